@@ -1,0 +1,94 @@
+"""Array types and small linear-algebra helpers that every layer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from gof_gee._errors import GofError
+from gof_gee._limits import CHUNK
+
+Array = NDArray[Any]
+Matrix = Any  # a two-dimensional numpy array or a scipy.sparse matrix
+Seed = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """A Generator from what scipy.stats accepts as `rng`."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(rng.randint(2**31, size=4))
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise GofError(
+            f"rng must be a non-negative integer, a numpy Generator or None, not {rng!r}."
+        ) from error
+
+
+def pieces(count: int, cost: int) -> Iterator[slice]:
+    """Cut `count` items of `cost` numbers each into slices that fit one working array."""
+    step = max(1, CHUNK // max(cost, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def indicators(codes: Array, count: int, values: Array | None = None) -> Matrix:
+    """A sparse matrix with one entry per row, in the column that `codes` names."""
+    rows = len(codes)
+    entries = np.ones(rows) if values is None else values
+    pattern = compact(codes), compact(np.arange(rows + 1))
+    return sparse.csr_matrix((entries, *pattern), shape=(rows, count))
+
+
+def compact(indices: Array) -> Array:
+    """Indices in the type that scipy.sparse would otherwise scan for and convert to, each time."""
+    return indices.astype(np.int32) if len(indices) < 2**31 > indices[-1] else indices
+
+
+def by_row(values: Array, like: Array) -> Array:
+    """`values` shaped to multiply each row of `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def scale_rows(matrix: Matrix, values: Array) -> Matrix:
+    if not sparse.issparse(matrix):
+        return matrix * values[:, None]
+    entries = matrix.data * np.repeat(values, np.diff(matrix.indptr))
+    return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def inverse(matrices: Array) -> Array:
+    """Invert a stack of matrices. A singular one gets its pseudo-inverse."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(np.nan_to_num(matrices))
+
+
+def is_positive_definite(matrices: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def clip_spectrum(matrices: Array, floor: float) -> Array:
+    """Raise the eigenvalues of symmetric matrices to `floor`, and restore their diagonals."""
+    values, vectors = np.linalg.eigh(matrices)
+    clipped = (vectors * np.maximum(values, floor)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    ratio = np.sqrt(np.einsum("...ii->...i", matrices) / np.einsum("...ii->...i", clipped))
+    return clipped * ratio[..., :, None] * ratio[..., None, :]
+
+
+def inverse_root(covariance: Array, tolerance: float = 1e-11) -> Array:
+    """A matrix T with ``T' covariance T = I``, leaving out directions that have no variance."""
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    keep = values > tolerance * max(values[-1], 0) if len(values) else np.zeros(0, dtype=bool)
+    return vectors[:, keep] / np.sqrt(values[keep])

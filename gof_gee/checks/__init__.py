@@ -1,0 +1,1 @@
+"""The GofTest interface, and one module for each built-in test."""

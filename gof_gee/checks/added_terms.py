@@ -1,0 +1,139 @@
+"""Score tests for terms that the model lacks: curvature, interactions, or the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import patsy
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError, NotApplicableError, a_few, check_option
+from gof_gee._limits import MAX_DEFAULT_TERMS, MAX_TERM_COLUMNS
+from gof_gee.checks.analysis import METHODS, Analysis, Score
+from gof_gee.checks.base import GofTest, Outcome
+from gof_gee.checks.term_search import Candidate, search
+from gof_gee.core.projection import Directions
+from gof_gee.fit import formula as formulas
+from gof_gee.fit.formula import Term
+from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.variables import Covariate
+from gof_gee.report.results import TermsResult
+
+_MOST_DEFAULT_COLUMNS = 50  # in one default interaction
+
+
+class AddedTerms(GofTest):
+    name = "added_terms"
+    null = "None of the candidate terms adds to the model."
+    question = "missing curvature or interaction"
+    in_default_report = True
+    _adds_nothing = (
+        "No candidate term adds anything that the clusters can carry: the model already contains "
+        "them. Name others with terms=."
+    )
+    _fewer_df = "Name fewer terms."
+
+    def __init__(self, terms: str | Sequence[str] | None = None, method: str = "auto") -> None:
+        self.method = check_option("method", method, METHODS)
+        self.terms = None if terms is None else parse_terms(terms)
+        self._namespace = {} if terms is None else formulas.caller_namespace()
+
+    def _candidates(self, fit: Fit, notes: list[str]) -> Iterator[Candidate]:
+        if self.terms is None:
+            yield from _default_candidates(fit, notes)
+            return
+        width = 0
+        for term in self.terms:
+            columns = fit.variables.term_columns(term, self._namespace, MAX_TERM_COLUMNS - width)
+            width += columns.shape[1]
+            yield Candidate(formulas.term_name(term), "named", columns.to_numpy())
+
+    def directions(self, fit: Fit) -> Directions:
+        return self.added_columns(np.hstack([each.columns for each in self._candidates(fit, [])]))
+
+    def _run(self, analysis: Analysis) -> Outcome:
+        fit, notes = analysis.fit, list[str]()
+        most = analysis.most_df(self.method) if self.terms else max(fit.n_clusters // 4, 1)
+        found = search(analysis, self._candidates(fit, notes), self.method, most)
+        if found.too_large and self.terms:
+            raise NotApplicableError(
+                f"{a_few(found.too_large)} would have more degrees of freedom than "
+                f"{fit.n_clusters} clusters can carry. Merge its categories."
+            )
+        if found.table.empty:
+            raise NotApplicableError(self._adds_nothing)
+        if found.contained and self.terms:
+            notes.append(f"Left out, as the model already contains it: {a_few(found.contained)}.")
+        if found.too_large:
+            notes.append(f"Left out, as too large for the clusters: {a_few(found.too_large)}.")
+        if self.method == "auto":
+            statistic, df, pvalue = (
+                found.table[column].iloc[0] for column in ("statistic", "df", "adjusted_pvalue")
+            )
+            how = analysis.auto_reference
+            score = Score(float(statistic), int(df), float(pvalue), how, draws=found.draws)
+            if len(found.table) > 1:
+                score = replace(score, reference=f"best of {len(found.table)} terms; {how}")
+        else:
+            score = self._score(analysis, analysis.project(self.directions(fit)))
+        result = self._result(TermsResult, analysis, score, *notes, table=found.table)
+        return Outcome(result, score.draws)
+
+
+def parse_terms(terms: str | Sequence[str]) -> list[Term]:
+    try:
+        texts = [terms] if isinstance(terms, str) else list(terms)
+        sides = [formulas.parse(text) for text in texts]
+    except (patsy.PatsyError, SyntaxError, TypeError) as error:
+        raise GofError(
+            f"terms must be formula text such as 'age:arm + I(age**2)', or a list of such, not "
+            f"{terms!r}. ({getattr(error, 'message', error)})"
+        ) from error
+    parsed = list(dict.fromkeys(term for _, right in sides for term in right if term))
+    if not parsed or any(left for left, _ in sides):
+        raise GofError(f"terms must name one or more terms, with no response, not {terms!r}.")
+    if len(parsed) > MAX_TERM_COLUMNS:
+        raise GofError(f"{len(parsed):,} terms are past the limit of {MAX_TERM_COLUMNS:,}.")
+    return parsed
+
+
+def _width(covariate: Covariate) -> int:
+    return len(covariate.form.levels) if covariate.form.kind == "label" else 1
+
+
+def _columns(covariate: Covariate) -> Array:
+    form = covariate.form
+    if form.kind == "label":
+        return (form.values[:, None] == np.arange(len(form.levels))).astype(float)
+    return form.values[:, None]
+
+
+def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[Candidate]:
+    covariates = [
+        each for each in fit.variables.covariates if each.form.kind in ("number", "label")
+    ]
+    curved = [each for each in covariates if _width(each) == 1 and len(each.form.distinct) > 2]
+    # Pairs among the first k variables come before any pair with a later one.
+    pairs = sorted(combinations(range(len(covariates)), 2), key=lambda pair: pair[::-1])
+    if len(curved) + len(pairs) > MAX_DEFAULT_TERMS:
+        notes.append(
+            f"Only {MAX_DEFAULT_TERMS} of {len(curved) + len(pairs):,} candidate terms were tried: "
+            "curvature first, then interactions among the earliest variables of the formula. "
+            "Name others with terms=."
+        )
+    for each in curved[:MAX_DEFAULT_TERMS]:
+        yield Candidate(f"I({each.code} ** 2)", "curvature", _columns(each) ** 2)
+    wide = []
+    for first, second in pairs[: max(MAX_DEFAULT_TERMS - len(curved), 0)]:
+        one, other = covariates[first], covariates[second]
+        term = f"{one.code}:{other.code}"
+        if _width(one) * _width(other) > _MOST_DEFAULT_COLUMNS:
+            wide.append(term)
+            continue
+        product = _columns(one)[:, :, None] * _columns(other)[:, None, :]
+        yield Candidate(term, "interaction", product.reshape(len(product), -1))
+    if wide:
+        notes.append(f"Left out, with over {_MOST_DEFAULT_COLUMNS} columns: {a_few(wide)}.")

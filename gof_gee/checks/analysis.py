@@ -1,0 +1,191 @@
+"""What the tests of one call share: the projection, the occasions and the sign flips."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gof_gee._arrays import Array, Seed, dense
+from gof_gee._errors import GofError, NotApplicableError, check_option
+from gof_gee._limits import MIN_CLUSTERS
+from gof_gee.core import reference
+from gof_gee.core.flips import SignFlips
+from gof_gee.core.pooled import pooled_covariance, pools_by_occasion
+from gof_gee.core.projection import Directions, Projected, Projection, ResponseCovariance
+from gof_gee.fit.correlation import Covariance
+from gof_gee.fit.occasions import Occasions, find_occasions
+from gof_gee.fit.snapshot import Fit
+
+METHODS = ("auto", "model", "robust", "sandwich", "hotelling")
+_DENSE_IS_FASTER = 30_000  # entries
+
+
+@dataclass(frozen=True)
+class Score:
+    """A statistic with its reference. `draws` are the observed value and its flips, if any."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    reference: str
+    notes: tuple[str, ...] = ()
+    draws: Array | None = None
+
+
+class Analysis:
+    def __init__(self, fit: Fit, time: Any, n_resamples: int, rng: Seed) -> None:
+        if fit.n_clusters < MIN_CLUSTERS:
+            raise GofError(
+                f"Too few clusters: the fit has {fit.n_clusters}, and the tests, which rest on "
+                f"variation between clusters, need at least {MIN_CLUSTERS}. Look at the residuals "
+                "with res.gof.plot_qq(by_occasion=True) or res.gof.influence() instead."
+            )
+        self.fit = fit
+        self.flips = SignFlips(fit, n_resamples, rng)
+        self.projection = Projection(fit)
+        self._given = None if time is None else find_occasions(fit, time)
+
+    @cached_property
+    def occasions(self) -> Occasions | None:
+        return self._given or find_occasions(self.fit, None)
+
+    def project(self, directions: Any) -> Projected:
+        """Project what a test's `directions` returned, after checking its shape."""
+        fit = self.fit
+        if not isinstance(directions, Directions):
+            directions = Directions(directions)
+        matrix = directions.matrix
+        if sparse.issparse(matrix) and math.prod(matrix.shape) > _DENSE_IS_FASTER:
+            matrix = matrix.tocsr()
+        else:
+            matrix = dense(matrix).astype(float, copy=False)
+            matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.ndim != 2 or matrix.shape[0] not in (fit.n_observations, len(fit.response)):
+            raise GofError(
+                f"Directions need a row for each of the {fit.n_observations:,} observations, but "
+                f"have shape {matrix.shape}."
+            )
+        if not np.isfinite((matrix.data if sparse.issparse(matrix) else matrix).sum()):
+            raise GofError("The test's directions hold NaN or infinite values. Make them finite.")
+        if matrix.shape[0] < len(fit.response):
+            matrix = matrix[fit.stack(np.arange(fit.n_observations))]
+        return Projected(self.projection, Directions(matrix, directions.added))
+
+    @cached_property
+    def pooled(self) -> ResponseCovariance:
+        return pooled_covariance(self.fit, self.occasions)
+
+    @cached_property
+    def model_covariance(self) -> Covariance:
+        """The scale times the working covariance, where that can stand for Cov(y)."""
+        fit = self.fit
+        self.refuse_weights("The model-based variance")
+        if not fit.working_is_covariance:
+            raise GofError(
+                f"{fit.structure_name} over an ordinal fit's indicator rows is a working "
+                "covariance but never their true one, so the model-based variance would be wrong. "
+                'Use "auto", or fit with OrdinalIndependence or GlobalOddsRatio.'
+            )
+        if not fit.working.correlation.positive_definite:
+            raise GofError(
+                "The working correlation is not positive definite, so it gives no model-based "
+                'variance. Use "auto", or fit with a simpler working structure.'
+            )
+        return Covariance(fit.sd * np.sqrt(fit.scale), fit.working.correlation)
+
+    def refuse_weights(self, variance: str) -> None:
+        if self.fit.weights is not None:
+            raise GofError(
+                f"{variance} is not valid under weighting: weighted residuals do not have the "
+                "model's covariance. Use \"auto\", or the variance from the clusters' own "
+                'contributions (method="sandwich", covariance="empirical").'
+            )
+
+    def yardstick(self, projected: Projected) -> Array:
+        """The covariance by which "auto" standardizes the sums."""
+        if self.fit.estimated_weights is not None:
+            return projected.sandwich()
+        return projected.variance(self.pooled)
+
+    def covariance(self, projected: Projected, method: str) -> Array:
+        check_option("method", method, METHODS)
+        if method == "auto":
+            covariance = self.yardstick(projected)
+        elif method == "model":
+            covariance = projected.variance(self.model_covariance)
+        elif method == "robust":
+            if self.fit.estimated_weights is not None:
+                self.refuse_weights("Q_R, which takes the scores' spread for their derivative,")
+            covariance = projected.schur()
+        else:
+            covariance = projected.sandwich()
+        return projected.cleaned(covariance)
+
+    def contributions(self, projected: Projected) -> Array:
+        """What is flipped."""
+        return projected.contributions(self.flips.residuals)
+
+    @property
+    def flip_reference(self) -> str:
+        return f"{self.flips.count:,} sign flips"
+
+    @property
+    def auto_reference(self) -> str:
+        if self.fit.estimated_weights is not None:
+            return f"sandwich variance, {self.flip_reference}"
+        pooling = "by occasion" if pools_by_occasion(self.fit, self.occasions) else "exchangeable"
+        return f"pooled correlation ({pooling}), {self.flip_reference}"
+
+    def most_df(self, method: str = "auto") -> int:
+        """The largest df that the clusters can carry."""
+        return self.fit.n_clusters - 2 - (self.fit.rank if method == "robust" else 0)
+
+    def require_room(self, df: int, method: str, remedy: str) -> None:
+        if df > self.most_df(method):
+            raise NotApplicableError(
+                f"The test would have {df} degrees of freedom, more than {self.fit.n_clusters} "
+                f"clusters can carry (at most {max(self.most_df(method), 0)}). {remedy}"
+            )
+
+    def asymptotic(self, total: Array, covariance: Array, df: int, method: str) -> Score:
+        """A quadratic form with a chi-square or F reference."""
+        fit, notes = self.fit, []
+        root = reference.whitener(covariance, df)
+        if root.shape[1] == 0:
+            raise NotApplicableError("The statistic has no variance in these data.")
+        if root.shape[1] < df:
+            notes.append(
+                f"Only {root.shape[1]} of the {df} directions vary between clusters (a cell is "
+                "nearly empty), so the p-value is conservative."
+            )
+        statistic = float(reference.squared_length(total @ root))
+        if method == "model":
+            notes += self.model_notes()
+        elif method == "robust":
+            notes.append("Q_R rejects too often unless every cell is well filled.")
+        if method != "model" and df > fit.n_clusters / 5:
+            notes.append(
+                f"With {df} df on {fit.n_clusters} clusters the large-sample reference is rough. "
+                'Prefer method="auto".'
+            )
+        if method == "hotelling":
+            statistic, pvalue = reference.hotelling(statistic, df, fit.n_clusters)
+            return Score(statistic, df, pvalue, f"F({df}, {fit.n_clusters - df})", tuple(notes))
+        pvalue = reference.chi_square_pvalue(statistic, df)
+        return Score(statistic, df, pvalue, f"chi-square({df})", tuple(notes))
+
+    def model_notes(self) -> list[str]:
+        fit = self.fit
+        notes = ["The model-based variance is valid only if the working covariance is right."]
+        if not 1 / 1.25 < fit.dispersion / fit.scale < 1.25:
+            kind = "over" if fit.dispersion > fit.scale else "under"
+            notes.append(
+                f"The data are {kind}dispersed: the Pearson scale is {fit.dispersion:.3g}, but "
+                f'this statistic takes the fit\'s scale of {fit.scale:.3g}. Use "auto".'
+            )
+        return notes

@@ -1,0 +1,126 @@
+"""Does leaving the study depend on the last response?
+
+Among subjects seen at a visit, leavers and stayers have the same mean residual unless it does.
+The direction is the indicator of leaving, less what the visit and the covariates explain of it, so
+dropout that depends on covariates alone (which does no harm) is not flagged.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError, NotApplicableError, counted
+from gof_gee.checks.analysis import Analysis
+from gof_gee.checks.base import GofTest, Outcome
+from gof_gee.fit.formula import quote
+from gof_gee.fit.occasions import Occasions, describe_occasions, find_occasions
+from gof_gee.fit.snapshot import Fit, orthogonal_basis
+from gof_gee.report.results import DropoutResult
+
+_FEW_LEAVERS = 10
+
+
+class Dropout(GofTest):
+    name = "dropout"
+    null = "Given the covariates, dropout does not depend on the previous response."
+    question = "dropout tied to the response"
+    in_default_report = True
+    in_overall = False
+    _adds_nothing = "The model's covariates fix exactly who drops out, so nothing is left to test."
+
+    def _relevant(self, analysis: Analysis) -> bool:
+        try:
+            self.check(analysis.fit)
+            _leaving(analysis.fit, analysis.occasions)
+        except GofError:
+            return False
+        return True
+
+    def check(self, fit: Fit) -> None:
+        if fit.estimated_weights is not None:
+            raise NotApplicableError(
+                "This fit is already weighted for dropout. Its dropout_models show what dropout "
+                "depends on."
+            )
+
+    def directions(self, fit: Fit) -> Array:
+        return _contrast(fit, *_leaving(fit, find_occasions(fit, None))[1:])
+
+    def _run(self, analysis: Analysis) -> Outcome:
+        fit = analysis.fit
+        occasions, visit, leaves = _leaving(fit, analysis.occasions)
+        score = self._score(analysis, analysis.project(_contrast(fit, visit, leaves)))
+        level = fit.response
+        if fit.categories is not None:
+            level = fit.by_category(fit.response) @ fit.categories
+        seen, left = np.bincount(visit)[:-1], np.bincount(visit, leaves)[:-1]
+        of_leavers, of_all = np.bincount(visit, level * leaves)[:-1], np.bincount(visit, level)[:-1]
+        shown = np.flatnonzero((left > 0) & (left < seen))
+        time = occasions.variable
+        table = pd.DataFrame(
+            {
+                "last_visit": [time.value(each) for each in time.distinct[shown]],
+                "seen": seen[shown],
+                "left": left[shown].astype(int),
+                "mean_of_leavers": of_leavers[shown] / left[shown],
+                "mean_of_stayers": (of_all - of_leavers)[shown] / (seen - left)[shown],
+            }
+        )
+        notes = [describe_occasions(occasions)]
+        if leaves.sum() < _FEW_LEAVERS:
+            notes.append(f"Only {counted(leaves.sum(), 'subject')} left, so the test says little.")
+        advice = _advice(fit, occasions)
+        result = self._result(DropoutResult, analysis, score, *notes, table=table, advice=advice)
+        return Outcome(result, score.draws)
+
+
+def _leaving(fit: Fit, occasions: Occasions | None) -> tuple[Occasions, Array, Array]:
+    """The occasions, each observation's visit, and whether it is an early last one."""
+    if occasions is None or not occasions.line_up:
+        raise NotApplicableError(
+            "The test needs scheduled visits, with one row per subject and visit. Pass the visit "
+            "as time=."
+        )
+    occasions.variable.require_order("The dropout test")
+    visit, clusters = occasions.variable.codes, fit.observations
+    last = np.maximum.reduceat(visit[clusters.order], clusters.bounds[:-1])
+    leaves = (visit == clusters.spread(last)) & (visit < occasions.count - 1)
+    if not leaves.any():
+        raise NotApplicableError("There is no dropout: every subject is seen at the last visit.")
+    return occasions, visit, leaves
+
+
+def _contrast(fit: Fit, visit: Array, leaves: Array) -> Array:
+    at_risk = np.isin(visit, visit[leaves])
+    rows = visit[at_risk]
+    columns = np.column_stack([leaves[at_risk], fit.variables.design[at_risk]])
+    size = np.abs(columns).max(axis=0)
+    means = np.column_stack([np.bincount(rows, each) for each in columns.T])
+    columns = columns - (means / np.maximum(np.bincount(rows), 1)[:, None])[rows]
+    columns[:, np.abs(columns).max(axis=0) <= 1e-10 * size] = 0
+    contrast = np.zeros(len(visit))
+    contrast[at_risk] = columns[:, 0]
+    if columns[:, 1:].any():
+        basis = orthogonal_basis(columns[:, 1:])[0]
+        contrast[at_risk] -= basis @ (basis.T @ columns[:, 0]) / len(basis)
+    return contrast * (np.abs(contrast).max() > 1e-8)
+
+
+def _advice(fit: Fit, occasions: Occasions) -> str:
+    if fit.is_ordinal:
+        return "gof_gee.WeightedGEE has no ordinal form: fit it to a split of the response, y > c."
+    variables, family = fit.variables, fit.family
+    time = occasions.variable.name
+    link = type(family.link).__name__
+    if link == type(type(family)().link).__name__:
+        link = ""
+    link = link and f"sm.families.links.{link}()"
+    offset = ", offset=..." if fit.offset.any() else ""
+    formula = variables.formula or f"{quote(fit.response_name)} ~ ..."
+    return (
+        f"gof_gee.WeightedGEE.from_formula({formula!r}, {fit.cluster_labels.name or 'id'!r}, data, "
+        f"time={variables.column_named_like(occasions.variable) or time!r}, "
+        f"family=sm.families.{type(family).__name__}({link}){offset}).fit()"
+    )

@@ -1,0 +1,27 @@
+"""The tests that are known by name."""
+
+from __future__ import annotations
+
+from gof_gee.checks.added_terms import AddedTerms
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.cumulative import CumulativeResiduals
+from gof_gee.checks.deciles import Deciles
+from gof_gee.checks.dropout import Dropout
+from gof_gee.checks.link import Link
+from gof_gee.checks.partition import Partition
+from gof_gee.checks.proportional_odds import ProportionalOdds
+from gof_gee.checks.residual_sums import Pearson, SumOfSquares
+
+BUILT_IN: tuple[type[GofTest], ...] = (
+    Partition,
+    Deciles,
+    Pearson,
+    SumOfSquares,
+    Link,
+    AddedTerms,
+    CumulativeResiduals,
+    ProportionalOdds,
+    Dropout,
+)
+
+TESTS: dict[str, type[GofTest]] = {test.name: test for test in BUILT_IN}

@@ -1,0 +1,207 @@
+"""The Pearson and unweighted sum-of-squares tests of Evans and Hosmer, Pan, and Lin.
+
+For an indicator y with mean m, ``(y - m)^2 = m(1 - m) + (1 - 2m)(y - m)``. So each statistic, less
+its expectation, is linear in the residuals.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from gof_gee._arrays import Array, inverse
+from gof_gee._errors import GofError, NotApplicableError, check_option
+from gof_gee._limits import MAX_VISITS
+from gof_gee.checks.analysis import Analysis, Score
+from gof_gee.checks.base import GofTest, Outcome
+from gof_gee.core import reference
+from gof_gee.core.moments import MomentCovariance, category_directions, cumulative_values
+from gof_gee.core.projection import Projected
+from gof_gee.fit import structures
+from gof_gee.fit.correlation import Covariance
+from gof_gee.fit.occasions import describe_occasions
+from gof_gee.fit.snapshot import Fit
+from gof_gee.report.results import MomentResult
+
+_MOMENTS = ("independence", "ar1", "exchangeable", "unstructured")
+COVARIANCES = ("auto", "model", "empirical", *_MOMENTS)
+
+
+class _SquaredResiduals(GofTest):
+    in_default_report = True
+    _adds_nothing = (
+        "The model is saturated in its fitted values, so the statistic equals its expectation and "
+        "has no variance. Use partition(by=...) with a variable that is not in the model."
+    )
+
+    def __init__(self, covariance: str = "auto", as_printed: bool = False) -> None:
+        self.method = check_option("covariance", covariance, COVARIANCES)
+        self.as_printed = as_printed
+        if as_printed and covariance == "auto":
+            self.method = "independence"
+
+    @abstractmethod
+    def _weight(self, probability: Array) -> Array:
+        """What multiplies each squared residual."""
+
+    def check(self, fit: Fit) -> None:
+        if not fit.is_binary:
+            raise NotApplicableError(
+                "The test needs a 0/1 response under a binomial family, or an ordinal one. "
+                "Use partition, deciles or link."
+            )
+
+    def directions(self, fit: Fit) -> Array:
+        probability = fit.by_category(fit.mean)[:, :-1].ravel()
+        return category_directions(fit, self._weight(probability) * (1 - 2 * probability))
+
+    def _run(self, analysis: Analysis) -> Outcome:
+        fit = analysis.fit
+        directions = self.directions(fit)
+        projected = analysis.project(directions)
+        saturated = (
+            fit.thresholds == 1 and not analysis.project(self.added_columns(directions)).df()
+        )
+        if saturated or not projected.df() or np.ptp(fit.risk_score) < 1e-9:
+            raise NotApplicableError(self._adds_nothing)
+        probability = fit.by_category(fit.mean)[:, :-1].ravel()
+        weight = fit.weigh(self._weight(probability))
+        squares = weight * (fit.by_category(fit.response)[:, :-1].ravel() - probability) ** 2
+        observed, expected = squares.sum(), weight @ (probability * (1 - probability))
+        notes = self._notes(fit, squares)
+        if self.method == "auto":
+            score = self._score(analysis, projected)
+            variance = float(analysis.yardstick(projected)[0, 0])
+        else:
+            variance = self._variance(analysis, projected, notes)
+        if not variance > 0:
+            raise NotApplicableError("The statistic has no variance in these data.")
+        z = float((observed - expected) / np.sqrt(variance))
+        if self.method == "auto":
+            score = Score(z, 0, score.pvalue, score.reference, draws=score.draws)
+        else:
+            score = Score(z, 0, reference.chi_square_pvalue(z**2, 1), "normal, two-sided")
+        result = self._result(
+            MomentResult,
+            analysis,
+            score,
+            *notes,
+            observed=float(observed),
+            expected=float(expected),
+            variance=variance,
+        )
+        return Outcome(result, score.draws)
+
+    def _notes(self, fit: Fit, squares: Array) -> list[str]:
+        if not _all_discrete(fit):
+            return []
+        return ["With only discrete covariates this test is doubtful. Rely on the partition test."]
+
+    def _variance(self, analysis: Analysis, projected: Projected, notes: list[str]) -> float:
+        fit = analysis.fit
+        if self.as_printed:
+            analysis.refuse_weights("The printed variance")
+            notes.append("Lin's formulas as printed. With 3 or more categories they are wrong.")
+        if self.method == "empirical":
+            if not self.as_printed:
+                return float(projected.sandwich()[0, 0])
+            adjusted = _printed_projection(fit, projected.matrix, fit.working)
+            return float((fit.clusters.sum(adjusted * fit.residual) ** 2).sum())
+        covariance: Covariance | MomentCovariance
+        if self.method == "model":
+            covariance = analysis.model_covariance
+            notes += analysis.model_notes()
+        else:
+            analysis.refuse_weights(f"The {self.method} moment estimate")
+            slots = self._slots(analysis, notes)
+            covariance = MomentCovariance(fit, self.method, slots, as_printed=self.as_printed)
+            if covariance.repaired:
+                notes.append(
+                    f"The {self.method} moment estimate was not positive definite, and was "
+                    'repaired by raising its smallest eigenvalues. Prefer covariance="auto".'
+                )
+        if not self.as_printed:
+            return float(projected.variance(covariance)[0, 0])
+        adjusted = _printed_projection(fit, projected.matrix, covariance)
+        return float(adjusted @ covariance.multiply(adjusted))
+
+    def _slots(self, analysis: Analysis, notes: list[str]) -> Array:
+        """The occasion of each observation, numbered from 0."""
+        fit, occasions = analysis.fit, analysis.occasions
+        if self.method == "exchangeable" and self.as_printed and occasions and occasions.line_up:
+            return occasions.variable.codes
+        if self.method in ("independence", "exchangeable") or fit.observations.largest == 1:
+            return np.zeros(fit.n_observations, dtype=np.intp)
+        if occasions is None:
+            if isinstance(fit.structure, structures.Autoregressive | structures.Stationary):
+                notes.append(f"Occasions: the order of the rows, as in {fit.structure_name}.")
+                return fit.observations.position
+            raise GofError(f"covariance={self.method!r} needs the occasions. Pass time=.")
+        notes.append(describe_occasions(occasions))
+        variable = occasions.variable
+        if not occasions.distinct_within:
+            raise GofError(
+                f"covariance={self.method!r} needs one row per cluster and occasion, but "
+                f'{variable.name!r} repeats within a cluster. Use covariance="exchangeable".'
+            )
+        if self.method == "ar1":
+            variable.require_order("covariance='ar1'")
+        if occasions.line_up or occasions.count <= min(fit.n_clusters / 2, MAX_VISITS):
+            return variable.codes
+        if self.method == "unstructured":
+            raise GofError(
+                f"covariance='unstructured' needs visits that the clusters share, but "
+                f"{variable.name!r} has {occasions.count:,} values. Pass the visit number as time=."
+            )
+        notes.append("The times are irregular, so lags count each cluster's visits in order.")
+        clusters, slots = fit.observations, np.empty(fit.n_observations, dtype=np.intp)
+        slots[np.lexsort((variable.values, clusters.codes))] = clusters.position[clusters.order]
+        return slots
+
+
+def _all_discrete(fit: Fit) -> bool:
+    return bool(np.ptp(fit.offset) == 0) and all(
+        each.variable.discrete for each in fit.variables.covariates
+    )
+
+
+def _printed_projection(
+    fit: Fit, directions: Array, covariance: Covariance | MomentCovariance
+) -> Array:
+    """A for Lin's hat matrix, which has A Z in place of the derivative of the probabilities."""
+    probability = fit.by_category(fit.mean)[:, :-1].reshape(-1, 1)
+    jacobian = cumulative_values(fit, probability * (1 - probability) * fit.basis)
+    solved = covariance.solve(jacobian)
+    return (directions - solved @ inverse(jacobian.T @ solved) @ (jacobian.T @ directions))[:, 0]
+
+
+class Pearson(_SquaredResiduals):
+    name = "pearson"
+    null = "The Pearson statistic has the size that the model predicts."
+    question = "surprises at extreme fitted values"
+
+    def _weight(self, probability: Array) -> Array:
+        return 1 / np.maximum(probability * (1 - probability), np.finfo(float).eps)
+
+    def _notes(self, fit: Fit, squares: Array) -> list[str]:
+        notes = super()._notes(fit, squares)
+        shares = fit.by_observation(squares).sum(axis=1)
+        worst, excess = int(shares.argmax()), (shares - shares.mean()) ** 2
+        if shares[worst] > 20 * fit.thresholds and excess[worst] > excess.sum() / 2:
+            label = fit.variables.index[worst : worst + 1].tolist()[0]
+            cluster = fit.cluster_labels[fit.observations.codes[worst]]
+            notes.append(
+                f"Row {label!r} (cluster {cluster}) dominates the Pearson statistic: its fitted "
+                f"probability is near 0 or 1, and it adds {shares[worst]:.4g}. Check that row."
+            )
+        return notes
+
+
+class SumOfSquares(_SquaredResiduals):
+    name = "sum_of_squares"
+    null = "The sum of squared residuals has the size that the model predicts."
+    question = "squared residuals off in size"
+
+    def _weight(self, probability: Array) -> Array:
+        return np.ones_like(probability)

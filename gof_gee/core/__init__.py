@@ -1,0 +1,1 @@
+"""Projection, variance estimates and reference distributions, shared by every test."""

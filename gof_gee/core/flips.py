@@ -1,0 +1,125 @@
+"""The null distribution from random sign flips of the clusters' contributions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from gof_gee._arrays import Array, Seed, generator, pieces
+from gof_gee._errors import check_count
+from gof_gee._limits import MAX_RESAMPLES
+from gof_gee.core.pooled import observation_roots
+from gof_gee.core.projection import Projected, Residuals
+from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.snapshot import Fit
+
+DEFAULT_RESAMPLES = 1999
+DEFAULT_SEED = 0
+
+# More clusters than this are dealt at random into as many blocks, and a block flips as one.
+# Sums of independent contributions are independent too, so the test stays valid.
+MOST_BLOCKS = 1_000
+
+_SHORTFALL_SHARE = 0.25
+
+
+class SignFlips:
+    """One set of flips. Tests that share it get their joint null distribution."""
+
+    def __init__(self, fit: Fit, n_resamples: int, rng: Seed) -> None:
+        self.fit = fit
+        self.count = check_count("n_resamples", n_resamples, 1, MAX_RESAMPLES)
+        self._deal_seed, self._sign_seed = generator(rng).integers(2**63, size=2)
+        self._blocks = min(fit.n_clusters, MOST_BLOCKS)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The residuals to flip, grouped by block."""
+        fit = self.fit
+        block = np.empty(fit.n_clusters, dtype=np.intp)
+        dealt = np.random.default_rng(self._deal_seed).permutation(fit.n_clusters) % self._blocks
+        block[_canonical_order(fit)] = dealt
+        rows = block[fit.clusters.codes]
+        groups = Clusters(rows, self._blocks, np.argsort(rows.astype(np.int16), kind="stable"))
+        return Residuals(fit, _restore_spread(fit), groups, block)
+
+    def _draw(self) -> Iterator[Array]:
+        rng = np.random.default_rng(self._sign_seed)
+        for part in pieces(self.count, self._blocks):
+            shape = (part.stop - part.start, -(-self._blocks // 8))
+            bits = rng.integers(256, size=shape, dtype=np.uint8)
+            heads = np.unpackbits(bits, axis=1, count=self._blocks).view(np.int8)
+            yield (2 * heads - 1).astype(float)
+
+    @cached_property
+    def _kept(self) -> list[Array]:
+        return list(self._draw())
+
+    def _signs(self) -> Iterator[Array]:
+        return iter(self._kept) if self.count <= 2 * DEFAULT_RESAMPLES else self._draw()
+
+    def first(self, count: int) -> Array:
+        """The signs of the first flips."""
+        return next(self._signs())[:count]
+
+    def sums(self, contributions: Array) -> Iterator[Array]:
+        """The flipped sums, in batches."""
+        for signs in self._signs():
+            for part in pieces(len(signs), contributions.shape[1]):
+                yield signs[part] @ contributions
+
+    def draws(self, total: Array, contributions: Array, reduce: Callable[[Array], Array]) -> Array:
+        """The statistic of the observed sums, followed by that of each flip."""
+        return np.concatenate([reduce(total[None]), *map(reduce, self.sums(contributions))])
+
+
+def _canonical_order(fit: Fit) -> Array:
+    """Order clusters by their content, so that neither labels nor row order move a p-value."""
+    residual = fit.residual / fit.sd
+    residual = residual / np.sqrt((residual**2).mean())
+    predictor = fit.linear_predictor - fit.linear_predictor.mean()
+    spread = predictor.std()
+    predictor = predictor / spread if spread > 1e-9 * abs(fit.linear_predictor[0]) else 0.0
+    mixed = residual + predictor / np.e + (residual * (residual + predictor) + 1) / np.pi
+    return np.argsort(fit.clusters.sum(mixed), kind="stable")
+
+
+def _restore_spread(fit: Fit) -> Array:
+    """(I + H_i / 2) r_i, for each cluster's block H_i of the hat matrix.
+
+    Fitting shrinks the residuals, and flips of shrunken residuals reject too often when there are
+    few clusters per coefficient. This is Kauermann and Carroll's (I - H_i)^(-1/2) to first order,
+    which needs no matrix per cluster and stays bounded as a leverage nears 1.
+    """
+    scores = fit.clusters.summer(fit.weigh(fit.residual)) @ fit.solved_jacobian
+    steps = fit.clusters.spread(scores @ fit.inverse_information.T)
+    restored = fit.residual + fit.slope * np.einsum("rp,rp->r", fit.basis, steps) / 2
+    if fit.estimated_weights is not None:
+        # A subject who stays lowers its own estimated weight. Half of that is undone likewise.
+        own = fit.clusters.spread(fit.estimated_weights.influence)
+        restored *= 1 - np.einsum("rq,rq->r", fit.estimated_weights.gradient, own) / 2
+    return restored
+
+
+def rare_event_factors(projected: Projected, contributions: Array, combinations: Array) -> Array:
+    """By how much to widen the flips of each single linear form (a column of `combinations`).
+
+    Flips know only the residuals that occurred. If the rare outcomes that would give a form its
+    spread happen not to occur, its flips are too narrow just when it is off centre. An indicator's
+    variance is known exactly, so part of the shortfall from it is put back. The share was set by
+    simulation: more makes ordinary designs conservative.
+    """
+    fit = projected.fit
+    if not fit.is_binary or fit.weights is not None:
+        return np.ones(combinations.shape[1])
+    adjusted = fit.by_observation(projected.adjusted(combinations))
+    if fit.thresholds == 1:
+        shortfall = (fit.sd**2 - fit.residual**2) @ adjusted[:, 0] ** 2
+    else:
+        expected = np.swapaxes(observation_roots(fit), 1, 2) @ adjusted
+        found = fit.by_observation(fit.residual)[:, None] @ adjusted
+        shortfall = (expected**2).sum(axis=(0, 1)) - (found**2).sum(axis=(0, 1))
+    spread = np.maximum(((contributions @ combinations) ** 2).sum(axis=0), 1e-300)
+    return np.sqrt(1 + _SHORTFALL_SHARE * np.maximum(shortfall, 0) / spread)

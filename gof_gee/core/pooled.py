@@ -1,0 +1,103 @@
+"""Cov(y) from the model's variances and one correlation matrix pooled over the clusters.
+
+It only has to be a good yardstick: the sign flips keep a test valid where it is wrong.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gof_gee._arrays import Array, clip_spectrum
+from gof_gee.core.projection import ResponseCovariance
+from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.correlation import Compound, Covariance
+from gof_gee.fit.occasions import Occasions
+from gof_gee.fit.snapshot import Fit
+
+_CLUSTERS_PER_SLOT = 10  # needed before each pair of occasions gets its own correlation
+_MOST_SLOTS = 36
+_FLOOR = 0.02  # of the pooled matrix's eigenvalues
+
+
+def pools_by_occasion(fit: Fit, occasions: Occasions | None) -> bool:
+    if occasions is None or not occasions.line_up:
+        return False
+    slots = occasions.count * fit.thresholds
+    single_pair = slots == 2  # the exchangeable matrix is then the general one
+    enough = fit.n_clusters >= _CLUSTERS_PER_SLOT * slots
+    return enough and slots <= _MOST_SLOTS and not single_pair and fit.observations.largest > 1
+
+
+def pooled_covariance(fit: Fit, occasions: Occasions | None) -> ResponseCovariance:
+    clusters, root = fit.observations, observation_roots(fit)
+    residual = fit.by_observation(fit.residual)
+    white = residual / root[:, 0] if fit.thresholds == 1 else _solve_lower(root, residual)
+    white = white / np.sqrt((white**2).mean(axis=0))
+    if occasions is not None and pools_by_occasion(fit, occasions):
+        slots, count = occasions.variable.codes, occasions.count
+        table = clusters.padded(white, slots, count).reshape(clusters.count, -1)
+        seen = clusters.padded(np.ones_like(white), slots, count).reshape(clusters.count, -1)
+        moments = table.T @ table / np.maximum(seen.T @ seen, 1)
+        sd = np.sqrt(np.maximum(np.diag(moments), 1e-12))
+        correlation = moments / sd / sd[:, None]
+        np.fill_diagonal(correlation, 1)
+        return _ByOccasion(root, clusters, clip_spectrum(correlation, _FLOOR), slots)
+    sums, pairs = clusters.sum(white), (clusters.sizes * (clusters.sizes - 1.0)).sum()
+    values, vectors = np.linalg.eigh((sums.T @ sums - white.T @ white) / max(pairs, 1))
+    values = np.clip(values, (_FLOOR - 1) / max(clusters.largest - 1, 1), 1 - _FLOOR)
+    if fit.thresholds == 1:
+        return Covariance(root[:, 0, 0], Compound(clusters, values))
+    return _Exchangeable(root, clusters, (vectors * values) @ vectors.T)
+
+
+def observation_roots(fit: Fit) -> Array:
+    """A Cholesky factor of each observation's own covariance: multinomial, if it is ordinal."""
+    if fit.thresholds == 1:
+        return (fit.sd * np.sqrt(fit.dispersion))[:, None, None]
+    # Cumulative indicators form a Markov chain, which gives the factor in closed form.
+    mean = fit.by_observation(fit.mean)
+    steps = np.diff(1 / mean, axis=1, prepend=1.0)
+    return np.tril(mean[:, :, None] * np.sqrt(steps)[:, None, :])
+
+
+def _solve_lower(root: Array, values: Array) -> Array:
+    return np.linalg.solve(root, values[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class _Pooled:
+    """L R L', for the observations' own factors L."""
+
+    root: Array
+    clusters: Clusters
+    correlation: Array
+
+    def multiply(self, x: Array) -> Array:
+        blocks = x.reshape(*self.root.shape[:2], -1)
+        if self.root.shape[1] == 1:
+            return (self.root * self._correlate(self.root * blocks)).reshape(x.shape)
+        return (self.root @ self._correlate(np.swapaxes(self.root, 1, 2) @ blocks)).reshape(x.shape)
+
+    def _correlate(self, white: Array) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _Exchangeable(_Pooled):
+    def _correlate(self, white: Array) -> Array:
+        others = self.clusters.spread(self.clusters.sum(white)) - white
+        return white + self.correlation @ others
+
+
+@dataclass(frozen=True)
+class _ByOccasion(_Pooled):
+    slots: Array
+
+    def _correlate(self, white: Array) -> Array:
+        clusters, count = self.clusters, len(self.correlation) // white.shape[1]
+        table = clusters.padded(white, self.slots, count)
+        mixed = self.correlation @ table.reshape(clusters.count, len(self.correlation), -1)
+        flat = mixed.reshape(clusters.count * count, *white.shape[1:])
+        return np.take(flat, clusters.codes * count + self.slots, axis=0)

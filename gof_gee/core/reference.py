@@ -1,0 +1,80 @@
+"""From sums and their covariance to statistics and p-values."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from gof_gee._arrays import Array, inverse_root
+
+_TIE = 1e-9  # draws this close, relatively, count as equal
+
+
+def whitener(covariance: Array, df: int | None = None) -> Array:
+    """T such that ``sums @ T`` are uncorrelated with variance 1, in at most `df` columns."""
+    variances = np.diag(covariance)
+    sd = np.sqrt(np.where(variances > 0, variances, np.inf))
+    root = inverse_root(covariance / sd / sd[:, None], 1e-10) / sd[:, None]
+    return root if df is None else root[:, max(root.shape[1] - df, 0) :]
+
+
+def squared_length(sums: Array) -> Array:
+    return np.einsum("...k,...k->...", sums, sums)
+
+
+def normal_scores(statistics: Array, df: Array) -> Array:
+    """Put chi-square statistics of different df on one scale (Wilson and Hilferty)."""
+    variance = 2 / (9 * df)
+    return (np.cbrt(statistics / df) - 1 + variance) / np.sqrt(variance)
+
+
+def _lowered(values: Array) -> Array:
+    return values - _TIE * np.abs(values)
+
+
+def flip_pvalue(draws: Array) -> Array:
+    """The share of draws, the observed one (first) included, that reach the observed one."""
+    return (draws >= _lowered(draws[0])).mean(axis=0)
+
+
+def step_down(draws: Array) -> Array:
+    """Adjusted p-values for columns on a common scale (Westfall and Young's max-T)."""
+    order = np.argsort(draws[0], kind="stable")
+    largest = np.maximum.accumulate(draws[:, order], axis=1)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(flip_pvalue(largest)[::-1])[::-1]
+    return adjusted
+
+
+def rank_scores(draws: Array) -> Array:
+    """Each draw's own p-value within its column, negated: max-T on these is min-p.
+
+    The most extreme draws of different tests share a rank. They are told apart by how far they
+    stand out of their column's tail, or no overall p-value could be below tests / draws.
+    """
+    scores = np.empty(draws.shape)
+    for at, column in enumerate(draws.T):
+        order = np.argsort(column)
+        ordered = column[order]
+        tail = ordered[len(ordered) * 9 // 10 :]
+        distance = (ordered - tail[0]) / max(tail.mean() - tail[0], 1e-300 + _TIE * abs(tail[0]))
+        reached = len(ordered) - np.searchsorted(ordered, _lowered(ordered))
+        scores[order, at] = np.arctan(distance) / np.pi - reached
+    return scores
+
+
+def holm(pvalues: Array) -> Array:
+    order = np.argsort(pvalues, kind="stable")
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def chi_square_pvalue(statistic: float, df: int) -> float:
+    return float(special.chdtrc(df, statistic))
+
+
+def hotelling(sandwich: float, df: int, clusters: int) -> tuple[float, float]:
+    """T_S^H from T_S, and its p-value under F(df, clusters - df)."""
+    statistic = (clusters - df) / df * sandwich / max(clusters - sandwich, 1e-12)
+    return statistic, float(special.fdtrc(df, clusters - df, statistic))

@@ -1,0 +1,1 @@
+"""Cluster residuals and their envelope, influence, and selection criteria."""

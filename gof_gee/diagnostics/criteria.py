@@ -1,0 +1,97 @@
+"""Criteria for choosing a mean model (QIC, QICu) or a working correlation (the others)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gof_gee._arrays import Array, dense, indicators, inverse, pieces
+from gof_gee._errors import NotApplicableError, warn
+from gof_gee.core.projection import Projection
+from gof_gee.diagnostics.residuals import independence, resolve_scale
+from gof_gee.fit.occasions import find_occasions
+from gof_gee.fit.snapshot import Fit
+
+
+def criteria(fit: Fit, scale: float | None, time: Any) -> pd.Series:
+    # R's glmtoolbox and geepack estimate the scale in CIC even for a 0/1 response. So does this.
+    cic_scale = fit.pearson_scale if scale is None else scale
+    if scale is None and not 0.8 < cic_scale / fit.dispersion < 1.25:
+        warn(
+            f"The Pearson scale of this 0/1 or ordinal response is {cic_scale:.3g}, far from 1, "
+            "which distorts CIC and the penalty of QIC. Pass scale=1."
+        )
+    scale, rank = resolve_scale(fit, scale), fit.rank
+    steps = Projection(fit).residuals.scores @ fit.inverse_information.T
+    robust = steps.T @ steps
+    scaled = fit.jacobian / fit.sd[:, None]
+    solved = scaled if fit.thresholds == 1 else independence(fit).solve(scaled)
+    cic = np.trace(solved.T @ fit.weigh(scaled) @ robust) / cic_scale
+    ratio = fit.information @ robust / scale
+    likelihood = _quasi_likelihood(fit) / scale
+    values, repeats = _covariance_ratios(fit, time)
+    values = values / scale
+    with np.errstate(over="ignore", divide="ignore"):
+        determinant = np.prod(np.sign(values) ** np.round(repeats)) * np.exp(
+            np.minimum(repeats @ np.log(np.abs(values)), 700)
+        )
+    return pd.Series(
+        {
+            "qic": 2 * (cic - likelihood),
+            "qicu": 2 * (rank - likelihood),
+            "cic": cic,
+            "rjc": np.hypot(1 - np.trace(ratio) / rank, 1 - np.trace(ratio @ ratio) / rank),
+            "ghyc": repeats @ (values - 1) ** 2,
+            "pac": abs(determinant - 1),
+            "quasi_likelihood": likelihood,
+            "scale": scale,
+        },
+        name="criteria",
+    )
+
+
+def _quasi_likelihood(fit: Fit) -> float:
+    """Under independence, and 0 for a perfect fit: minus half the deviance."""
+    if fit.is_ordinal:
+        return float(special.xlogy(fit.by_category(fit.response), fit.by_category(fit.mean)).sum())
+    with np.errstate(all="ignore"):
+        deviance = fit.weigh(np.asarray(fit.family.resid_dev(fit.response, fit.mean)) ** 2).sum()
+    if not np.isfinite(deviance):
+        raise NotApplicableError(
+            f"Some responses lie outside the range of the {type(fit.family).__name__} family, so "
+            "the quasi-likelihood is not defined. Use a family that admits them."
+        )
+    return -float(deviance) / 2
+
+
+def _covariance_ratios(fit: Fit, time: Any) -> tuple[Array, Array]:
+    """Eigenvalues of mean(r r') over mean(V), and how often each occurs."""
+    occasions, clusters = find_occasions(fit, time), fit.clusters
+    root = np.sqrt(fit.weigh(np.ones(len(fit.response))))
+    residual = root * fit.residual
+    if occasions is not None and occasions.line_up:
+        count = occasions.count * fit.thresholds
+        slots = np.add.outer(occasions.variable.codes * fit.thresholds, np.arange(fit.thresholds))
+        table = clusters.padded(residual, slots.ravel(), count)
+        seen = clusters.padded(np.ones(len(residual)), slots.ravel(), count)
+        member = indicators(slots.ravel(), count, root).tocsc()
+        working = np.hstack(
+            [
+                member.T @ fit.working.multiply(dense(member[:, at]))
+                for at in pieces(count, len(root))
+            ]
+        )
+        together = np.maximum(seen.T @ seen, 1)
+        ratio = table.T @ table / together @ inverse(working / together)
+        return np.linalg.eigvals(ratio).real, np.ones(count)
+    # No occasions: average both matrices over all orders of the rows. That leaves two
+    # eigenvalues, for a cluster's sum and for the contrasts within it.
+    size, pairs = clusters.sizes.mean(), max((clusters.sizes * (clusters.sizes - 1.0)).sum(), 1)
+    own = np.array([residual @ residual, (root * fit.sd) @ (root * fit.sd)])
+    whole = np.array([(clusters.sum(residual) ** 2).sum(), root @ fit.working.multiply(root)])
+    variance, covariance = own / len(residual), (whole - own) / pairs
+    along, across = variance + (size - 1) * covariance, variance - covariance
+    return np.array([along[0] / along[1], across[0] / across[1]]), np.array([1, size - 1])

@@ -1,0 +1,66 @@
+"""One residual per cluster (Oh, Carriere and Park 2008)."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError, NotApplicableError, check_between, check_option
+from gof_gee.fit.correlation import Correlation
+from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.structures import OrdinalIndependence
+
+KINDS = ("pearson", "anscombe", "deviance")
+
+
+def resolve_scale(fit: Fit, scale: float | None) -> float:
+    return fit.dispersion if scale is None else check_between("scale", scale)
+
+
+def row_residuals(fit: Fit, kind: str) -> Array:
+    if check_option("kind", kind, KINDS) == "pearson":
+        return fit.residual / fit.sd
+    if fit.thresholds > 1:
+        raise NotApplicableError(f'An ordinal fit has no {kind} residuals. Use kind="pearson".')
+    function = fit.family.resid_anscombe if kind == "anscombe" else fit.family.resid_dev
+    with np.errstate(all="ignore"):
+        residuals = np.asarray(function(fit.response, fit.mean))
+    if not np.isfinite(residuals).all():
+        raise NotApplicableError(
+            f"The {kind} residual is not defined for every response under the "
+            f'{type(fit.family).__name__} family. Use kind="pearson".'
+        )
+    return residuals
+
+
+def independence(fit: Fit) -> Correlation:
+    """The correlation of a fit's rows if its observations were independent."""
+    structure = OrdinalIndependence(fit.clusters, fit.thresholds)
+    return structure.correlation(np.zeros(1), fit.mean[:, None])
+
+
+def squared_distances(fit: Fit, kind: str, scale: float | None) -> Array:
+    """q_i."""
+    residuals = row_residuals(fit, kind)
+    correlation = fit.working.correlation if fit.working_is_covariance else independence(fit)
+    if not correlation.positive_definite:
+        raise GofError(
+            "The working correlation is not positive definite, so cluster residuals are not "
+            "defined. Fit again with a simpler working structure."
+        )
+    return fit.clusters.sum(residuals * correlation.solve(residuals)) / resolve_scale(fit, scale)
+
+
+def normalize(q: Array, df: Array) -> Array:
+    """Hawkins and Wixley's fourth root, which makes a chi-square nearly standard normal."""
+    return (np.maximum(q, 0) ** 0.25 - (df - 0.5) ** 0.25) * np.sqrt(8 * np.sqrt(df))
+
+
+def denormalize(normalized: Array, df: int) -> Array:
+    return np.maximum(normalized / np.sqrt(8 * np.sqrt(df)) + (df - 0.5) ** 0.25, 0) ** 4
+
+
+def cluster_residuals(fit: Fit, kind: str, scale: float | None) -> pd.DataFrame:
+    q, df = squared_distances(fit, kind, scale), fit.clusters.sizes
+    return pd.DataFrame({"q": q, "df": df, "normalized": normalize(q, df)}, fit.cluster_labels)

@@ -1,0 +1,1 @@
+"""The dropout model, and GEE weighted by it."""

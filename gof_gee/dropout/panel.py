@@ -1,0 +1,162 @@
+"""From long data with missed visits to the observed rows of a monotone panel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError, a_few, check_option, close_matches, counted
+from gof_gee._limits import MAX_VISITS
+from gof_gee.dropout.weights import DropoutWeights, at_risk, estimate_weights
+from gof_gee.fit import formula as formulas
+from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.formula import Term
+from gof_gee.fit.frames import as_column, column_of
+from gof_gee.fit.levels import Variable, plain_series
+
+
+@dataclass(frozen=True)
+class Panel:
+    rows: Array  # positions in the user's frame
+    frame: pd.DataFrame
+    clusters: Clusters
+    subjects: Array
+    visits: Variable
+
+
+def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+    """A column from its name, or from one value per row of the frame."""
+    if isinstance(given, str):
+        column = column_of(frame, given)
+        if column is None:
+            hint = close_matches(given, frame.columns)
+            raise GofError(f"{argument}={given!r} is not a column of the data. {hint}")
+        return plain_series(column.reset_index(drop=True))
+    if np.ndim(given) != 1 or len(given) != len(frame):
+        raise GofError(
+            f"{argument} must be a column's name, or one value for each of the {len(frame):,} rows."
+        )
+    return plain_series(pd.Series(as_column(given), name=argument))
+
+
+def parse_formula(formula: str, argument: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    try:
+        return formulas.parse(formula)
+    except (patsy.PatsyError, SyntaxError, TypeError) as error:
+        raise GofError(f"{argument}={formula!r} is not a valid formula: {error}") from error
+
+
+def _columns_in(terms: Iterable[Term], frame: pd.DataFrame) -> list[str]:
+    names = (name for term in terms for factor in term for name in factor.names)
+    return [name for name in dict.fromkeys(names) if name in frame.columns]
+
+
+def _require_known(
+    terms: Iterable[Term], frame: pd.DataFrame, namespace: Mapping[str, Any]
+) -> None:
+    for name in (factor.names[0] for term in terms for factor in term if factor.plain):
+        if name not in frame.columns and name not in namespace:
+            raise GofError(f"There is no variable {name!r}. {close_matches(name, frame.columns)}")
+
+
+def _require_complete(frame: pd.DataFrame, names: list[str], subjects: Array) -> None:
+    for name in names:
+        missing = frame[name].isna().to_numpy()
+        if missing.any():
+            raise GofError(
+                f"The covariate {name!r} is missing at {counted(missing.sum(), 'observed visit')} "
+                f"(subjects {a_few(pd.unique(subjects[missing]))}). The weights allow only for "
+                "missing responses: impute it, or set the response to NaN from that visit on."
+            )
+
+
+def observed_panel(
+    formula: str, frame: pd.DataFrame, groups: Any, time: Any, gaps: str, names: Mapping[str, Any]
+) -> Panel:
+    check_option("gaps", gaps, ("raise", "truncate"))
+    left, right = parse_formula(formula, "formula")
+    _require_known([*left, *right], frame, names)
+    responses = _columns_in(left, frame)
+    if not responses:
+        raise GofError(f"The formula needs a response that is a column of the data: {formula!r}.")
+    ids, times = per_row(frame, groups, "groups"), per_row(frame, time, "time")
+    if ids.isna().any():
+        raise GofError(f"groups is missing in {counted(ids.isna().sum(), 'row')}. Drop them.")
+    observed = np.flatnonzero(np.all([frame[name].notna() for name in responses], axis=0))
+    if not len(observed):
+        raise GofError(f"The response {responses[0]!r} is missing in every row.")
+    visits = Variable.of(str(times.name), times.iloc[observed])
+    visits.require_order("Weighting for dropout")
+    everyone, labels = Clusters.of(np.asarray(ids))
+    kept = _monotone(Clusters(everyone.codes[observed], everyone.count), labels, visits, gaps)
+    rows = observed[kept]
+    if not kept.all():
+        visits = Variable.of(visits.name, times.iloc[rows])
+    clusters, subjects = Clusters.of(labels[everyone.codes[rows]])
+    panel = Panel(rows, frame.iloc[rows], clusters, subjects, visits)
+    _require_complete(panel.frame, _columns_in(right, frame), subjects[clusters.codes])
+    return panel
+
+
+def _monotone(clusters: Clusters, labels: Array, visits: Variable, gaps: str) -> Array:
+    """Which rows come before their subject's first missed visit."""
+    count = len(visits.distinct)
+    if count > MAX_VISITS:
+        raise GofError(
+            f"{visits.name!r} has {count:,} distinct values, past the limit of {MAX_VISITS} "
+            "visits. Pass the number of the scheduled visit as time=, not the day it took place."
+        )
+    seen = np.bincount(clusters.codes * count + visits.codes, minlength=clusters.count * count)
+    seen = seen.reshape(-1, count)
+    twice = (seen > 1).any(axis=1)
+    if twice.any():
+        raise GofError(
+            f"Duplicate visits: {counted(twice.sum(), 'subject')} with more than one row at the "
+            f"same {visits.name!r} ({a_few(labels[twice])}). Keep one row per subject and visit."
+        )
+    unbroken = np.cumprod(seen, axis=1).astype(bool)
+    late = ~unbroken[:, 0]
+    returned = (seen > unbroken).any(axis=1) & ~late
+    if gaps == "raise" and (late | returned).any():
+        problems = [
+            f"{counted(who.sum(), 'subject')} {what} ({a_few(labels[who])})"
+            for who, what in ((late, "missed the first visit"), (returned, "returned after a gap"))
+            if who.any()
+        ]
+        raise GofError(
+            f'Dropout must be final, but {" and ".join(problems)}. Pass gaps="truncate" to cut '
+            "each record at its first gap, which drops those who missed the first visit."
+        )
+    return unbroken[clusters.codes, visits.codes]
+
+
+def panel_weights(
+    panel: Panel, dropout: str, names: Mapping[str, Any], *, pooled: bool, cap: float | None
+) -> DropoutWeights:
+    """Evaluate the dropout formula on each subject's previous visit, and estimate the weights."""
+    left, right = parse_formula(dropout, "dropout")
+    if left or not right:
+        raise GofError(f"dropout must be the right side of a formula, like 'y + arm': {dropout!r}.")
+    _require_known(right, panel.frame, names)
+    risk = at_risk(panel.clusters, panel.visits.codes)
+    design = pd.DataFrame()
+    if risk.any():
+        used = _columns_in(right, panel.frame)
+        columns = {name: plain_series(panel.frame[name]).array[risk] for name in used}
+        previous = pd.DataFrame(columns, index=pd.RangeIndex(risk.sum()))
+        _require_complete(previous, used, panel.subjects[panel.clusters.codes[risk]])
+        try:
+            design = formulas.evaluate(dropout, previous, names)
+        except patsy.PatsyError as error:
+            raise GofError(f"dropout={dropout!r} cannot be evaluated: {error.message}") from error
+        if not np.isfinite(design.to_numpy()).all():
+            raise GofError(
+                f"dropout={dropout!r} gives infinite values. Check its functions' domain."
+            )
+    return estimate_weights(panel.clusters, panel.visits, design, pooled=pooled, cap=cap)

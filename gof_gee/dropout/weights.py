@@ -1,0 +1,109 @@
+"""Inverse probabilities of still being in the study, from logistic models for staying."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from statsmodels.genmod.families import Binomial
+
+from gof_gee._arrays import Array, inverse
+from gof_gee._errors import GofError
+from gof_gee.fit.build import FitFailedError, fit_arrays
+from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.levels import Variable
+from gof_gee.fit.snapshot import EstimatedWeights, Fit
+from gof_gee.fit.structures import Structure
+from gof_gee.fit.variables import Variables
+
+
+@dataclass(frozen=True)
+class StayModel:
+    """The data of one logistic model: the rows at risk, and whether each subject came back."""
+
+    label: object
+    rows: Array
+    stays: Array
+    design: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class DropoutWeights:
+    weights: Array
+    uncapped: Array
+    estimated: EstimatedWeights | None  # None if nobody dropped out
+    models: list[StayModel]
+
+
+def leaves_after(clusters: Clusters, visit: Array) -> Array:
+    """Whether each row of monotone data is a subject's last, before the study's last visit."""
+    return (visit == clusters.spread(clusters.sizes) - 1) & (visit < visit.max())
+
+
+def at_risk(clusters: Clusters, visit: Array) -> Array:
+    """The rows of the visits after which somebody left. After the others all stay, for certain."""
+    return np.isin(visit, visit[leaves_after(clusters, visit)])
+
+
+def estimate_weights(
+    clusters: Clusters, visits: Variable, design: pd.DataFrame, *, pooled: bool, cap: float | None
+) -> DropoutWeights:
+    """Weights for monotone data. `design` holds the predictors of staying, for `at_risk` rows."""
+    visit, count = visits.codes, len(visits.distinct)
+    models = _stay_models(clusters, visits, design, pooled)
+    if not models:
+        return DropoutWeights(np.ones(len(visit)), np.ones(len(visit)), None, [])
+    fits = [_fit_logistic(model) for model in models]
+    rows = np.concatenate([model.rows for model in models])
+    stay = np.concatenate([fit.mean for fit in fits])
+    predictors = block_diag(*(fit.basis for fit in fits))
+
+    def over_earlier_visits(values: Array) -> Array:
+        table = np.zeros((clusters.count, count, *values.shape[1:]))
+        table[clusters.codes[rows], visit[rows] + 1] = values
+        return np.cumsum(table, axis=1, out=table)[clusters.codes, visit]
+
+    uncapped = np.exp(-over_earlier_visits(np.log(stay)))
+    gradient = over_earlier_visits(predictors * (stay - 1)[:, None])
+    weights = uncapped if cap is None else np.minimum(uncapped, cap)
+    gradient[weights < uncapped] = 0
+    residual = np.concatenate([fit.residual for fit in fits])
+    scores = Clusters(clusters.codes[rows], clusters.count).summer(residual) @ predictors
+    influence = scores @ inverse(block_diag(*(fit.information for fit in fits)))
+    return DropoutWeights(weights, uncapped, EstimatedWeights(gradient, influence), models)
+
+
+def _stay_models(
+    clusters: Clusters, visits: Variable, design: pd.DataFrame, pooled: bool
+) -> list[StayModel]:
+    visit = visits.codes
+    rows, stays = np.flatnonzero(at_risk(clusters, visit)), ~leaves_after(clusters, visit)
+    following = {each: visits.value(visits.distinct[each + 1]) for each in np.unique(visit[rows])}
+    if not pooled or not following:
+        masks = {label: visit[rows] == each for each, label in following.items()}
+        return [
+            StayModel(label, rows[mask], stays[rows[mask]], design[mask])
+            for label, mask in masks.items()
+        ]
+    intercepts = {f"{visits.name}[{label}]": visit[rows] == at for at, label in following.items()}
+    slopes = design.drop(columns="Intercept", errors="ignore")
+    shared = pd.concat([pd.DataFrame(intercepts, index=design.index, dtype=float), slopes], axis=1)
+    return [StayModel("pooled", rows, stays[rows], shared)]
+
+
+def _fit_logistic(model: StayModel) -> Fit:
+    count = len(model.rows)
+    alone = Clusters(np.arange(count), count, np.arange(count))
+    variables = Variables(model.design.to_numpy(float), list(model.design), pd.RangeIndex(count))
+    try:
+        return fit_arrays(model.stays.astype(float), variables, Binomial(), alone, Structure(alone))
+    except GofError as error:
+        pooled = model.label == "pooled"
+        raise FitFailedError(
+            f"The dropout model for {'all visits' if pooled else f'visit {model.label}'} shows "
+            f"separation: its predictors tell exactly who of {count:,} subjects stays, or nobody "
+            f"with some value of them leaves ({(~model.stays).sum():,} left in all). Use a simpler "
+            f"dropout= formula{'' if pooled else ', or pooled=True'}."
+        ) from error

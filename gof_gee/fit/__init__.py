@@ -1,0 +1,1 @@
+"""Reads statsmodels objects into an immutable snapshot. No other package reads them."""

@@ -1,0 +1,221 @@
+"""An immutable snapshot of a fitted GEE: means, derivatives, working covariances, scores."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.genmod import families
+
+from gof_gee._arrays import Array, by_row, inverse
+from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.correlation import Covariance
+from gof_gee.fit.levels import Variable
+from gof_gee.fit.structures import Structure
+from gof_gee.fit.variables import Variables
+
+
+def orthogonal_basis(design: Array) -> tuple[Array, Array]:
+    """Orthogonal columns of mean square 1 that span `design`, and the map T with basis = design T.
+
+    Working in this basis makes every result independent of units and of redundant columns.
+    """
+    triangle = linalg.qr(design, mode="raw", check_finite=False)[1]
+    norms = np.linalg.norm(triangle, axis=0)
+    norms[norms == 0] = 1
+    _, values, vectors = np.linalg.svd(triangle / norms, full_matrices=False)
+    keep = values > 1e-10 * values[0]
+    transform = vectors[keep].T / values[keep] / norms[:, None] * np.sqrt(len(design))
+    return design @ transform, transform
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedWeights:
+    """What the tests need to allow for weights that came from a fitted model."""
+
+    gradient: Array  # rows by weight parameters: the derivative of the log weight
+    influence: Array  # clusters by weight parameters: H^-1 Q_i
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted GEE, as a `GofTest` sees it. Arrays are in the user's row order; never write to one.
+
+    An ordinal observation is `thresholds` consecutive rows, the indicators ``y > c``. For any other
+    fit `thresholds` is 1, and rows and observations are the same thing.
+
+    Attributes
+    ----------
+    response, mean, linear_predictor, residual : ndarray
+        One value per row.
+    n_clusters, n_observations, thresholds : int
+    is_binary, is_ordinal : bool
+    family : statsmodels family
+    """
+
+    response: Array
+    linear_predictor: Array
+    offset: Array
+    basis: Array
+    to_params: Array  # maps coefficients of `basis` to the user's parameters
+    param_names: tuple[str, ...]
+    family: Any
+    observations: Clusters
+    cluster_labels: pd.Index
+    structure: Structure
+    dependence: Array  # the structure's parameters, as a batch of one
+    structure_name: str
+    variables: Variables
+    response_name: str = "y"
+    time: Variable | None = None
+    categories: Array | None = None
+    weights: Array | None = None
+    estimated_weights: EstimatedWeights | None = None
+    fitted_scale: float | None = None  # the scale of the user's results object
+    ddof: float | None = None
+    update_dependence: bool = True
+    cautions: tuple[str, ...] = ()  # shown as warnings and in every result
+    notes: tuple[str, ...] = ()
+
+    def variable(self, name: str) -> Array:
+        """A variable of the user's data, with one value per observation."""
+        self.variables[name]  # refuses missing values
+        return np.array(self.variables.column(name))
+
+    def relabelled(self, **changes: Any) -> Fit:
+        """A copy with other notes or variables, which keeps the arrays computed so far."""
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
+
+    @property
+    def clusters(self) -> Clusters:
+        """The grouping of the rows. `observations` is that of the observations."""
+        return self.structure.clusters
+
+    @property
+    def n_clusters(self) -> int:
+        return self.observations.count
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.observations.codes)
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def is_ordinal(self) -> bool:
+        return self.categories is not None
+
+    @property
+    def thresholds(self) -> int:
+        return 1 if self.categories is None else len(self.categories) - 1
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether the rows are 0/1 indicators under a binomial family. True of ordinal fits."""
+        indicator = (self.response == 0) | (self.response == 1)
+        return isinstance(self.family, families.Binomial) and bool(indicator.all())
+
+    @cached_property
+    def mean(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.family.link.inverse(self.linear_predictor))
+
+    @cached_property
+    def slope(self) -> Array:
+        """The derivative of the mean by the linear predictor."""
+        with np.errstate(all="ignore"):
+            slope = np.asarray(self.family.link.inverse_deriv(self.linear_predictor))
+        return np.where(np.isnan(slope), 0.0, slope)
+
+    @cached_property
+    def sd(self) -> Array:
+        """The square root of the variance function."""
+        with np.errstate(all="ignore"):
+            return np.sqrt(self.family.variance(self.mean))
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.response - self.mean
+
+    @cached_property
+    def working(self) -> Covariance:
+        """V, without the scale."""
+        return Covariance(self.sd, self.structure.correlation(self.dependence, self.mean[:, None]))
+
+    @property
+    def working_is_covariance(self) -> bool:
+        """False where an ordinal fit's structure ignores how one observation's rows are tied."""
+        return self.thresholds == 1 or self.structure.multinomial
+
+    def weigh(self, values: Array) -> Array:
+        """W times `values`."""
+        return values if self.weights is None else values * by_row(self.weights, values)
+
+    @property
+    def jacobian(self) -> Array:
+        """D."""
+        return self.basis * self.slope[:, None]
+
+    @cached_property
+    def solved_jacobian(self) -> Array:
+        """V^-1 D."""
+        return self.working.solve(self.jacobian)
+
+    @cached_property
+    def information(self) -> Array:
+        """B = D' V^-1 W D."""
+        return self.solved_jacobian.T @ self.weigh(self.jacobian)
+
+    @cached_property
+    def inverse_information(self) -> Array:
+        return inverse(self.information)
+
+    @cached_property
+    def score(self) -> Array:
+        """The estimating equations D' V^-1 W r."""
+        return self.weigh(self.residual) @ self.solved_jacobian
+
+    @cached_property
+    def pearson_scale(self) -> float:
+        squares = np.average((self.residual / self.sd) ** 2, weights=self.weights)
+        rows = len(self.response)
+        return float(squares * rows / max(rows - self.rank, 1))
+
+    @property
+    def dispersion(self) -> float:
+        """1 for indicators, whose variance the mean fixes; else the Pearson estimate."""
+        return 1.0 if self.is_binary else self.pearson_scale
+
+    @property
+    def scale(self) -> float:
+        """The scale as statsmodels has it."""
+        if self.fitted_scale is not None:
+            return self.fitted_scale
+        fixed = families.Binomial | families.Poisson | families.NegativeBinomial
+        return 1.0 if isinstance(self.family, fixed) else self.pearson_scale
+
+    def stack(self, values: Array) -> Array:
+        """Repeat one value per observation for each of its rows."""
+        return values if self.thresholds == 1 else np.repeat(values, self.thresholds, axis=0)
+
+    def by_observation(self, values: Array) -> Array:
+        """Reshape one value per row to (observations, thresholds, ...)."""
+        return values.reshape(self.n_observations, self.thresholds, *values.shape[1:])
+
+    def by_category(self, cumulative: Array) -> Array:
+        """From P(y > c), or its indicator, to one column for each category."""
+        return -np.diff(self.by_observation(cumulative), axis=1, prepend=1.0, append=0.0)
+
+    @cached_property
+    def risk_score(self) -> Array:
+        """One linear predictor per observation. An ordinal one is the mean over thresholds."""
+        return self.by_observation(self.linear_predictor).mean(axis=1)

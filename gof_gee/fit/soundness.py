@@ -1,0 +1,100 @@
+"""Checks that a snapshot is a usable solution of its own estimating equations."""
+
+from __future__ import annotations
+
+import numpy as np
+from statsmodels.genmod import families
+
+from gof_gee._arrays import inverse_root
+from gof_gee._errors import GofError, a_few, counted
+from gof_gee.fit.snapshot import Fit
+
+RARE_CATEGORY = 10  # observations; so is any category below 1%
+
+
+def distance_from_solution(fit: Fit) -> float:
+    """How far one more scoring step would move the parameters, in standard errors."""
+    score = fit.score
+    weight = 1.0 if fit.weights is None else float(fit.weights.mean())
+    return float(np.sqrt(abs(score @ fit.inverse_information @ score) / fit.pearson_scale / weight))
+
+
+def is_separated(fit: Fit) -> bool:
+    """Whether some combination of parameters rests only on rows fitted at the boundary."""
+    if isinstance(fit.family, families.Binomial):
+        boundary = np.minimum(fit.mean, 1 - fit.mean) < 1e-5
+    elif isinstance(fit.family, families.Poisson | families.NegativeBinomial | families.Tweedie):
+        boundary = fit.mean < 1e-5 * fit.response.mean()
+    else:
+        return False
+    if not boundary.any():
+        return False
+    inside = fit.basis[~boundary]
+    return inverse_root(inside.T @ inside, 1e-9).shape[1] < fit.rank
+
+
+def require_usable(fit: Fit) -> None:
+    """Refuse means and variances from which no statistic can be computed."""
+    if not (np.isfinite(fit.mean).all() and np.isfinite(fit.sd).all() and (fit.sd > 0).all()):
+        raise GofError(
+            "The fit has means or variances that are not finite and positive, so it diverged. "
+            "Simplify the model, rescale its covariates or give start_params, and fit again."
+        )
+    if np.abs(fit.residual).max() <= 1e-12 * np.abs(fit.response).max():
+        raise GofError(
+            "The model reproduces the response exactly (a perfect fit, or complete separation), so "
+            "there are no residuals to test. Check whether a covariate is a copy of the response."
+        )
+    if fit.categories is None or fit.thresholds == 1:
+        return
+    probabilities = fit.by_category(fit.mean)
+    if (np.diff(fit.by_observation(fit.linear_predictor)) > 0).any():
+        raise GofError(
+            "The fitted thresholds are out of order, so a category has negative probability. "
+            "Merge rare categories, or fit again with OrdinalIndependence."
+        )
+    if (probabilities < 1e-14).any():
+        lost = fit.categories[(probabilities < 1e-14).any(axis=0)]
+        raise GofError(
+            f"The fit gives category {a_few(f'{each:g}' for each in lost)} a probability of 0 for "
+            "some rows. Merge it with a neighbour, or drop the covariate that separates it."
+        )
+
+
+def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
+    cautions = []
+    distance = distance_from_solution(fit)
+    if is_separated(fit):
+        cautions.append(
+            "The fit shows separation: some fitted values are at the boundary, and a coefficient "
+            "is effectively infinite. The tests are unreliable. Merge or drop the levels concerned."
+        )
+    elif not distance < (1e-2 if converged else 1e-6):
+        cautions.append(
+            "The parameters do not solve the estimating equations (they are "
+            f"{distance:.2g} standard errors from a solution): the fit did not converge. The tests "
+            "are unreliable. Fit again with a larger maxiter or a simpler working structure."
+        )
+    if not fit.working.correlation.positive_definite:
+        cautions.append(
+            "The fit's working correlation is not positive definite for every cluster, so the "
+            "estimates may be erratic. Fit again with a simpler working structure."
+        )
+    return tuple(cautions)
+
+
+def notes_about(fit: Fit) -> tuple[str, ...]:
+    notes = []
+    if fit.estimated_weights is not None:
+        notes.append("The tests allow for the estimation of the dropout weights.")
+    elif fit.weights is not None:
+        notes.append("The weights are treated as known. If they were estimated, that is ignored.")
+    if fit.categories is not None:
+        counts = fit.by_category(fit.response).sum(axis=0).round().astype(int)
+        for category, count in zip(fit.categories, counts, strict=True):
+            if count < max(RARE_CATEGORY, 0.01 * fit.n_observations):
+                notes.append(
+                    f"Category {category:g} is very rare ({counted(count, 'observation')}), so the "
+                    "tests say little about it. Consider merging it with a neighbour."
+                )
+    return tuple(notes)

@@ -1,0 +1,184 @@
+"""What a single test returns. A result holds no data of the fit, so it pickles small."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee.report.summary import Paragraph, ShowsSummary, Summary, Table, format_pvalue
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_ROWS_SHOWN = 24
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GofResult(ShowsSummary):
+    """The result of one test.
+
+    Attributes
+    ----------
+    name : str
+    statistic, pvalue : float
+        NaN only in a report's row for a test that does not apply; `reason` then says why.
+    df : int or None
+        None for a statistic that has no degrees of freedom.
+    method : str
+        The `method` or `covariance` that was used.
+    notes : list of str
+        What to know before quoting the result.
+    null, distribution : str
+        The null hypothesis, and where the p-value comes from.
+    n_resamples : int or None
+    reason : str or None
+    """
+
+    name: str
+    statistic: float
+    df: int | None
+    pvalue: float
+    method: str
+    notes: list[str] = field(default_factory=list)
+    null: str = ""
+    question: str = ""
+    distribution: str = ""
+    n_resamples: int | None = None
+    reason: str | None = None
+
+    @classmethod
+    def skipped(cls, name: str, reason: str) -> GofResult:
+        """A report's row for a test that does not apply."""
+        nan = math.nan
+        return cls(
+            name=name, statistic=nan, df=None, pvalue=nan, method="", notes=[reason], reason=reason
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [("Statistic:", f"{self.statistic:.4f}")]
+
+    def _details(self) -> list[Paragraph | Table]:
+        return []
+
+    def summary(self) -> Summary:
+        """The result as text, HTML or LaTeX."""
+        title = f"GEE goodness of fit: {self.name}"
+        if self.reason is not None:
+            return Summary(title, [Paragraph(f"Not applicable. {self.reason}")])
+        facts = [*self._facts(), *([("df:", str(self.df))] if self.df else [])]
+        facts += [("p-value:", format_pvalue(self.pvalue))]
+        facts += [("Method:", f"{self.method}; {self.distribution}")]
+        return Summary(
+            title,
+            [
+                Paragraph(f"Null hypothesis: {self.null}"),
+                Table(facts, "ll"),
+                *self._details(),
+                *(Paragraph(note, item=True) for note in self.notes),
+            ],
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MomentResult(GofResult):
+    """`statistic` is ``z = (observed - expected) / sqrt(variance)``."""
+
+    observed: float
+    expected: float
+    variance: float
+
+    def _facts(self) -> list[tuple[str, str]]:
+        moments = {"Observed": self.observed, "Expected": self.expected, "Variance": self.variance}
+        facts = [(f"{name}:", f"{value:.7g}") for name, value in moments.items()]
+        return [*facts, ("z:", f"{self.statistic:.4f}")]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TableResult(GofResult):
+    table: pd.DataFrame
+
+    def _details(self) -> list[Paragraph | Table]:
+        shown = self.table.head(_ROWS_SHOWN)
+        columns = [[_cell(name, each) for each in shown[name]] for name in shown.columns]
+        align = "".join("r" if kind.kind in "fiu" else "l" for kind in shown.dtypes)
+        blocks: list[Paragraph | Table] = [
+            Table(list(zip(*columns, strict=True)), align, list(shown.columns))
+        ]
+        if len(self.table) > len(shown):
+            blocks.append(Paragraph(f"{len(self.table) - len(shown):,} more rows are in .table."))
+        return blocks
+
+
+def _cell(column: str, value: Any) -> str:
+    if column.endswith("pvalue"):
+        return format_pvalue(value)
+    if column == "residual":
+        return f"{value:+.2f}"
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TermsResult(TableResult):
+    """`table` has a row per term, the most suspect first."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PartitionResult(TableResult):
+    """`table` has observed and expected totals and a standardized residual for each cell."""
+
+    def worst_cells(self, count: int) -> pd.DataFrame:
+        """The rows of `table` with the largest residuals, with a column `cell` that names them."""
+        rows = self.table.iloc[(-self.table["residual"].abs()).argsort(kind="stable")[:count]]
+        parts = [rows[name] for name in ("region", "occasion") if name in rows]
+        if "category" in rows:
+            parts.append([f"category {each:g}" for each in rows["category"]])
+        named = zip(*parts, strict=True)
+        return rows.assign(cell=[", ".join(p for p in each if p != "all") for each in named])
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the cells' standardized residuals."""
+        from gof_gee.plots.tests import plot_cells
+
+        return plot_cells(self, ax)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DecilesResult(TableResult):
+    """`table` is as for the partition test. `calibration` holds the points of `plot`."""
+
+    calibration: pd.DataFrame
+    response: str
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw observed against fitted means, with cluster-robust 95% intervals."""
+        from gof_gee.plots.tests import plot_calibration
+
+        return plot_calibration(self, ax)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CumulativeResult(TableResult):
+    """`table` has a row per variable. `path` and `simulated` belong to the worst, `over`."""
+
+    over: str
+    window: float | None
+    path: pd.Series
+    simulated: Array
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the observed path among paths simulated under the model."""
+        from gof_gee.plots.tests import plot_path
+
+        return plot_path(self, ax)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DropoutResult(TableResult):
+    """`table` compares leavers with stayers by visit. `advice` is the weighted fit to use."""
+
+    advice: str

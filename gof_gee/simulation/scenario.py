@@ -1,0 +1,124 @@
+"""How a study's data are made, and the model that is fitted to them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import cov_struct as sm
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
+
+from gof_gee._errors import GofError
+from gof_gee.dropout.model import default_dropout, require_independence
+from gof_gee.dropout.panel import observed_panel, panel_weights, parse_formula, per_row
+from gof_gee.fit import formula as formulas
+from gof_gee.fit.build import FitFailedError, fit_arrays, require_solved
+from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.frames import as_frame
+from gof_gee.fit.levels import Variable
+from gof_gee.fit.reader import read_fit
+from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.variables import Variables
+from gof_gee.fit.working import known_structure
+
+_NAMES = {"np": np, "pd": pd}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A way to make data, and the model to fit to each data set.
+
+    Parameters
+    ----------
+    generate : callable
+        From a numpy Generator to a data frame or a dict of columns. Rows whose response is NaN
+        count as missed visits.
+    formula : str
+        The model. It may use the data's columns, `np` and `pd`.
+    groups, time : str
+        Columns of the data.
+    family, cov_struct
+        As for ``smf.gee``. The built-in structures are fitted by the package's own solver, which
+        gives statsmodels' solution much faster. Others are fitted by statsmodels.
+    ordinal : bool
+        Fit as ``smf.ordinal_gee`` does.
+    dropout : str or True, optional
+        Fit as `gof_gee.WeightedGEE` does, with this dropout formula (True: the last response).
+    """
+
+    generate: Callable[[np.random.Generator], Any]
+    formula: str
+    _: KW_ONLY
+    groups: str = "id"
+    family: Any = None
+    cov_struct: Any = None
+    time: str | None = None
+    ordinal: bool = False
+    dropout: str | bool | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.generate):
+            raise GofError("generate must be a function from a numpy Generator to a data frame.")
+        if len(parse_formula(self.formula, "formula")[0]) != 1:
+            raise GofError(f"The formula needs one response: {self.formula!r}.")
+        if self.dropout:
+            require_independence(self.cov_struct)
+            if self.time is None or self.ordinal:
+                raise GofError("Weighting for dropout needs time=, and a fit that is not ordinal.")
+
+    def _fit(self, data: Any) -> Fit:
+        frame, details = self._observed(as_frame(data))
+        family = self.family or (families.Binomial() if self.ordinal else families.Gaussian())
+        working = self.cov_struct or (
+            sm.OrdinalIndependence() if self.ordinal else sm.Independence()
+        )
+        name = formulas.term_name(formulas.parse(self.formula)[0][0])
+        response = formulas.evaluate(f"0 + {name}", frame, _NAMES).to_numpy()[:, 0]
+        observations, labels = Clusters.of(np.asarray(per_row(frame, self.groups, "groups")))
+        time = (
+            None if self.time is None else Variable.of(self.time, per_row(frame, self.time, "time"))
+        )
+        categories = np.unique(response) if self.ordinal else None
+        count = 1 if categories is None else max(len(categories) - 1, 1)
+        lags = np.repeat(observations.position if time is None else time.values, count)
+        structure = known_structure(working, observations.repeat(count), lags, count, None)
+        if structure is None or not getattr(working, "grid", True):
+            return self._through_statsmodels(frame, family, working)
+        design = formulas.evaluate(self.formula, frame, _NAMES)
+        variables = Variables(
+            design.to_numpy(), list(design), frame.index, self.formula, frame, trusted=True
+        )
+        details |= {"cluster_labels": pd.Index(labels, name=self.groups), "time": time}
+        details |= {"structure_name": type(working).__name__, "response_name": name}
+        return fit_arrays(
+            response, variables, family, observations, structure, categories, **details
+        )
+
+    def _observed(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        if not self.dropout:
+            response = formulas.parse(self.formula)[0][0][0].names[0]
+            seen = per_row(frame, response, "response").notna().to_numpy()
+            return frame if seen.all() else frame[seen], {}
+        panel = observed_panel(self.formula, frame, self.groups, self.time, "raise", _NAMES)
+        dropout = self.dropout if isinstance(self.dropout, str) else default_dropout(self.formula)
+        found = panel_weights(panel, dropout, _NAMES, pooled=False, cap=None)
+        if found.estimated is None:
+            return panel.frame, {}
+        return panel.frame, {"weights": found.weights, "estimated_weights": found.estimated}
+
+    def _through_statsmodels(self, frame: pd.DataFrame, family: Any, working: Any) -> Fit:
+        options = {"family": family, "cov_struct": copy.deepcopy(working)}
+        if self.time is not None:
+            options["time"] = frame[[self.time]].to_numpy()
+        kind = OrdinalGEE if self.ordinal else GEE
+        model = kind.from_formula(self.formula, self.groups, frame, **options)
+        try:
+            results = model.fit()
+        except (ValueError, np.linalg.LinAlgError) as error:
+            raise FitFailedError(f"statsmodels raised {type(error).__name__}") from error
+        return require_solved(read_fit(results) if results and results.converged else None)
