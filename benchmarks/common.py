@@ -1,0 +1,68 @@
+"""What the benchmark scripts share: options, seeds and the result files."""
+
+import argparse
+import warnings
+import zlib
+from pathlib import Path
+
+import pandas as pd
+
+from gof_gee import GofWarning
+from gof_gee import simulation as sim
+
+HERE = Path(__file__).parent
+
+
+def save(name, table):
+    (HERE / "results").mkdir(exist_ok=True)
+    table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.4g")
+
+
+def load(name):
+    return pd.read_csv(HERE / "results" / f"{name}.csv")
+
+
+def published(name):
+    return pd.read_csv(HERE / "published" / f"{name}.csv", comment="#")
+
+
+def seed_of(*cell):
+    """A cell's seed follows from its name, so nobody chooses it."""
+    return zlib.crc32(repr([str(each) for each in cell]).encode())
+
+
+class Run:
+    """One script's studies. With --datasets it is a trial run, and saves nothing."""
+
+    def __init__(self, name, description):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--datasets", type=int, help="data sets per cell, for a trial run")
+        parser.add_argument("--jobs", type=int, default=-1)
+        self.name, self.options, self.rows = name, parser.parse_args(), []
+
+    def study(self, cell, scenario, tests, datasets):
+        """Record rates in percent. `cell` is a dict of the columns that name the design."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GofWarning)  # failed fits are in the table
+            table = sim.run_study(
+                scenario,
+                tests,
+                n_datasets=self.options.datasets or datasets,
+                n_jobs=self.options.jobs,
+                rng=seed_of(self.name, *cell.values()),
+            )
+        rates = (100 * table.rate).round(2)
+        print(*cell.values(), rates.to_dict(), f"failed: {table.failed.iloc[0]}", flush=True)
+        for test, row in table.iterrows():
+            counts = {"datasets": int(row.tested), "failed": int(row.failed)}
+            self.rows.append(cell | {"test": test, "rate": rates[test], **counts})
+
+    def finish(self, paper=None):
+        """Save the table, with the published rates beside the measured ones."""
+        table = pd.DataFrame(self.rows)
+        if paper is not None:
+            keys = [name for name in paper.columns if name != "published"]
+            table = table.merge(paper, how="left", on=keys)
+        if self.options.datasets is None:
+            save(self.name, table)
+        return table
