@@ -1,0 +1,202 @@
+import inspect
+import pickle
+import pydoc
+import re
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import gof_gee
+from gof_gee import GofError, GofTest, GofWarning, NotApplicableError, WeightedGEE
+from gof_gee.checks.registry import TESTS
+from gof_gee.core import reference
+from gof_gee.report.summary import format_pvalue
+from tests.helpers import assert_same_report, fit, fit_ordinal, study
+
+DATA = study()
+
+
+def words(report):
+    return " ".join(str(report).split())
+
+
+def test_the_depression_verdicts(main_effects, interaction):
+    rejected, kept = main_effects.gof(), interaction.gof()
+    assert rejected.pvalue < 0.01 and "The model is rejected" in words(rejected)
+    assert "exploratory" in words(rejected) and "severe = 1, drug = 1, time = 2" in words(rejected)
+    assert kept.pvalue > 0.05 and "not rejected" in words(kept) and "can miss" in words(kept)
+    lines = str(rejected).splitlines()
+    assert len(lines) <= 36 and max(map(len, lines)) <= 88
+
+
+def test_a_report_agrees_with_its_tests(main_effects):
+    report = main_effects.gof(n_resamples=499, rng=3)
+    frame = report.to_frame()
+    for name in report:
+        alone = getattr(main_effects.gof, name)(n_resamples=499, rng=3)
+        assert (alone.statistic, alone.pvalue) == (frame.statistic[name], frame.pvalue[name])
+    assert (frame.adjusted_pvalue >= frame.pvalue).all() and frame.pvalue.min() == 1 / 500
+    assert report.pvalue == frame.adjusted_pvalue.min()
+    assert main_effects.gof("link").pvalue == main_effects.gof.link().pvalue
+    by = main_effects.gof({"partition": {"by": "drug"}})
+    assert_same_report(by, main_effects.gof(["partition"], by="drug"))
+    assert by["partition"].df == 3
+
+
+def test_seeds(interaction):
+    link = interaction.gof.link
+    assert link().pvalue == link().pvalue != link(rng=1).pvalue
+    assert link(rng=np.random.default_rng(1)).pvalue == link(rng=1).pvalue
+    assert link(rng=None, n_resamples=50_000).pvalue == approx(link().pvalue, abs=0.05)
+
+
+def test_min_p_by_brute_force():
+    draws = np.random.default_rng(0).chisquare(3, (400, 4)) + np.eye(400, 4) * 6
+    pvalues = (draws[None] >= draws[:, None]).mean(axis=1)
+    order, largest = np.argsort(pvalues[0]), (0, 0)
+    adjusted = reference.step_down(reference.rank_scores(draws))
+    for step, test in enumerate(order):
+        smallest = pvalues[:, order[step:]].min(axis=1)
+        ties = (smallest < pvalues[0, test]).mean(), (smallest <= pvalues[0, test]).mean()
+        largest = np.maximum(largest, ties)
+        assert largest[0] < adjusted[test] <= largest[1]
+
+
+def test_many_clusters_flip_in_blocks():
+    res = fit(study(1500, 2), "normal ~ arm + age + x + t")
+    flipped, asymptotic = res.gof.link(n_resamples=9999), res.gof.link(method="sandwich")
+    assert flipped.pvalue == approx(asymptotic.pvalue, abs=0.03)
+
+
+def test_skipped_tests_are_rows_with_reasons():
+    report = fit(DATA, "count ~ x").gof()
+    assert "0/1" in report.to_frame().reason["pearson"] and np.isnan(report["pearson"].pvalue)
+    assert "pearson, sum_of_squares: Skipped. The test needs a 0/1" in words(report)
+    assert "Not applicable" in str(report["pearson"]) and 0 < report.pvalue <= 1
+    with pytest.warns(GofWarning, match="No test of the model's fit applies"):
+        assert "no overall p-value" in words(fit(DATA, "y ~ 1").gof())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tests": ["persn"]}, "Did you mean 'pearson'"),
+        ({"tests": []}, "one or more"),
+        ({"tests": ["link", "link"]}, "twice"),
+        ({"tests": {"link": {"groups": 3}}}, "do not suit"),
+        ({"tests": {"link": {"method": "model"}}}, "on its own"),
+        ({"tests": ["link"], "by": "drug"}, "option of the partition"),
+        ({"by": "drgu"}, "Did you mean 'drug'"),
+        ({"time": "tmie"}, "Did you mean 'time'"),
+        ({"alpha": 5}, "between 0 and 1"),
+    ],
+)
+def test_bad_input(main_effects, options, message):
+    with pytest.raises(GofError, match=message):
+        main_effects.gof(**options)
+
+
+def test_an_unknown_name_is_also_a_key_error(main_effects):
+    with pytest.raises(KeyError, match="Did you mean 'link'"):
+        main_effects.gof(["link"])["lnk"]
+
+
+@pytest.mark.parametrize("pvalue", [1 / 1_000_001, 0.00004, 0.0005, 0.0])
+def test_no_pvalue_prints_as_zero(pvalue):
+    assert float(format_pvalue(pvalue).lstrip("<")) > 0
+
+
+def test_users_text_stays_text():
+    name = "<b>a_1$ & 5%</b>"
+    data = DATA.assign(**{name: DATA.x}, normal=DATA.normal + DATA.x**2)
+    report = fit(data, f'normal ~ Q("{name}")').gof()
+    for shown in (report, report["partition"]):
+        html, latex = shown._repr_html_(), shown.summary().as_latex()
+        assert name in words(shown) and "<b>" not in html and "&lt;b&gt;a_1" in html
+        assert r"\textless{}b\textgreater{}a\_1\$ \& 5\%" in latex
+        assert not re.search(r"(?<!\\)[_%#]|[<>~]", latex)
+
+
+def test_pickles_leave_the_data_behind():
+    report = fit(study(2000)).gof()
+    stored = pickle.dumps(report)
+    assert len(stored) < 40_000
+    loaded = pickle.loads(stored)
+    assert str(loaded) == str(report) and len(loaded.plot().axes) == 3
+    assert pickle.loads(pickle.dumps(report["deciles"])).table.equals(report["deciles"].table)
+
+
+def test_help_and_completion(main_effects):
+    assert "gof" in dir(main_effects) and set(TESTS) <= set(dir(main_effects.gof))
+    for name in TESTS:
+        method = getattr(main_effects.gof, name)
+        assert {"time", "data", "n_resamples", "rng"} <= set(inspect.signature(method).parameters)
+        assert method.__doc__.splitlines()[0] in pydoc.render_doc(gof_gee.GofAccessor)
+
+
+class Power(GofTest):
+    """A power of a variable."""
+
+    name = "power_of"
+
+    def __init__(self, variable="x", power=2):
+        self.variable, self.power = variable, power
+
+    def check(self, fit):
+        if self.power == 0:
+            raise NotApplicableError("A constant.")
+
+    def directions(self, fit):
+        return self.added_columns(fit.variable(self.variable) ** self.power)
+
+
+@pytest.fixture
+def registered():
+    yield gof_gee.register_test(Power)
+    del TESTS["power_of"], gof_gee.GofAccessor.power_of
+
+
+def test_a_users_test_works_on_every_kind_of_fit(registered):
+    seen = DATA[(DATA.t < 3) | (DATA.id % 3 > 0)]
+    weighted = WeightedGEE.from_formula("normal ~ x", "id", seen, time="t").fit()
+    for res in (fit(DATA), fit_ordinal(DATA), weighted):
+        own, built_in = res.gof.power_of("x", power=3), res.gof.added_terms("I(x**3)")
+        assert (own.statistic, own.pvalue) == (approx(built_in.statistic), built_in.pvalue)
+    assert list(inspect.signature(res.gof.power_of).parameters)[:3] == ["variable", "power", "time"]
+    assert res.gof.power_of.__doc__ == "A power of a variable."
+    assert "power_of" not in res.gof() and "power_of" in res.gof(["link", "power_of"])
+    in_workers = gof_gee.simulation.level(fit(DATA), ["power_of"], n_datasets=30, n_jobs=2)
+    assert in_workers.tested["power_of"] == 30
+    assert res.gof([Power(power=0), "link"])["power_of"].reason == "A constant."
+
+
+def test_a_users_reduction_and_mistakes():
+    class Largest(GofTest):
+        name = "largest"
+
+        def directions(self, fit):
+            return np.column_stack([fit.variable("x") > 0, fit.variable("other") > 0])
+
+        def reduce(self, sums, covariance):
+            return np.abs(sums).max(axis=1)
+
+    res = fit(DATA)
+    sums = [res.resid_response[DATA[name] > 0].sum() for name in ("x", "other")]
+    assert res.gof([Largest])["largest"].statistic == approx(np.abs(sums).max())
+    for change, message in [
+        ({"directions": lambda self, fit: np.ones(3)}, "a row for each"),
+        ({"directions": lambda self, fit: fit.mean * np.nan}, "NaN"),
+        ({"reduce": lambda self, sums, covariance: 1.0}, "one finite number per row"),
+    ]:
+        with pytest.raises(GofError, match=message):
+            res.gof([type("Broken", (Largest,), change)])
+    for name, message in [
+        ("link", "built in"),
+        ("criteria", "built in"),
+        ("a b", "needs a `name`"),
+    ]:
+        with pytest.raises(GofError, match=message):
+            gof_gee.register_test(type("Clash", (Largest,), {"name": name}))
+    with pytest.raises(GofError, match="subclass of GofTest"):
+        gof_gee.register_test(Largest())
