@@ -57,7 +57,7 @@ class GofAccessor:
 
     time : str or array_like, optional
         The occasion of each row. By default the fit's own `time`; else a model variable that
-        tells the rows of every cluster apart; else none.
+        tells the rows of every cluster apart; else none. False uses none.
     data : DataFrame, optional
         Where to look up variables that the fit did not keep.
     n_resamples : int

@@ -58,9 +58,9 @@ FORMS = {
 }
 
 
-def fit_or_skip(data, formula=FORMULA):
+def fit_or_skip(data, **options):
     try:
-        return fit(data, formula)
+        return fit(data, FORMULA, **options)
     except Exception as error:
         pytest.skip(f"this statsmodels cannot fit such data: {type(error).__name__}")
 
@@ -68,6 +68,12 @@ def fit_or_skip(data, formula=FORMULA):
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(form):
     check(fit_or_skip(FORMS[form](DATA)))
+
+
+@pytest.mark.parametrize("form", list(FORMS)[-6:])
+def test_visits_as_the_fits_own_time(form):
+    data = FORMS[form](DATA).sample(frac=1, random_state=0)
+    check(fit_or_skip(data, time="t"), time=None)
 
 
 @pytest.mark.parametrize("form", ["nullable", "pyarrow", "dict", "week labels", "dates"])
@@ -220,7 +226,7 @@ def test_a_column_that_is_gone_from_the_frame():
     expected = numeric.gof()
     del data["age"]
     assert_same_report(numeric.gof(), expected)  # np.log(age) is in the design
-    with pytest.raises(GofError, match="'age'.*data="):
+    with pytest.raises(GofError, match=r"'age'.*data="):
         res.gof()
 
 

@@ -147,5 +147,5 @@ def test_shifted_groups_are_refused():
         res.model.groups_orig = np.append(res.model.groups_orig, 0)
     else:
         res = fit_ordinal(DATA.assign(x=DATA.x.where(DATA.index != 4)))
-    with pytest.raises(GofError, match="shifted the groups.*dropna"):
+    with pytest.raises(GofError, match=r"shifted the groups.*dropna"):
         res.gof()

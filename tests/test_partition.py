@@ -22,6 +22,7 @@ def test_each_form_of_by():
     assert statistic("site") == approx(statistic(list(DATA.site)))
     assert statistic(["arm", "site"]) == approx(statistic(DATA.site + DATA.arm.astype(str)))
     assert statistic({"arm": 4}) == approx(statistic("arm"))
+    assert statistic("site", False) == approx(statistic("site", np.zeros(len(DATA))))
     assert statistic("arm", DATA.t.to_numpy()) == approx(statistic("arm", "t"))
 
 

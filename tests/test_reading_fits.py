@@ -179,7 +179,7 @@ def test_overdispersion_is_noted_on_model_based_statistics():
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_refusals():
-    with pytest.raises(GofError, match="GEE fit.*GLMResults"):
+    with pytest.raises(GofError, match=r"GEE fit.*GLMResults"):
         gof_gee.gof(smf.glm("y ~ x", DATA).fit())
     with pytest.raises(GofError, match=r"Call \.fit\(\)"):
         gof_gee.gof(smf.gee("y ~ x", "id", DATA))

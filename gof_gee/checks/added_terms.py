@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -39,7 +40,11 @@ class AddedTerms(GofTest):
     def __init__(self, terms: str | Sequence[str] | None = None, method: str = "auto") -> None:
         self.method = check_option("method", method, METHODS)
         self.terms = None if terms is None else parse_terms(terms)
-        self._namespace = {} if terms is None else formulas.caller_namespace()
+        self._namespace = {}
+        if self.terms is not None:
+            words = set(re.findall(r"\w+", " ".join(map(formulas.term_name, self.terms))))
+            scope = formulas.caller_namespace()
+            self._namespace = {name: scope[name] for name in words if name in scope}
 
     def _candidates(self, fit: Fit, notes: list[str]) -> Iterator[Candidate]:
         if self.terms is None:

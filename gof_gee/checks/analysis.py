@@ -48,11 +48,12 @@ class Analysis:
         self.fit = fit
         self.flips = SignFlips(fit, n_resamples, rng)
         self.projection = Projection(fit)
-        self._given = None if time is None else find_occasions(fit, time)
+        if time is not None:  # a bad one is refused even if no test turns out to need it
+            self.occasions = find_occasions(fit, time)
 
     @cached_property
     def occasions(self) -> Occasions | None:
-        return self._given or find_occasions(self.fit, None)
+        return find_occasions(self.fit, None)
 
     def project(self, directions: Any) -> Projected:
         """Project what a test's `directions` returned, after checking its shape."""

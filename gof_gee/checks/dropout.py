@@ -112,7 +112,6 @@ def _advice(fit: Fit, occasions: Occasions) -> str:
     if fit.is_ordinal:
         return "gof_gee.WeightedGEE has no ordinal form: fit it to a split of the response, y > c."
     variables, family = fit.variables, fit.family
-    time = occasions.variable.name
     link = type(family.link).__name__
     if link == type(type(family)().link).__name__:
         link = ""
@@ -121,6 +120,6 @@ def _advice(fit: Fit, occasions: Occasions) -> str:
     formula = variables.formula or f"{quote(fit.response_name)} ~ ..."
     return (
         f"gof_gee.WeightedGEE.from_formula({formula!r}, {fit.cluster_labels.name or 'id'!r}, data, "
-        f"time={variables.column_named_like(occasions.variable) or time!r}, "
+        f"time={variables.source_of(occasions.variable).name!r}, "
         f"family=sm.families.{type(family).__name__}({link}){offset}).fit()"
     )

@@ -30,7 +30,7 @@ class Partition(GofTest):
         "The partition adds nothing to the model, which already fits each cell on its own. "
         "Pass by= with finer regions, or with a variable that is not in the model."
     )
-    _fewer_df = "Use fewer regions in by=, or fewer occasions in time=."
+    _fewer_df = "Use fewer regions in by=, or fewer occasions (time=False uses none)."
 
     def __init__(self, by: Any = None, method: str = "auto") -> None:
         self.by = by

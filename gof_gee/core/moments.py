@@ -38,7 +38,7 @@ class MomentCovariance:
     def __init__(self, fit: Fit, kind: str, slots: Array, *, as_printed: bool) -> None:
         self.fit, self.kind, self.repaired = fit, kind, False
         self._slots = slots
-        self._probability = fit.by_category(fit.mean)[:, :-1]
+        self._probability = np.clip(fit.by_category(fit.mean)[:, :-1], 1e-15, 1 - 1e-15)
         sd = np.sqrt(self._probability * (1 - self._probability))
         self._residual = (fit.by_category(fit.response)[:, :-1] - self._probability) / sd
         self._lost = fit.rank - fit.thresholds  # the paper's p: the slopes

@@ -81,6 +81,15 @@ class Variable:
     def discrete(self) -> bool:
         return self.kind == "label" or len(self.distinct) <= FEW_VALUES
 
+    def equals(self, other: Variable) -> bool:
+        """Whether each row has the same value in both, however they order their labels."""
+        if len(self.distinct) != len(other.distinct):
+            return False
+        one, two = (
+            np.array([each.describe(value) for value in each.distinct]) for each in (self, other)
+        )
+        return bool((one[self.codes] == two[other.codes]).all())
+
     def orders_like(self, other: Variable) -> bool:
         """Whether the two are the same variable under other names or values."""
         return len(self.distinct) == len(other.distinct) and np.array_equal(self.codes, other.codes)

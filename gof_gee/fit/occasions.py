@@ -39,10 +39,13 @@ class Occasions:
 def find_occasions(fit: Fit, time: Any) -> Occasions | None:
     """The given `time`; else the fit's own; else a model variable that can serve; else None."""
     clusters = fit.observations
+    if time is False:
+        return None
     if time is not None:
         return Occasions(fit.variables.resolve(time, "time"), "given as time=", clusters)
     if fit.time is not None:
-        return Occasions(fit.time, "the fit's own time", clusters)
+        own = fit.time if fit.time.ordered else fit.variables.source_of(fit.time)
+        return Occasions(own, "the fit's own time", clusters)
     if clusters.largest == 1:
         return None
     most = max(2 * clusters.largest, FEW_VALUES)
@@ -59,5 +62,5 @@ def find_occasions(fit: Fit, time: Any) -> Occasions | None:
 
 def describe_occasions(occasions: Occasions | None) -> str:
     if occasions is None:
-        return "No occasions were used: none are known. Pass time= to use them."
+        return "No occasions were used. Name them with time= if there are any."
     return f"Occasions: {occasions.variable.name!r} ({occasions.source})."

@@ -44,12 +44,12 @@ def read_fit(results: Any) -> Fit:
     _refuse_unreadable(results)
     clusters = _clusters(model)
 
-    def in_row_order(by_cluster: list[Array]) -> Array:
+    def in_row_order(by_cluster: list[Array], dtype: Any = float) -> Array:
         # The *_li lists are copies made when the model was built: later edits cannot reach them.
-        ordered = np.concatenate(by_cluster)
+        ordered = np.concatenate(by_cluster).astype(dtype, copy=False)
         if (np.diff(clusters.order) == 1).all():
-            return ordered.astype(float, copy=False)
-        values = np.empty(ordered.shape)
+            return ordered
+        values = np.empty_like(ordered)
         values[clusters.order] = ordered
         return values
 
@@ -72,7 +72,7 @@ def read_fit(results: Any) -> Fit:
     with np.errstate(all="ignore"):
         mean = family.link.inverse(predictor)
     has_time = model.time_orig is not None if ordinal else _has_own_time(model, clusters)
-    times = in_row_order(model.time_li) if has_time else None
+    times = in_row_order(model.time_li, model.time.dtype) if has_time else None
     lags = clusters.position * (not ordinal) if times is None else times[:, 0]
     structure, dependence = read_structure(results, clusters, lags, count, mean)
 

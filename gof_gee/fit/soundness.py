@@ -9,6 +9,7 @@ from gof_gee._arrays import inverse_root
 from gof_gee._errors import GofError, a_few, counted
 from gof_gee.fit.snapshot import Fit
 
+FEW_EVENTS = 50
 RARE_CATEGORY = 10  # observations; so is any category below 1%
 
 
@@ -89,6 +90,12 @@ def notes_about(fit: Fit) -> tuple[str, ...]:
         notes.append("The tests allow for the estimation of the dropout weights.")
     elif fit.weights is not None:
         notes.append("The weights are treated as known. If they were estimated, that is ignored.")
+    rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
+    if fit.is_binary and fit.thresholds == 1 and rarer < FEW_EVENTS:
+        notes.append(
+            f"The rarer outcome occurs only {counted(rarer, 'time')}, so the tests have little "
+            "power and a single test's p-value is rough. Rely on the overall one."
+        )
     if fit.categories is not None:
         counts = fit.by_category(fit.response).sum(axis=0).round().astype(int)
         for category, count in zip(fit.categories, counts, strict=True):

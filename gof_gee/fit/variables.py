@@ -128,14 +128,15 @@ class Variables:
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.index))).set_axis(self.index)
         return replace(self, frame=frame, data=None, rebuild=None, recorded={}, trusted=True)
 
-    def column_named_like(self, variable: Variable) -> str | None:
-        """The name under which the data hold `variable`. statsmodels forgets that of its time."""
+    def source_of(self, variable: Variable) -> Variable:
+        """The column that holds `variable`. statsmodels forgets its time's name and order."""
         names = [variable.name, *self._plain, *(each for f in self._frames for each in f.columns)]
         for name in names:
             with suppress(GofError, TypeError):
-                if np.array_equal(Variable.of(name, self.column(name)).values, variable.values):
-                    return name
-        return None
+                column = Variable.of(name, self.column(name))
+                if column.equals(variable):
+                    return column
+        return variable
 
     def resolve(self, given: Any, argument: str) -> Variable:
         """A variable from its name, or from one value per row."""

@@ -77,7 +77,9 @@ def _draw(ax: Axes, series: list[tuple[str, QQ]], title: str, remarks: list[str]
             band = ax.fill_between(qq.expected, qq.lower, qq.upper, color=colour, alpha=alpha, lw=0)
             if len(series) == 1:
                 outside = (qq.observed > qq.upper) | (qq.observed < qq.lower)
-                ax.plot(qq.expected[outside], qq.observed[outside], "D", color=ALERT, ms=4, mew=0)
+                style = {"color": ALERT, "marker": "D", "ms": 4, "mew": 0, "ls": "none"}
+                (stray,) = ax.plot(qq.expected[outside], qq.observed[outside], **style)
+                entries += [(stray, "outside the envelope")] * bool(outside.any())
             if at == len(series) - 1:
                 entries.append((band, f"95% simultaneous envelope ({qq.refits} refits)"))
     # Of several curves, only the lowest is labelled: a poor model makes many clusters look odd.

@@ -15,6 +15,7 @@ from gof_gee.report.results import CumulativeResult, DecilesResult, GofResult, P
 from gof_gee.report.summary import format_pvalue
 
 _MOST_CELLS = 16
+_MOST_STEPS = 20
 
 
 def _titled(title: str, result: GofResult) -> str:
@@ -77,8 +78,10 @@ def plot_path(result: CumulativeResult, ax: Axes | None) -> Figure:
         x = np.arange(len(index))
         ticks = [int(at) for at in MaxNLocator(6, integer=True).tick_values(0, x[-1]) if at in x]
         ax.set_xticks(ticks, [plain(index[at], 12) for at in ticks])
-    simulated = ax.step(x, result.simulated.T, where="post", color=GREY, linewidth=0.5, alpha=0.5)
-    observed = ax.step(x, result.path.to_numpy(), where="post", color=BLUE, linewidth=2)
+    # Many points may be quantiles, between which the path is not flat.
+    joined = "steps-post" if len(index) < _MOST_STEPS else "default"
+    simulated = ax.plot(x, result.simulated.T, drawstyle=joined, color=GREY, lw=0.5, alpha=0.5)
+    observed = ax.plot(x, result.path.to_numpy(), drawstyle=joined, color=BLUE, lw=2)
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.2 * (high - low))
     legend(ax, [(observed[0], "observed"), (simulated[0], "under the model")])

@@ -38,7 +38,7 @@ Source = Callable[[int, np.random.Generator], Iterator[Fit | str]]  # a fit, or 
 
 
 def run_study(
-    scenario: Scenario,
+    scenario: Scenario | _FromFit,
     tests: Any = None,
     *,
     n_datasets: int = 1000,
@@ -81,9 +81,28 @@ def run_study(
     >>> float(run_study(scenario, ["link"], n_datasets=20).loc["overall", "rate"])
     1.0
     """
-    if not isinstance(scenario, Scenario):
+    from joblib import Parallel, delayed
+    from tqdm.auto import tqdm
+
+    if not isinstance(scenario, Scenario | _FromFit):
         raise GofError("run_study takes a Scenario. For a fitted model use level() or power().")
-    return _study(_FromScenario(scenario), tests, n_datasets, alpha, n_jobs, rng, progress)
+    source: Source = scenario if isinstance(scenario, _FromFit) else _FromScenario(scenario)
+    total = check_count("n_datasets", n_datasets, 1, MAX_RESAMPLES)
+    alpha = check_between("alpha", alpha, 0, 1)
+    counts = [min(_TASK, total - start) for start in range(0, total, _TASK)]
+    seeds = generator(rng).integers(2**63, size=len(counts))
+    own = [test for test in TESTS.values() if test not in BUILT_IN]
+    tasks = (delayed(_task)(source, tests, own, *each) for each in zip(counts, seeds, strict=True))
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    outcomes = []
+    bar = tqdm(total=total, unit="data set", disable=not progress, leave=False)
+    # Tasks silence warnings. On threads they could leave that setting behind: restore it here.
+    with bar, warnings.catch_warnings():
+        for done in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            outcomes += done
+            bar.update(len(done))
+    return _tabulate(outcomes, alpha)
 
 
 def level(
@@ -138,16 +157,7 @@ def _shift(fit: Fit, term: str, coefficient: Any) -> Array:
 
 
 def _on_own_design(
-    fit: Fit,
-    shift: Array | None,
-    tests: Any,
-    time: Any,
-    *,
-    n_datasets: int = 1000,
-    alpha: float = 0.05,
-    n_jobs: int | None = None,
-    rng: Seed = 0,
-    progress: bool | None = None,
+    fit: Fit, shift: Array | None, tests: Any, time: Any, **options: Any
 ) -> pd.DataFrame:
     for caution in fit.cautions:
         warn(caution)
@@ -155,8 +165,7 @@ def _on_own_design(
     own = replace(
         fit, variables=fit.variables.detached(), time=given.variable if given else fit.time
     )
-    source = _FromFit(Simulator(own, shift=shift))
-    return _study(source, tests, n_datasets, alpha, n_jobs, rng, progress)
+    return run_study(_FromFit(Simulator(own, shift=shift)), tests, **options)
 
 
 @dataclass(frozen=True)
@@ -217,34 +226,6 @@ def _task(
         warnings.simplefilter("ignore")
         fits = source(count, np.random.default_rng(seed))
         return [fit if isinstance(fit, str) else _apply(tests, GofAccessor(fit)) for fit in fits]
-
-
-def _study(
-    source: Source,
-    tests: Any,
-    n_datasets: int,
-    alpha: float,
-    n_jobs: int | None,
-    rng: Seed,
-    progress: bool | None,
-) -> pd.DataFrame:
-    from joblib import Parallel, delayed
-    from tqdm.auto import tqdm
-
-    total = check_count("n_datasets", n_datasets, 1, MAX_RESAMPLES)
-    alpha = check_between("alpha", alpha, 0, 1)
-    counts = [min(_TASK, total - start) for start in range(0, total, _TASK)]
-    seeds = generator(rng).integers(2**63, size=len(counts))
-    own = [test for test in TESTS.values() if test not in BUILT_IN]
-    tasks = (delayed(_task)(source, tests, own, *each) for each in zip(counts, seeds, strict=True))
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    outcomes = []
-    with tqdm(total=total, unit="data set", disable=not progress, leave=False) as bar:
-        for done in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
-            outcomes += done
-            bar.update(len(done))
-    return _tabulate(outcomes, alpha)
 
 
 def _tabulate(outcomes: list[dict[str, float] | str], alpha: float) -> pd.DataFrame:
