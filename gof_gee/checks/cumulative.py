@@ -72,9 +72,7 @@ class CumulativeResiduals(GofTest):
     def _grid(self, variable: Variable) -> tuple[Array, Array]:
         """Where the path is evaluated, and the cut points that its sums need."""
         most = _DEFAULT_POINTS if self.over is None else _NAMED_POINTS
-        few = len(variable.distinct) <= most
-        cuts = variable.between(variable.distinct) if few else variable.quantile_cuts(most)
-        points = np.append(cuts, variable.distinct[-1])
+        points = np.append(variable.finest_cuts(most), variable.distinct[-1])
         return points, points if self.window is None else np.union1d(points, points - self.window)
 
     def directions(self, fit: Fit) -> Any:

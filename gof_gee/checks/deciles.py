@@ -37,9 +37,7 @@ class Deciles(GofTest):
         """Groups in rising order of the fitted mean. Tied values stay together."""
         rising = -1.0 if fit.slope.sum() < 0 else 1.0
         fitted = Variable("fitted", rising * fit.risk_score)
-        few = len(fitted.distinct) <= self.groups
-        cuts = fitted.between(fitted.distinct) if few else fitted.quantile_cuts(self.groups)
-        return fitted.cut(cuts)
+        return fitted.cut(fitted.finest_cuts(self.groups))
 
     def directions(self, fit: Fit) -> Directions:
         return self._of_codes(self._codes(fit))

@@ -132,9 +132,14 @@ class Variable:
     def quantile_cuts(self, count: int) -> Array:
         """The values that end each of `count` groups of equal size, but the last."""
         ordered = self._sorted
-        return self.between(ordered[(len(ordered) - 1) * np.arange(1, count) // count])
+        return self._between(ordered[(len(ordered) - 1) * np.arange(1, count) // count])
 
-    def between(self, values: Array) -> Array:
+    def finest_cuts(self, most: int) -> Array:
+        """Cuts between all distinct values, or quantiles if that would make over `most` groups."""
+        cuts = self._between(self.distinct)
+        return cuts if len(cuts) < most else self.quantile_cuts(most)
+
+    def _between(self, values: Array) -> Array:
         """Those of the sorted `values` that, as cut points, have rows on both sides."""
         return values[np.diff(values, append=self._sorted[-1]) > self._rounding]
 
@@ -168,7 +173,7 @@ class Variable:
         self.require_order(f"Cutting into {count} bins")
         cuts = self.quantile_cuts(count)
         if not len(cuts):
-            cuts = self.between(self.distinct)[-1:]  # most rows share the largest value
+            cuts = self._between(self.distinct)[-1:]  # most rows share the largest value
         return self.cut_bins(cuts)
 
     def numbers(self, points: Sequence[Any]) -> Array:

@@ -22,8 +22,15 @@ from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.frames import as_frame
 from gof_gee.fit.levels import Variable
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
+from gof_gee.fit.solver import refit
 from gof_gee.fit.variables import Variables
 from gof_gee.fit.working import read_structure
+
+_DRIFTED = (
+    "The design has redundant columns, and statsmodels did not converge on it. The tests use the "
+    "model's true solution, but the fit's own coefficients are unreliable. Drop the redundant "
+    "columns (for an ordinal fit, the intercept or one level of a factor) and fit again."
+)
 
 
 def unwrap(results: Any) -> Any:
@@ -63,6 +70,9 @@ def read_fit(results: Any) -> Fit:
         free = model.constraint.lhs0
         predictor, to_params = design @ (free.T @ params) + offset, free @ to_params
         written = np.asarray(model.constraint.orig_exog, dtype=float)
+    redundant = basis.shape[1] < design.shape[1]
+    if redundant:  # huge coefficients may cancel, and leave rounding error outside the model
+        predictor = basis @ ((predictor - offset) @ basis) / len(basis) + offset
 
     ordinal = isinstance(model, OrdinalGEE)
     categories = np.asarray(model.endog_values, dtype=float) if ordinal else None
@@ -111,8 +121,13 @@ def read_fit(results: Any) -> Fit:
         ddof=float(model.ddof_scale),
         update_dependence=bool(model.update_dep),
     )
+    converged = bool(results.converged)
+    if redundant and results.maxiter > 0 and not soundness.is_solved(fit, converged=converged):
+        solved = next(refit(fit, response[:, None], warm=False))
+        if solved is not None:
+            fit, converged = solved.relabelled(cautions=(_DRIFTED,)), True
     soundness.require_usable(fit)
-    cautions = soundness.cautions_about(fit, converged=bool(results.converged))
+    cautions = fit.cautions + soundness.cautions_about(fit, converged=converged)
     return fit.relabelled(cautions=cautions, notes=soundness.notes_about(fit))
 
 

@@ -20,6 +20,12 @@ def distance_from_solution(fit: Fit) -> float:
     return float(np.sqrt(abs(score @ fit.inverse_information @ score) / fit.pearson_scale / weight))
 
 
+def is_solved(fit: Fit, *, converged: bool) -> bool:
+    """Where statsmodels saw convergence, the user's own tolerance is given some room."""
+    with np.errstate(all="ignore"):
+        return distance_from_solution(fit) < (1e-2 if converged else 1e-6)
+
+
 def is_separated(fit: Fit) -> bool:
     """Whether some combination of parameters rests only on rows fitted at the boundary."""
     if isinstance(fit.family, families.Binomial):
@@ -64,13 +70,13 @@ def require_usable(fit: Fit) -> None:
 
 def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
     cautions = []
-    distance = distance_from_solution(fit)
     if is_separated(fit):
         cautions.append(
             "The fit shows separation: some fitted values are at the boundary, and a coefficient "
             "is effectively infinite. The tests are unreliable. Merge or drop the levels concerned."
         )
-    elif not distance < (1e-2 if converged else 1e-6):
+    elif not is_solved(fit, converged=converged):
+        distance = distance_from_solution(fit)
         cautions.append(
             "The parameters do not solve the estimating equations (they are "
             f"{distance:.2g} standard errors from a solution): the fit did not converge. The tests "

@@ -114,7 +114,7 @@ class Table:
         head = [r"\hline", line(self.header), r"\hline"] if self.header else []
         foot = [r"\hline"] if self.header else []
         body = "\n".join([*head, *map(line, self.rows), *foot])
-        begin = rf"\par\medskip\noindent{{\small\begin{{tabular}}{{{self.align}}}"
+        begin = rf"\par\medskip\noindent{{\footnotesize\begin{{tabular}}{{{self.align}}}"
         return f"{begin}\n{body}\n" + r"\end{tabular}}\par\medskip"
 
 

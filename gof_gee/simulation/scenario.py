@@ -43,8 +43,8 @@ class Scenario:
     groups, time : str
         Columns of the data.
     family, cov_struct
-        As for ``smf.gee``. The built-in structures are fitted by the package's own solver, which
-        gives statsmodels' solution much faster. Others are fitted by statsmodels.
+        As for ``smf.gee``. The package's own solver gives statsmodels' solution much faster. It
+        leaves ``Autoregressive(grid=False)`` and structures it does not know to statsmodels.
     ordinal : bool
         Fit as ``smf.ordinal_gee`` does.
     dropout : str or True, optional
@@ -87,7 +87,7 @@ class Scenario:
         count = 1 if categories is None else max(len(categories) - 1, 1)
         lags = np.repeat(observations.position if time is None else time.values, count)
         structure = known_structure(working, observations.repeat(count), lags, count, None)
-        if structure is None or not getattr(working, "grid", True):
+        if structure is None or (isinstance(working, sm.Autoregressive) and not working.grid):
             return self._through_statsmodels(frame, family, working)
         design = formulas.evaluate(self.formula, frame, _NAMES)
         variables = Variables(
