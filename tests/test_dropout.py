@@ -218,6 +218,25 @@ def test_the_report_finds_dropout_and_gives_a_call_that_runs():
     np.testing.assert_allclose(res.params, weighted(formula="normal ~ arm + x").params)
 
 
+@pytest.mark.parametrize(
+    "family",
+    [
+        sm.families.NegativeBinomial(alpha=0.3),
+        sm.families.Tweedie(sm.families.links.Power(0.5), var_power=1.4),
+        sm.families.Gamma(sm.families.links.Log()),
+        sm.families.Gaussian(sm.families.links.Sqrt(), check_link=False),
+    ],
+    ids=lambda family: type(family).__name__,
+)
+def test_the_advised_call_keeps_the_family_and_its_parameters(family):
+    formula = "positive ~ arm + x + t"
+    plain = fit(DATA, formula, family)
+    res = eval(
+        plain.gof.dropout().advice, {"gof_gee": gof_gee, "sm": sm, "data": DATA, "res": plain}
+    )
+    np.testing.assert_allclose(res.params, weighted(formula=formula, family=family).params)
+
+
 def test_dropout_that_depends_on_covariates_alone_is_not_flagged():
     def generate(rng):
         data = study(150, seed=rng.integers(2**31))

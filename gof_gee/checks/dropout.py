@@ -7,8 +7,12 @@ dropout that depends on covariates alone (which does no harm) is not flagged.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, counted
@@ -111,15 +115,28 @@ def _contrast(fit: Fit, visit: Array, leaves: Array) -> Array:
 def _advice(fit: Fit, occasions: Occasions) -> str:
     if fit.is_ordinal:
         return "gof_gee.WeightedGEE has no ordinal form: fit it to a split of the response, y > c."
-    variables, family = fit.variables, fit.family
-    link = type(family.link).__name__
-    if link == type(type(family)().link).__name__:
-        link = ""
-    link = link and f"sm.families.links.{link}()"
+    variables = fit.variables
     offset = ", offset=..." if fit.offset.any() else ""
     formula = variables.formula or f"{quote(fit.response_name)} ~ ..."
     return (
         f"gof_gee.WeightedGEE.from_formula({formula!r}, {fit.cluster_labels.name or 'id'!r}, data, "
         f"time={variables.source_of(occasions.variable).name!r}, "
-        f"family=sm.families.{type(family).__name__}({link}){offset}).fit()"
+        f"family={_family_code(fit.family)}{offset}).fit()"
     )
+
+
+def _family_code(family: Any) -> str:
+    """Code that builds `family` again, with its link and parameters."""
+    name, link = type(family).__name__, type(family.link).__name__
+    stock = type(family) is getattr(families, name, None)
+    stock = stock and type(family.link) is getattr(links, link, None) and link != "CDFLink"
+    if not (stock and isinstance(family.link, tuple(family.links))):
+        return "res.model.family"
+    parameter = {"Power": "power", "NegativeBinomial": "alpha"}.get(link)
+    value = float(getattr(family.link, parameter)) if parameter else ""
+    usual = (name, link) in {("Binomial", "Logit"), ("Poisson", "Log"), ("Gaussian", "Identity")}
+    arguments = [] if usual else [f"sm.families.links.{link}({value})"]
+    for each in ("alpha", "var_power"):
+        if hasattr(family, each):
+            arguments.append(f"{each}={float(getattr(family, each))}")
+    return f"sm.families.{name}({', '.join(arguments)})"
