@@ -60,8 +60,25 @@ def by_row(values: Array, like: Array) -> Array:
 def scale_rows(matrix: Matrix, values: Array) -> Matrix:
     if not sparse.issparse(matrix):
         return matrix * values[:, None]
-    entries = matrix.data * np.repeat(values, np.diff(matrix.indptr))
+    factors = values if _one_per_row(matrix) else np.repeat(values, np.diff(matrix.indptr))
+    entries = matrix.data * factors
     return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _one_per_row(matrix: Matrix) -> bool:
+    return matrix.nnz == matrix.shape[0] and bool((matrix.indptr[1:] > matrix.indptr[:-1]).all())
+
+
+def inner_products(matrix: Matrix) -> Array:
+    """matrix' matrix."""
+    if not sparse.issparse(matrix):
+        return matrix.T @ matrix
+    rows, columns = matrix.shape
+    if _one_per_row(matrix):
+        return np.diag(np.bincount(matrix.indices, matrix.data**2, columns))
+    if rows * columns > 10 * matrix.nnz:
+        return dense(matrix.T @ matrix)
+    return np.sum([inner_products(dense(matrix[at])) for at in pieces(rows, 5 * columns)], axis=0)
 
 
 def inverse(matrices: Array) -> Array:

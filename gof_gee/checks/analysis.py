@@ -15,8 +15,9 @@ from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._limits import MIN_CLUSTERS
 from gof_gee.core import reference
 from gof_gee.core.flips import SignFlips
+from gof_gee.core.kernel import ResponseCovariance
 from gof_gee.core.pooled import pooled_covariance, pools_by_occasion
-from gof_gee.core.projection import Directions, Projected, Projection, ResponseCovariance
+from gof_gee.core.projection import Directions, Projected, Projection
 from gof_gee.fit.correlation import Covariance
 from gof_gee.fit.occasions import Occasions, find_occasions
 from gof_gee.fit.snapshot import Fit

@@ -47,7 +47,7 @@ def _occupied(keys: Array, possible: int) -> tuple[Array, Array]:
         present, codes = np.unique(keys, return_inverse=True)
     else:
         seen = np.bincount(keys, minlength=possible) > 0
-        present, codes = np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+        present, codes = np.flatnonzero(seen), keys if seen.all() else (np.cumsum(seen) - 1)[keys]
     if len(present) > MAX_CELLS:
         raise GofError(
             f"The partition has at least {len(present):,} cells, past the limit of {MAX_CELLS:,}. "

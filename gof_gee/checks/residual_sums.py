@@ -53,7 +53,7 @@ class _SquaredResiduals(GofTest):
             )
 
     def directions(self, fit: Fit) -> Array:
-        probability = fit.by_category(fit.mean)[:, :-1].ravel()
+        probability = fit.all_but_last(fit.mean)
         return category_directions(fit, self._weight(probability) * (1 - 2 * probability))
 
     def _run(self, analysis: Analysis) -> Outcome:
@@ -65,9 +65,9 @@ class _SquaredResiduals(GofTest):
         )
         if saturated or not projected.df() or np.ptp(fit.risk_score) < 1e-9:
             raise NotApplicableError(self._adds_nothing)
-        probability = fit.by_category(fit.mean)[:, :-1].ravel()
+        probability = fit.all_but_last(fit.mean)
         weight = fit.weigh(self._weight(probability))
-        squares = weight * (fit.by_category(fit.response)[:, :-1].ravel() - probability) ** 2
+        squares = weight * (fit.all_but_last(fit.response) - probability) ** 2
         observed, expected = squares.sum(), weight @ (probability * (1 - probability))
         notes = self._notes(fit, squares)
         if self.method == "auto":
@@ -170,7 +170,7 @@ def _printed_projection(
     fit: Fit, directions: Array, covariance: Covariance | MomentCovariance
 ) -> Array:
     """A for Lin's hat matrix, which has A Z in place of the derivative of the probabilities."""
-    probability = fit.by_category(fit.mean)[:, :-1].reshape(-1, 1)
+    probability = fit.all_but_last(fit.mean)[:, None]
     jacobian = cumulative_values(fit, probability * (1 - probability) * fit.basis)
     solved = covariance.solve(jacobian)
     return (directions - solved @ inverse(jacobian.T @ solved) @ (jacobian.T @ directions))[:, 0]

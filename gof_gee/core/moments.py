@@ -18,8 +18,9 @@ _FLOOR = 1e-3
 
 def category_directions(fit: Fit, directions: Array) -> Array:
     """Directions for category residuals, as directions for the cumulative residuals."""
-    blocks = fit.by_observation(directions)
-    return np.diff(blocks, axis=1, append=np.zeros_like(blocks[:, :1])).reshape(directions.shape)
+    following = np.roll(directions, -1, axis=0)
+    following[fit.thresholds - 1 :: fit.thresholds] = 0
+    return np.subtract(following, directions, out=following)
 
 
 def cumulative_values(fit: Fit, values: Array) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gof_gee._arrays import Array, clip_spectrum
-from gof_gee.core.projection import ResponseCovariance
+from gof_gee.core.kernel import ResponseCovariance
 from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.correlation import Compound, Covariance
 from gof_gee.fit.occasions import Occasions
@@ -66,7 +66,7 @@ def _solve_lower(root: Array, values: Array) -> Array:
     return np.linalg.solve(root, values[..., None])[..., 0]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Pooled:
     """L R L', for the observations' own factors L."""
 
@@ -84,20 +84,22 @@ class _Pooled:
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Exchangeable(_Pooled):
     def _correlate(self, white: Array) -> Array:
         others = self.clusters.spread(self.clusters.sum(white)) - white
         return white + self.correlation @ others
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _ByOccasion(_Pooled):
     slots: Array
 
     def _correlate(self, white: Array) -> Array:
         clusters, count = self.clusters, len(self.correlation) // white.shape[1]
         table = clusters.padded(white, self.slots, count)
-        mixed = self.correlation @ table.reshape(clusters.count, len(self.correlation), -1)
+        table = table.reshape(clusters.count, len(self.correlation), -1)
+        single = table.shape[2] == 1  # one large product then, not a small one per cluster
+        mixed = table[:, :, 0] @ self.correlation if single else self.correlation @ table
         flat = mixed.reshape(clusters.count * count, *white.shape[1:])
         return np.take(flat, clusters.codes * count + self.slots, axis=0)

@@ -10,25 +10,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from gof_gee._arrays import Array, Matrix, by_row, dense, pieces, scale_rows
+from gof_gee._arrays import Array, Matrix, dense, inner_products, pieces, scale_rows
+from gof_gee.core.kernel import Kernel, ResponseCovariance
 from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.correlation import Compound, Covariance
 from gof_gee.fit.snapshot import Fit
 
 # A column adds nothing when the design leaves less than this share of its sum of squares.
 _IN_SPAN = 1e-12
 _DEPENDENT = 1e-10
-
-
-class ResponseCovariance(Protocol):
-    """A model for Cov(y), as a map."""
-
-    def multiply(self, x: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -62,14 +55,15 @@ class Residuals:
             return influence
         return Clusters(self._of_cluster, self.groups.count).sum(influence)
 
-    def sums(self, matrix: Matrix, vector: Array) -> Iterator[tuple[slice, Array]]:
-        """Each group's ``matrix' vector``, plus its effect through estimated weights, in pieces.
-
-        `vector` is `raw` or `solved`.
-        """
+    def summer(self, vector: Array) -> Matrix:
+        """The matrix that sums `raw` or `solved`, times each row, over the groups."""
         if id(vector) not in self._summers:
             self._summers[id(vector)] = self.groups.summer(vector)
-        summer, influence = self._summers[id(vector)], self._weight_influence
+        return self._summers[id(vector)]
+
+    def sums(self, matrix: Matrix, vector: Array) -> Iterator[tuple[slice, Array]]:
+        """Each group's ``matrix' vector``, plus its effect through estimated weights, in parts."""
+        summer, influence = self.summer(vector), self._weight_influence
         if self.fit.estimated_weights is not None:
             # V is diagonal here, so each row's term is proportional to its weight.
             derivative = (matrix.T @ (self.fit.estimated_weights.gradient * vector[:, None])).T
@@ -80,7 +74,12 @@ class Residuals:
 
     @cached_property
     def scores(self) -> Array:
-        return np.concatenate([each for _, each in self.sums(self.fit.solved_jacobian, self.raw)])
+        return _joined(self.sums(self.fit.solved_jacobian, self.raw))
+
+
+def _joined(parts: Iterator[tuple[slice, Array]]) -> Array:
+    arrays = [each for _, each in parts]
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 class Projection:
@@ -88,38 +87,24 @@ class Projection:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        self._spread: dict[int, tuple[ResponseCovariance, Array]] = {}
-        self._moved: dict[tuple[int, bool], tuple[Array, Array]] = {}
+        self._kernels: dict[tuple[ResponseCovariance, bool], Kernel] = {}
 
     @cached_property
     def residuals(self) -> Residuals:
         return Residuals(self.fit, self.fit.residual, self.fit.clusters, None)
 
     @cached_property
-    def weighted_jacobian(self) -> Array:
-        return self.fit.weigh(self.fit.jacobian)
+    def solved_weighted_jacobian(self) -> Array:
+        """V^-1 W D."""
+        fit = self.fit
+        if fit.weights is None:
+            return fit.solved_jacobian
+        return fit.working.solve(fit.weigh(fit.jacobian))
 
-    def score_covariance(self, covariance: ResponseCovariance) -> Array:
-        """W Cov(y) W V^-1 D."""
-        if id(covariance) not in self._spread:
-            fit = self.fit
-            product = fit.weigh(covariance.multiply(fit.weigh(fit.solved_jacobian)))
-            self._spread[id(covariance)] = covariance, product
-        return self._spread[id(covariance)][1]
-
-    def pulled_back(self, values: Array, added: bool) -> Array:
-        """Rows x with ``C' values = matrix' x``, kept for arrays that many tests use."""
-        if not added:
-            return values
-        key = id(values), added
-        if key not in self._moved:
-            self._moved[key] = values, self.pull_back(values)
-        return self._moved[key][1]
-
-    def pull_back(self, values: Array) -> Array:
-        solved = self.fit.working.solve(values)
-        solved *= by_row(self.fit.slope, values)
-        return solved
+    def kernel(self, covariance: ResponseCovariance, added: bool) -> Kernel:
+        if (covariance, added) not in self._kernels:
+            self._kernels[covariance, added] = Kernel(self.fit, covariance, added)
+        return self._kernels[covariance, added]
 
 
 class Projected:
@@ -135,7 +120,7 @@ class Projected:
             basis, count = self.fit.basis, len(self.matrix)
             centre = np.full(count, 1 / count) @ self.matrix
             explained = basis.T @ self.matrix / count
-            residual = basis @ explained
+            residual = np.dot(basis, explained)
             self.matrix = np.subtract(self.matrix, residual, out=residual)
             left = np.einsum("rk,rk->k", self.matrix, self.matrix)
             whole = left + count * (explained**2).sum(axis=0)
@@ -145,16 +130,20 @@ class Projected:
     @cached_property
     def coefficients(self) -> Array:
         """B^-T D'WC."""
-        moved = self.projection.pulled_back(self.projection.weighted_jacobian, self.added)
-        return (self.matrix.T @ moved @ self.fit.inverse_information).T
+        fit = self.fit
+        if self.added:
+            factor, columns = fit.slope, self.projection.solved_weighted_jacobian
+        else:
+            factor, columns = fit.weigh(fit.slope), fit.basis
+        return (scale_rows(self.matrix, factor).T @ columns @ fit.inverse_information).T
 
     def adjusted(self, combinations: Array) -> Array:
         """A times `combinations`."""
-        fit, columns = self.fit, self.matrix @ combinations
+        fit, columns = self.fit, self.matrix.dot(combinations)
         moved = self.coefficients @ combinations
         if not self.added:
-            return columns - fit.solved_jacobian @ moved
-        columns -= fit.basis @ moved
+            return columns - np.dot(fit.solved_jacobian, moved)
+        columns -= np.dot(fit.basis, moved)
         columns *= fit.slope[:, None]
         return fit.working.solve(columns)
 
@@ -164,10 +153,10 @@ class Projected:
         fit = self.fit
         if not self.added:
             raw = scale_rows(dense(self.matrix), fit.sd)
-            left = raw - scale_rows(fit.solved_jacobian, fit.sd) @ self.coefficients
+            left = raw - scale_rows(fit.solved_jacobian @ self.coefficients, fit.sd)
             gram, size, floor = left.T @ left, (raw**2).sum(axis=0), _IN_SPAN
         elif self._sparse:
-            explained, gram = self.matrix.T @ fit.basis, dense(self.matrix.T @ self.matrix)
+            explained, gram = self.matrix.T @ fit.basis, inner_products(self.matrix)
             size, floor = np.diag(gram), _DEPENDENT
             gram = gram - explained @ explained.T / len(fit.basis)
         else:
@@ -201,11 +190,16 @@ class Projected:
 
     def contributions(self, residuals: Residuals) -> Array:
         """u_i for each group of `residuals`."""
-        return np.concatenate([each for _, each in self._contributions(residuals)])
+        return _joined(self._contributions(residuals))
 
     @cached_property
     def _outer_products(self) -> tuple[Array, Array]:
         residuals, width = self.projection.residuals, self.matrix.shape[1]
+        if self._sparse and self.fit.estimated_weights is None:
+            sums, scores = residuals.summer(self._vector(residuals)) @ self.matrix, residuals.scores
+            with_scores, among_scores = sums.T @ scores, scores.T @ scores
+            whole = self._less_scores(inner_products(sums), with_scores, among_scores)
+            return whole, with_scores.T - among_scores @ self.coefficients
         own, mixed = np.zeros((width, width)), np.zeros((self.fit.rank, width))
         for part, each in self._contributions(residuals):
             own += each.T @ each
@@ -224,42 +218,16 @@ class Projected:
 
     def variance(self, covariance: ResponseCovariance) -> Array:
         """The sum of A_i' W_i Cov(y_i) W_i A_i."""
-        spread = self.projection.score_covariance(covariance)
-        mixed = self.matrix.T @ self.projection.pulled_back(spread, self.added) @ self.coefficients
-        among_scores = self.fit.solved_jacobian.T @ spread
-        correction = self.coefficients.T @ among_scores @ self.coefficients - mixed - mixed.T
-        return self._unprojected_variance(covariance) + correction
+        kernel = self.projection.kernel(covariance, self.added)
+        with_scores, among_scores = kernel.scores
+        return self._less_scores(
+            kernel.form(self.matrix), self.matrix.T @ with_scores, among_scores
+        )
 
-    def _unprojected_variance(self, covariance: ResponseCovariance) -> Array:
-        fit, matrix = self.fit, self.matrix
-        working = fit.working.correlation
-        if isinstance(covariance, Covariance) and isinstance(covariance.correlation, Compound):
-            true = covariance.correlation
-            if not self.added:
-                return _compound_form(matrix, fit.weigh(covariance.sd), true, None)
-            if isinstance(working, Compound) and (fit.weights is None or not working.rho.any()):
-                factor = fit.weigh(fit.slope * covariance.sd / fit.sd**2)
-                return _compound_form(matrix, factor, true, working)
-        columns = []
-        by_column = matrix.tocsc() if self._sparse else matrix
-        for part in pieces(matrix.shape[1], matrix.shape[0]):
-            x = dense(by_column[:, part])
-            x = fit.working.solve(scale_rows(x, fit.slope)) if self.added else x
-            x = fit.weigh(covariance.multiply(fit.weigh(x)))
-            columns.append(matrix.T @ (self.projection.pull_back(x) if self.added else x))
-        return np.hstack(columns)
-
-
-def _compound_form(
-    matrix: Matrix, factor: Array, true: Compound, working: Compound | None
-) -> Array:
-    """X' R_w^-1 R R_w^-1 X for X = factor * matrix. Exchangeable matrices share eigenvectors."""
-    across, along = 1 - true.rho[0], true.along_ones[:, 0]
-    if working is not None:
-        across, along = across / (1 - working.rho[0]) ** 2, along / working.along_ones[:, 0] ** 2
-    scaled, sums = scale_rows(matrix, factor), true.clusters.summer(factor) @ matrix
-    between = scale_rows(sums, (along - across) / true.clusters.sizes)
-    return across * dense(scaled.T @ scaled) + dense(sums.T @ between)
+    def _less_scores(self, own: Array, with_scores: Array, among_scores: Array) -> Array:
+        """The second moments after projection, from those of the direct sums and the scores."""
+        mixed = with_scores @ self.coefficients
+        return own - mixed - mixed.T + self.coefficients.T @ among_scores @ self.coefficients
 
 
 def coefficient_covariance(fit: Fit) -> Array:

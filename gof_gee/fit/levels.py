@@ -47,7 +47,7 @@ class Variable:
     def of(cls, name: str, column: Any) -> Variable:
         """Read any one-dimensional column, and refuse missing values."""
         if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
-            variable = cls(name, column.astype(float, copy=False))
+            variable = cls(name, np.ascontiguousarray(column, dtype=float))
         else:
             variable = _from_series(name, pd.Series(column))
         missing = ~np.isfinite(variable.values)
@@ -75,7 +75,7 @@ class Variable:
 
     @cached_property
     def codes(self) -> Array:
-        return np.searchsorted(self.distinct, self.values)
+        return self._count_below(self.distinct[:-1])
 
     @property
     def discrete(self) -> bool:
@@ -143,16 +143,17 @@ class Variable:
         """Those of the sorted `values` that, as cut points, have rows on both sides."""
         return values[np.diff(values, append=self._sorted[-1]) > self._rounding]
 
-    @property
+    @cached_property
     def _rounding(self) -> float:
         """Values closer than this differ by rounding error alone, and stay together."""
-        size = max(abs(self._sorted[0]), abs(self._sorted[-1]))
-        return float(1e-12 * size)
+        return float(1e-12 * max(-self.values.min(), self.values.max()))
 
     def cut(self, cuts: Array) -> Array:
         """Codes of the intervals between `cuts`, closed on the right."""
-        edges = cuts + self._rounding
-        if len(edges) > 12:
+        return self._count_below(cuts + self._rounding)
+
+    def _count_below(self, edges: Array) -> Array:
+        if len(edges) > 40:
             return np.searchsorted(edges, self.values)
         codes = np.zeros(len(self.values), dtype=np.int8)
         for edge in edges:

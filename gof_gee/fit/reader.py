@@ -60,8 +60,12 @@ def read_fit(results: Any) -> Fit:
         values[clusters.order] = ordered
         return values
 
-    design, params = in_row_order(model.exog_li), np.asarray(results.params, dtype=float)
-    response = in_row_order(model.endog_li)
+    params = np.asarray(results.params, dtype=float)
+    if hasattr(model, "formula") and model.constraint is None:  # the formula made its own arrays
+        design, response = np.asarray(model.exog, float), np.asarray(model.endog, float).view()
+    else:
+        design, response = in_row_order(model.exog_li), in_row_order(model.endog_li)
+    response.flags.writeable = False  # a user's own test gets to see it
     offset = np.zeros(len(design)) if model.offset_li is None else in_row_order(model.offset_li)
     basis, to_params = orthogonal_basis(design)
     if model.constraint is None:
@@ -82,9 +86,9 @@ def read_fit(results: Any) -> Fit:
     with np.errstate(all="ignore"):
         mean = family.link.inverse(predictor)
     has_time = model.time_orig is not None if ordinal else _has_own_time(model, clusters)
-    times = in_row_order(model.time_li, model.time.dtype) if has_time else None
-    lags = clusters.position * (not ordinal) if times is None else times[:, 0]
-    structure, dependence = read_structure(results, clusters, lags, count, mean)
+    # An ordinal model without time= has zeros for times, and its structures see those.
+    times = in_row_order(model.time_li, model.time.dtype) if has_time or ordinal else None
+    structure, dependence = read_structure(results, clusters, times, count, mean)
 
     labels = pd.Index(model.group_labels, name=_groups_name(model))
     recorded = {}
@@ -113,7 +117,7 @@ def read_fit(results: Any) -> Fit:
         structure_name=type(model.cov_struct).__name__,
         variables=_variables(model, written, recorded),
         response_name=_response_name(model),
-        time=_time(model, times, count),
+        time=_time(model, times if has_time else None, count),
         categories=categories,
         weights=weights,
         estimated_weights=None if dropout is None or weights is None else dropout.estimated,
@@ -169,7 +173,7 @@ def _refuse_unreadable(results: Any) -> None:
 
 def _clusters(model: Any) -> Clusters:
     rows = list(model.group_indices.values())
-    order = np.concatenate(rows).astype(np.intp, copy=False)
+    order = np.concatenate(rows, dtype=np.intp)
     codes = np.empty(len(order), dtype=np.intp)
     codes[order] = np.repeat(np.arange(len(rows)), np.fromiter(map(len, rows), np.intp, len(rows)))
     return Clusters(codes, len(rows), order)
@@ -194,7 +198,9 @@ def _has_own_time(model: Any, clusters: Clusters) -> bool:
     time = model.time
     if time.dtype != np.float64 or time.shape[1] != 1:
         return True
-    if not np.array_equal(time[:, 0], clusters.position[clusters.order]):
+    steps = np.diff(time[:, 0], prepend=-1.0)
+    steps[clusters.bounds[1:-1]] += clusters.sizes[:-1]
+    if (steps != 1).any():
         return True
     # The same numbers from a user are a view of their column. Pickling loses that trace.
     return isinstance(time.base, np.ndarray) and model.time_li[0].base is None

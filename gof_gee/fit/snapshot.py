@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
-from gof_gee._arrays import Array, by_row, inverse
+from gof_gee._arrays import Array, by_row, inverse, pieces
 from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.correlation import Covariance
 from gof_gee.fit.levels import Variable
@@ -25,7 +25,12 @@ def orthogonal_basis(design: Array) -> tuple[Array, Array]:
 
     Working in this basis makes every result independent of units and of redundant columns.
     """
-    triangle = linalg.qr(design, mode="raw", check_finite=False)[1]
+    gram = design.T @ design
+    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    if np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-3:
+        triangle = np.linalg.cholesky(gram).T  # as accurate here, and it copies nothing
+    else:
+        triangle = linalg.qr(design, mode="raw", check_finite=False)[1]
     norms = np.linalg.norm(triangle, axis=0)
     norms[norms == 0] = 1
     _, values, vectors = np.linalg.svd(triangle / norms, full_matrices=False)
@@ -168,12 +173,16 @@ class Fit:
     @cached_property
     def solved_jacobian(self) -> Array:
         """V^-1 D."""
-        return self.working.solve(self.jacobian)
+        solved = self.working.correlation.solve(self.basis * (self.slope / self.sd)[:, None])
+        solved /= self.sd[:, None]
+        return solved
 
     @cached_property
     def information(self) -> Array:
         """B = D' V^-1 W D."""
-        return self.solved_jacobian.T @ self.weigh(self.jacobian)
+        solved, factor = self.solved_jacobian, self.weigh(self.slope)[:, None]
+        parts = pieces(len(solved), 20 * self.rank)  # small, so that D is never held whole
+        return np.sum([solved[at].T @ (factor[at] * self.basis[at]) for at in parts], axis=0)
 
     @cached_property
     def inverse_information(self) -> Array:
@@ -213,7 +222,14 @@ class Fit:
 
     def by_category(self, cumulative: Array) -> Array:
         """From P(y > c), or its indicator, to one column for each category."""
-        return -np.diff(self.by_observation(cumulative), axis=1, prepend=1.0, append=0.0)
+        above = self.by_observation(cumulative)
+        return np.column_stack([self.all_but_last(cumulative).reshape(above.shape), above[:, -1]])
+
+    def all_but_last(self, cumulative: Array) -> Array:
+        """The same for all categories but the last, with one value per row."""
+        before = np.roll(cumulative, 1)
+        before[:: self.thresholds] = 1
+        return np.subtract(before, cumulative, out=before)
 
     @cached_property
     def risk_score(self) -> Array:

@@ -79,13 +79,13 @@ class Variables:
         columns = self.terms.get(code, [])
         if len(columns) != 1 or self.names[columns[0]].endswith("]"):
             return None
-        return np.ascontiguousarray(self.design[:, columns[0]])
+        return self.design[:, columns[0]]
 
     @cached_property
     def _plain(self) -> dict[str, Array]:
         """Variables that are design columns. They need no frame, so no later edit touches them."""
         if not self._sides[1]:
-            return dict(zip(self.names, np.ascontiguousarray(self.design.T), strict=True))
+            return dict(zip(self.names, self.design.T, strict=True))
         found = {f.names[0]: self._design_column(f.code) for f in self._factors if f.plain}
         return {name: values for name, values in found.items() if values is not None}
 
@@ -153,7 +153,6 @@ class Variables:
     def _rows_of(self, given: Any, argument: str) -> Array:
         """The fitted rows among values that the user passed."""
         count, frame = len(self.index), self._frames[0] if self._frames else None
-        rows = None
         if frame is not None and len(frame) == len(given):
             rows = self._rows_in(frame)
             in_order = bool((np.diff(rows) > 0).all())
@@ -187,7 +186,7 @@ class Variables:
 
     def _rows_in(self, frame: pd.DataFrame) -> Array:
         if self.trusted and frame is self.frame:
-            return np.arange(len(frame))
+            return np.arange(len(self.index))
         if id(frame) not in self._found:
             source = _OWN_FRAME if frame is self.frame else "data="
             witnesses = self._witnesses(frame, source)

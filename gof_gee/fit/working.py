@@ -18,7 +18,11 @@ from gof_gee.fit.structures import Structure
 
 
 def known_structure(
-    cov_struct: Any, clusters: Clusters, times: Array, thresholds: int, distances: Array | None
+    cov_struct: Any,
+    clusters: Clusters,
+    times: Array | None,
+    thresholds: int,
+    distances: Array | None,
 ) -> Structure | None:
     """The vectorized twin of a built-in structure. A subclass may behave otherwise: it has none."""
     kind = type(cov_struct)
@@ -28,10 +32,11 @@ def known_structure(
         return structures.Exchangeable(clusters)
     if kind is sm.Autoregressive:
         return structures.Autoregressive(clusters, None if cov_struct.grid else distances)
-    if kind is sm.Unstructured:
-        return structures.Unstructured(clusters, times.astype(np.intp))
-    if kind is sm.Stationary:
-        lags = clusters.position if cov_struct.grid else times.astype(np.intp)
+    if kind in (sm.Unstructured, sm.Stationary):
+        by_position = times is None or getattr(cov_struct, "grid", False)
+        lags = clusters.position if by_position else np.asarray(times)[:, 0].astype(np.intp)
+        if kind is sm.Unstructured:
+            return structures.Unstructured(clusters, lags)
         return structures.Stationary(clusters, lags, cov_struct.max_lag, cov_struct.grid)
     if kind is sm.OrdinalIndependence:
         return structures.OrdinalIndependence(clusters, thresholds)
@@ -41,7 +46,7 @@ def known_structure(
 
 
 def read_structure(
-    results: Any, clusters: Clusters, times: Array, thresholds: int, mean: Array
+    results: Any, clusters: Clusters, times: Array | None, thresholds: int, mean: Array
 ) -> tuple[Structure, Array]:
     """The structure and its parameters at the end of this fit.
 

@@ -85,7 +85,7 @@ class Scenario:
         )
         categories = np.unique(response) if self.ordinal else None
         count = 1 if categories is None else max(len(categories) - 1, 1)
-        lags = np.repeat(observations.position if time is None else time.values, count)
+        lags = None if time is None else np.repeat(time.values, count)[:, None]
         structure = known_structure(working, observations.repeat(count), lags, count, None)
         if structure is None or (isinstance(working, sm.Autoregressive) and not working.grid):
             return self._through_statsmodels(frame, family, working)
