@@ -31,6 +31,19 @@ def seed_of(*cell):
     return zlib.crc32(repr([str(each) for each in cell]).encode())
 
 
+def standard_error(one, one_count, other, other_count):
+    """Of the difference between two percentages, if they estimate the same rate."""
+    pooled = (one * one_count + other * other_count) / (one_count + other_count)
+    return (pooled * (100 - pooled) * (1 / one_count + 1 / other_count)) ** 0.5
+
+
+def compared(table, datasets, rounding):
+    """Mark the rates within three standard errors of the published ones."""
+    error = standard_error(table.rate, table.datasets, table.published, datasets)
+    close = (table.rate - table.published).abs() <= 3 * error + rounding
+    return table.assign(agrees=close.astype(float).where(table.published.notna()))
+
+
 class Run:
     """One script's studies. With --datasets it is a trial run, and saves nothing."""
 
@@ -57,12 +70,12 @@ class Run:
             counts = {"datasets": int(row.tested), "failed": int(row.failed)}
             self.rows.append(cell | {"test": test, "rate": rates[test], **counts})
 
-    def finish(self, paper=None):
-        """Save the table, with the published rates beside the measured ones."""
+    def finish(self, paper=None, datasets=500, rounding=0.05):
+        """Save the table, beside published rates from `datasets` data sets, rounded as given."""
         table = pd.DataFrame(self.rows)
         if paper is not None:
             keys = [name for name in paper.columns if name != "published"]
-            table = table.merge(paper, how="left", on=keys)
+            table = compared(table.merge(paper, how="left", on=keys), datasets, rounding)
         if self.options.datasets is None:
             save(self.name, table)
         return table

@@ -22,4 +22,4 @@ if __name__ == "__main__":
         main = cell["n"] == 100 and not cell["effect"]
         tests = partial(moment_tests, [*COVARIANCES, "auto"] if main else ["exchangeable"])
         run.study(cell, designs.lin(**cell), {"all": tests}, 2000 if main else 100)
-    run.finish(paper)
+    run.finish(paper, datasets=1000)

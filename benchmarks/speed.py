@@ -32,7 +32,7 @@ def trial(clusters, size=4, ordinal=False, correlation=0.4):
     return data.assign(y=sim.ordinal(probabilities, ids, correlation=correlation, rng=rng))
 
 
-def timed(function, repeats=3):
+def timed(function, repeats=5):
     """The shortest of `repeats` times, and the last result."""
     times = []
     for _ in range(repeats):

@@ -20,4 +20,4 @@ if __name__ == "__main__":
     for cell in paper.drop(columns=["test", "published"]).drop_duplicates().to_dict("records"):
         tests = partial(score_tests, designs.wu_regions(cell["response"], cell["model"]), cell["n"])
         run.study(cell, designs.wu(**cell), {"all": tests}, 200 if cell["effect"] else 500)
-    run.finish(paper)
+    run.finish(paper, datasets=1000, rounding=0.5)
