@@ -1,4 +1,4 @@
-"""The level and power of the default report in the papers' designs, 2,000 data sets each."""
+"""The level and power of the default report in the papers' designs."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,6 +8,9 @@ from benchmarks import designs
 from benchmarks.common import Run
 
 DATASETS = 2000
+
+# The most conservative corner. 2,000 data sets are too few to say how far below 5% it lies.
+HARDEST, HARDEST_DATASETS = ("A5", "B1", "C3"), 10_000
 
 
 def with_suggestion(omitted, gof):
@@ -40,10 +43,12 @@ if __name__ == "__main__":
         scenario = designs.barnhart_williamson(model, effect, n)
         study(f"power: Barnhart-Williamson {model} at {effect}, {n}", scenario, tests)
     for cell in product(["A1", "A5"], ["B1", "B2", "B3"], ["C1", "C3"]):
-        study(f"Evans-Hosmer {'/'.join(cell)}", designs.evans_hosmer(*cell, exact=True))
+        scenario = designs.evans_hosmer(*cell, exact=True)
+        datasets = HARDEST_DATASETS if cell == HARDEST else DATASETS
+        study(f"Evans-Hosmer {'/'.join(cell)}", scenario, datasets=datasets)
     # Here statsmodels' Exchangeable fit often diverges. Under independence every data set counts.
-    hardest = replace(designs.evans_hosmer("A5", "B1", "C3", exact=True), cov_struct=None)
-    study("Evans-Hosmer A5/B1/C3, independence", hardest)
+    hardest = replace(designs.evans_hosmer(*HARDEST, exact=True), cov_struct=None)
+    study(f"Evans-Hosmer {'/'.join(HARDEST)}, independence", hardest)
     for model in (1, 2, 3):
         study(f"Lin {model}, 100", designs.lin(model, 0, 100))
     uneven = designs.lin(1, 0, 100, uneven=0.3)
