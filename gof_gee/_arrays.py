@@ -16,6 +16,8 @@ Array = NDArray[Any]
 Matrix = Any  # a two-dimensional numpy array or a scipy.sparse matrix
 Seed = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 
+_CACHED, _FEWEST_ROWS = 60_000, 1_000  # numbers, and rows, in one slice of a long product
+
 
 def generator(rng: Seed) -> np.random.Generator:
     """A Generator from what scipy.stats accepts as `rng`."""
@@ -43,7 +45,7 @@ def indicators(codes: Array, count: int, values: Array | None = None) -> Matrix:
     """A sparse matrix with one entry per row, in the column that `codes` names."""
     rows = len(codes)
     entries = np.ones(rows) if values is None else values
-    pattern = compact(codes), compact(np.arange(rows + 1))
+    pattern = compact(codes), np.arange(rows + 1, dtype=np.int32 if rows < 2**31 else np.intp)
     return sparse.csr_matrix((entries, *pattern), shape=(rows, count))
 
 
@@ -60,12 +62,12 @@ def by_row(values: Array, like: Array) -> Array:
 def scale_rows(matrix: Matrix, values: Array) -> Matrix:
     if not sparse.issparse(matrix):
         return matrix * values[:, None]
-    factors = values if _one_per_row(matrix) else np.repeat(values, np.diff(matrix.indptr))
+    factors = values if one_per_row(matrix) else np.repeat(values, np.diff(matrix.indptr))
     entries = matrix.data * factors
     return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _one_per_row(matrix: Matrix) -> bool:
+def one_per_row(matrix: Matrix) -> bool:
     return matrix.nnz == matrix.shape[0] and bool((matrix.indptr[1:] > matrix.indptr[:-1]).all())
 
 
@@ -74,11 +76,25 @@ def inner_products(matrix: Matrix) -> Array:
     if not sparse.issparse(matrix):
         return matrix.T @ matrix
     rows, columns = matrix.shape
-    if _one_per_row(matrix):
+    if one_per_row(matrix):
         return np.diag(np.bincount(matrix.indices, matrix.data**2, columns))
     if rows * columns > 10 * matrix.nnz:
         return dense(matrix.T @ matrix)
     return np.sum([inner_products(dense(matrix[at])) for at in pieces(rows, 5 * columns)], axis=0)
+
+
+def weighted_products(left: Matrix, weight: Array, right: Array) -> Array:
+    """left' diag(weight) right, in slices of rows that stay in the processor's cache."""
+    if sparse.issparse(left):
+        return scale_rows(left, weight).T @ right
+    if left.shape[1] > right.shape[1]:
+        return weighted_products(right, weight, left).T
+    total = np.zeros((left.shape[1], right.shape[1]))
+    step = max(_CACHED // (left.shape[1] + right.shape[1]), _FEWEST_ROWS)
+    for start in range(0, len(weight), step):
+        at = slice(start, start + step)
+        total += (left[at] * weight[at, None]).T @ right[at]
+    return total
 
 
 def inverse(matrices: Array) -> Array:

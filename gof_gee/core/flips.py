@@ -41,9 +41,7 @@ class SignFlips:
         block = np.empty(fit.n_clusters, dtype=np.intp)
         dealt = np.random.default_rng(self._deal_seed).permutation(fit.n_clusters) % self._blocks
         block[_canonical_order(fit)] = dealt
-        rows = block[fit.clusters.codes]
-        groups = Clusters(rows, self._blocks, np.argsort(rows.astype(np.int16), kind="stable"))
-        return Residuals(fit, _restore_spread(fit), groups, block)
+        return Residuals(fit, _restore_spread(fit), Clusters(block, self._blocks))
 
     def _draw(self) -> Iterator[Array]:
         rng = np.random.default_rng(self._sign_seed)
@@ -93,7 +91,7 @@ def _restore_spread(fit: Fit) -> Array:
     few clusters per coefficient. This is Kauermann and Carroll's (I - H_i)^(-1/2) to first order,
     which needs no matrix per cluster and stays bounded as a leverage nears 1.
     """
-    scores = fit.clusters.summer(fit.weigh(fit.residual)) @ fit.solved_jacobian
+    scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
     steps = fit.clusters.spread(scores @ fit.inverse_information.T)
     restored = fit.residual + fit.slope * np.einsum("rp,rp->r", fit.basis, steps) / 2
     if fit.estimated_weights is not None:
@@ -116,7 +114,7 @@ def rare_event_factors(projected: Projected, contributions: Array, combinations:
         return np.ones(combinations.shape[1])
     adjusted = fit.by_observation(projected.adjusted(combinations))
     if fit.thresholds == 1:
-        shortfall = (fit.sd**2 - fit.residual**2) @ adjusted[:, 0] ** 2
+        shortfall = (fit.sd**2 - fit.residual**2) @ np.square(adjusted, out=adjusted)[:, 0]
     else:
         expected = np.swapaxes(observation_roots(fit), 1, 2) @ adjusted
         found = fit.by_observation(fit.residual)[:, None] @ adjusted

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from gof_gee._arrays import Array, Matrix, compact, dense, inner_products, pieces, scale_rows
+from gof_gee._arrays import (
+    Array,
+    Matrix,
+    compact,
+    dense,
+    inner_products,
+    pieces,
+    scale_rows,
+    weighted_products,
+)
+from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.correlation import Compound, Covariance
 from gof_gee.fit.snapshot import Fit
 
@@ -41,15 +52,35 @@ class Kernel:
 
     def _apply(self, x: Array) -> Array:
         if self.added:
-            x = self.fit.working.solve(scale_rows(x, self.fit.slope))
+            x = self.fit.solve_derivative(x)
         return self._pull_back(self._spread(x))
 
     @cached_property
     def scores(self) -> tuple[Array, Array]:
         """Rows x such that ``matrix' x`` is the covariance with the scores; and the scores' own."""
-        spread = self._spread(self.fit.solved_jacobian)
-        among_scores = self.fit.solved_jacobian.T @ spread
-        return self._pull_back(spread), among_scores
+        columns = self.fit.basis if self.added else self.fit.solved_jacobian
+        rows = self._apply(columns) if self._compound is None else self._compound.apply(columns)
+        return rows, columns.T @ rows
+
+    @cached_property
+    def _compound(self) -> _CompoundKernel | None:
+        """K in closed form, where it has one. Exchangeable matrices share eigenvectors."""
+        fit, covariance, working = self.fit, self.covariance, self.fit.working.correlation
+        if not (
+            isinstance(covariance, Covariance) and isinstance(covariance.correlation, Compound)
+        ):
+            return None
+        true, factor = covariance.correlation, fit.weigh(covariance.sd)
+        across, along = 1 - true.rho[0], true.along_ones[:, 0]
+        if self.added:
+            if not isinstance(working, Compound) or (fit.weights is not None and working.rho.any()):
+                return None
+            factor = factor * fit.slope / fit.sd**2
+            across /= (1 - working.rho[0]) ** 2
+            along = along / working.along_ones[:, 0] ** 2
+        return _CompoundKernel(
+            true.clusters, factor, across, (along - across) / true.clusters.sizes
+        )
 
     @cached_property
     def _written_out(self) -> Matrix:
@@ -67,28 +98,35 @@ class Kernel:
 
     def form(self, matrix: Matrix) -> Array:
         """matrix' K matrix."""
-        fit, covariance, working = self.fit, self.covariance, self.fit.working.correlation
-        if isinstance(covariance, Covariance) and isinstance(covariance.correlation, Compound):
-            true = covariance.correlation
-            if not self.added:
-                return _compound_form(matrix, fit.weigh(covariance.sd), true, None)
-            if isinstance(working, Compound) and (fit.weights is None or not working.rho.any()):
-                factor = fit.weigh(fit.slope * covariance.sd / fit.sd**2)
-                return _compound_form(matrix, factor, true, working)
-        if fit.clusters.largest <= _SMALL_CLUSTER:
+        if self._compound is not None:
+            return self._compound.form(matrix)
+        if self.fit.clusters.largest <= _SMALL_CLUSTER:
             return dense(matrix.T @ (self._written_out @ matrix))
         by_column = matrix.tocsc() if sparse.issparse(matrix) else matrix
         parts = pieces(matrix.shape[1], matrix.shape[0])
         return np.hstack([matrix.T @ self._apply(dense(by_column[:, part])) for part in parts])
 
 
-def _compound_form(
-    matrix: Matrix, factor: Array, true: Compound, working: Compound | None
-) -> Array:
-    """X' R_w^-1 R R_w^-1 X for X = factor * matrix. Exchangeable matrices share eigenvectors."""
-    across, along = 1 - true.rho[0], true.along_ones[:, 0]
-    if working is not None:
-        across, along = across / (1 - working.rho[0]) ** 2, along / working.along_ones[:, 0] ** 2
-    scaled, sums = scale_rows(matrix, factor), true.clusters.summer(factor) @ matrix
-    between = scale_rows(sums, (along - across) / true.clusters.sizes)
-    return across * inner_products(scaled) + dense(sums.T @ between)
+@dataclass(frozen=True, eq=False)
+class _CompoundKernel:
+    """Blocks ``F (across I + between 11') F``, for a diagonal F and a `between` per cluster."""
+
+    clusters: Clusters
+    factor: Array
+    across: float
+    between: Array
+
+    def apply(self, x: Array) -> Array:
+        sums = self.clusters.sum_scaled(self.factor, x)
+        result = scale_rows(x, self.across * self.factor)
+        result += self.clusters.spread(scale_rows(sums, self.between))
+        result *= self.factor[:, None]
+        return result
+
+    def form(self, matrix: Matrix) -> Array:
+        sums = self.clusters.sum_scaled(self.factor, matrix)
+        if sparse.issparse(matrix):
+            within = inner_products(scale_rows(matrix, self.factor))
+        else:
+            within = weighted_products(matrix, self.factor**2, matrix)
+        return self.across * within + dense(sums.T @ scale_rows(sums, self.between))

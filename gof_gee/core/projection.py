@@ -14,7 +14,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gof_gee._arrays import Array, Matrix, dense, inner_products, pieces, scale_rows
+from gof_gee._arrays import (
+    Array,
+    Matrix,
+    dense,
+    inner_products,
+    pieces,
+    scale_rows,
+    weighted_products,
+)
+from gof_gee._limits import CHUNK
 from gof_gee.core.kernel import Kernel, ResponseCovariance
 from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.snapshot import Fit
@@ -33,43 +42,51 @@ class Directions:
 
 
 class Residuals:
-    """A residual vector and a grouping of the rows: all that contributions need of a fit."""
+    """A residual vector, summed by cluster or by `blocks` of clusters: the groups."""
 
-    def __init__(self, fit: Fit, residual: Array, groups: Clusters, of_cluster: Array | None):
+    def __init__(self, fit: Fit, residual: Array, blocks: Clusters | None = None) -> None:
         self.fit = fit
-        self.groups = groups
         self.raw = fit.weigh(residual)
-        self._of_cluster = of_cluster
-        self._summers: dict[int, Matrix] = {}
+        self._blocks = blocks
 
     @cached_property
     def solved(self) -> Array:
         return self.fit.slope * self.fit.working.solve(self.raw)
 
     @cached_property
-    def _weight_influence(self) -> Array | None:
-        if self.fit.estimated_weights is None:
-            return None
-        influence = self.fit.estimated_weights.influence
-        if self._of_cluster is None:
-            return influence
-        return Clusters(self._of_cluster, self.groups.count).sum(influence)
+    def _groups(self) -> Clusters:
+        """The grouping of the rows."""
+        if self._blocks is None:
+            return self.fit.clusters
+        rows = self.fit.clusters.spread(self._blocks.codes)
+        short = rows.astype(np.min_scalar_type(self._blocks.count))  # which sorts much faster
+        return Clusters(rows, self._blocks.count, np.argsort(short, kind="stable"))
 
-    def summer(self, vector: Array) -> Matrix:
-        """The matrix that sums `raw` or `solved`, times each row, over the groups."""
-        if id(vector) not in self._summers:
-            self._summers[id(vector)] = self.groups.summer(vector)
-        return self._summers[id(vector)]
+    def _by_group(self, by_cluster: Array) -> Array:
+        return by_cluster if self._blocks is None else self._blocks.sum(by_cluster)
+
+    @cached_property
+    def _weight_influence(self) -> Array | None:
+        weights = self.fit.estimated_weights
+        return None if weights is None else self._by_group(weights.influence)
+
+    def _direct_sums(self, matrix: Matrix, vector: Array) -> Iterator[tuple[slice, Array]]:
+        clusters, width = self.fit.clusters, matrix.shape[1]
+        # Going through the clusters' own sums is quicker, unless there are very many of those.
+        if clusters.count * width <= (CHUNK if self._blocks is None else CHUNK // 10):
+            yield slice(None), self._by_group(dense(clusters.sum_scaled(vector, matrix)))
+            return
+        summer, parts = self._groups.summer(vector), list(pieces(self._groups.count, width))
+        for part in parts:
+            yield part, dense((summer if len(parts) == 1 else summer[part]) @ matrix)
 
     def sums(self, matrix: Matrix, vector: Array) -> Iterator[tuple[slice, Array]]:
         """Each group's ``matrix' vector``, plus its effect through estimated weights, in parts."""
-        summer, influence = self.summer(vector), self._weight_influence
+        influence = self._weight_influence
         if self.fit.estimated_weights is not None:
             # V is diagonal here, so each row's term is proportional to its weight.
             derivative = (matrix.T @ (self.fit.estimated_weights.gradient * vector[:, None])).T
-        for part in pieces(self.groups.count, matrix.shape[1]):
-            whole = part.stop - part.start == self.groups.count
-            sums = dense((summer if whole else summer[part]) @ matrix)
+        for part, sums in self._direct_sums(matrix, vector):
             yield part, sums if influence is None else sums + influence[part] @ derivative
 
     @cached_property
@@ -91,7 +108,7 @@ class Projection:
 
     @cached_property
     def residuals(self) -> Residuals:
-        return Residuals(self.fit, self.fit.residual, self.fit.clusters, None)
+        return Residuals(self.fit, self.fit.residual)
 
     @cached_property
     def solved_weighted_jacobian(self) -> Array:
@@ -114,6 +131,7 @@ class Projected:
         self.projection, self.fit, self.added = projection, projection.fit, directions.added
         self.matrix = directions.matrix
         self._sparse = sparse.issparse(self.matrix)
+        self._variances: dict[ResponseCovariance, Array] = {}
         if self.added and not self._sparse:
             # Taking out the model's columns changes no result, and keeps the digits of a column
             # that the model nearly contains.
@@ -122,8 +140,8 @@ class Projected:
             explained = basis.T @ self.matrix / count
             residual = np.dot(basis, explained)
             self.matrix = np.subtract(self.matrix, residual, out=residual)
-            left = np.einsum("rk,rk->k", self.matrix, self.matrix)
-            whole = left + count * (explained**2).sum(axis=0)
+            self._left = self.matrix.T @ self.matrix
+            whole = np.diag(self._left) + count * (explained**2).sum(axis=0)
             # Measure against the spread, not the size, so that an origin far away does not matter.
             self._size = np.maximum(whole - count * centre**2, 1e-10 * whole)
 
@@ -135,7 +153,7 @@ class Projected:
             factor, columns = fit.slope, self.projection.solved_weighted_jacobian
         else:
             factor, columns = fit.weigh(fit.slope), fit.basis
-        return (scale_rows(self.matrix, factor).T @ columns @ fit.inverse_information).T
+        return (weighted_products(self.matrix, factor, columns) @ fit.inverse_information).T
 
     def adjusted(self, combinations: Array) -> Array:
         """A times `combinations`."""
@@ -144,8 +162,7 @@ class Projected:
         if not self.added:
             return columns - np.dot(fit.solved_jacobian, moved)
         columns -= np.dot(fit.basis, moved)
-        columns *= fit.slope[:, None]
-        return fit.working.solve(columns)
+        return fit.solve_derivative(columns, out=columns)
 
     @cached_property
     def _gram(self) -> tuple[Array, Array]:
@@ -160,7 +177,7 @@ class Projected:
             size, floor = np.diag(gram), _DEPENDENT
             gram = gram - explained @ explained.T / len(fit.basis)
         else:
-            gram, size, floor = self.matrix.T @ self.matrix, self._size, _IN_SPAN
+            gram, size, floor = self._left, self._size, _IN_SPAN
         alive = np.diag(gram) > floor * size
         norms = np.sqrt(np.where(alive, size if self._sparse else np.diag(gram), np.inf))
         return gram / norms / norms[:, None], alive
@@ -196,7 +213,8 @@ class Projected:
     def _outer_products(self) -> tuple[Array, Array]:
         residuals, width = self.projection.residuals, self.matrix.shape[1]
         if self._sparse and self.fit.estimated_weights is None:
-            sums, scores = residuals.summer(self._vector(residuals)) @ self.matrix, residuals.scores
+            sums = self.fit.clusters.sum_scaled(self._vector(residuals), self.matrix)
+            scores = residuals.scores
             with_scores, among_scores = sums.T @ scores, scores.T @ scores
             whole = self._less_scores(inner_products(sums), with_scores, among_scores)
             return whole, with_scores.T - among_scores @ self.coefficients
@@ -218,11 +236,13 @@ class Projected:
 
     def variance(self, covariance: ResponseCovariance) -> Array:
         """The sum of A_i' W_i Cov(y_i) W_i A_i."""
-        kernel = self.projection.kernel(covariance, self.added)
-        with_scores, among_scores = kernel.scores
-        return self._less_scores(
-            kernel.form(self.matrix), self.matrix.T @ with_scores, among_scores
-        )
+        if covariance not in self._variances:
+            kernel = self.projection.kernel(covariance, self.added)
+            with_scores, among_scores = kernel.scores
+            self._variances[covariance] = self._less_scores(
+                kernel.form(self.matrix), self.matrix.T @ with_scores, among_scores
+            )
+        return self._variances[covariance].copy()
 
     def _less_scores(self, own: Array, with_scores: Array, among_scores: Array) -> Array:
         """The second moments after projection, from those of the direct sums and the scores."""

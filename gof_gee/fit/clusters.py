@@ -7,7 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gof_gee._arrays import Array, Matrix, compact
+from gof_gee._arrays import Array, Matrix, compact, one_per_row
+
+_MOST_SUMS_PER_ROW = 6  # of a dense table of sums by cluster
+_LONG_RUN = 20  # rows in a cluster, from which repeating its value beats looking it up
 
 
 class Clusters:
@@ -34,7 +37,36 @@ class Clusters:
     def summer(self, factor: Array) -> Matrix:
         """The sparse matrix that sums `factor` times each row over its cluster."""
         shape = (self.count, len(self.codes))
-        return sparse.csr_matrix((factor[self.order], *self._pattern), shape=shape)
+        return sparse.csr_matrix((self._in_order(factor), *self._pattern), shape=shape)
+
+    def sum_scaled(self, factor: Array, matrix: Matrix) -> Matrix:
+        """``summer(factor) @ matrix``. It is dense unless that would take much more room."""
+        shape = (self.count, matrix.shape[1])
+        if not sparse.issparse(matrix):
+            if self._is_grid:
+                return np.einsum("cs,csk->ck", self._as_grid(factor), self._as_grid(matrix))
+        elif self.count * shape[1] <= _MOST_SUMS_PER_ROW * len(factor) and one_per_row(matrix):
+            # Put a cluster's entries in one row. Making that dense adds those of the same column.
+            entries, columns = self._in_order(factor * matrix.data), self._in_order(matrix.indices)
+            sums = sparse.csr_matrix((entries, columns, self._pattern[1]), shape=shape)
+            return sums.toarray(out=np.empty(shape))
+        return self.summer(factor) @ matrix
+
+    @cached_property
+    def is_sorted(self) -> bool:
+        """Whether the rows already stand cluster by cluster."""
+        return bool((self.order[1:] > self.order[:-1]).all())
+
+    @property
+    def _is_grid(self) -> bool:
+        """Many clusters of one size, in order: sums over them then need no sparse matrix."""
+        return self.count * self.largest == len(self.codes) and self.count > 1000 and self.is_sorted
+
+    def _as_grid(self, values: Array) -> Array:
+        return values.reshape(self.count, self.largest, *values.shape[1:])
+
+    def _in_order(self, values: Array) -> Array:
+        return values if self.is_sorted else values[self.order]
 
     @cached_property
     def _pattern(self) -> tuple[Array, Array]:
@@ -46,11 +78,15 @@ class Clusters:
 
     def sum(self, values: Array) -> Array:
         """Sum along the first axis, by cluster."""
+        if self._is_grid:
+            return np.einsum("cs...->c...", self._as_grid(values), dtype=float)
         total = self._plain_summer @ values.reshape(len(values), -1)
         return total.reshape(self.count, *values.shape[1:])
 
     def spread(self, values: Array) -> Array:
         """Give each row its cluster's value."""
+        if len(self.codes) > _LONG_RUN * self.count and self.is_sorted:
+            return np.repeat(values, self.sizes, axis=0)
         return np.take(values, self.codes, axis=0)
 
     @cached_property
@@ -80,12 +116,13 @@ class Clusters:
 
     def count_in(self, codes: Array, count: int) -> Array:
         """How many clusters have a row with each code."""
-        keys = self.codes * count + codes
+        keys = self.codes * count
+        keys += codes
         if self.count * count > 50 * len(keys):
             return np.bincount(np.unique(keys) % count, minlength=count)
-        seen = np.zeros(self.count * count, dtype=bool)
-        seen[keys] = True
-        return np.bincount(np.flatnonzero(seen) % count, minlength=count)
+        seen = np.zeros(self.count * count, dtype=np.uint8)
+        seen[keys] = 1
+        return np.einsum("ck->k", seen.reshape(self.count, count), dtype=np.intp)
 
     def told_apart_by(self, codes: Array, count: int) -> bool:
         """Whether no cluster holds the same code twice."""

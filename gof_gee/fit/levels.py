@@ -136,6 +136,8 @@ class Variable:
 
     def finest_cuts(self, most: int) -> Array:
         """Cuts between all distinct values, or quantiles if that would make over `most` groups."""
+        if len(self._between(self.distinct[: 2 * most])) > most:  # plainly too many
+            return self.quantile_cuts(most)
         cuts = self._between(self.distinct)
         return cuts if len(cuts) < most else self.quantile_cuts(most)
 

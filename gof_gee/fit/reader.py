@@ -54,7 +54,7 @@ def read_fit(results: Any) -> Fit:
     def in_row_order(by_cluster: list[Array], dtype: Any = float) -> Array:
         # The *_li lists are copies made when the model was built: later edits cannot reach them.
         ordered = np.concatenate(by_cluster).astype(dtype, copy=False)
-        if (np.diff(clusters.order) == 1).all():
+        if clusters.is_sorted:
             return ordered
         values = np.empty_like(ordered)
         values[clusters.order] = ordered
@@ -125,6 +125,7 @@ def read_fit(results: Any) -> Fit:
         ddof=float(model.ddof_scale),
         update_dependence=bool(model.update_dep),
     )
+    vars(fit)["mean"] = np.asarray(mean)  # spares the cached property a second pass
     converged = bool(results.converged)
     if redundant and results.maxiter > 0 and not soundness.is_solved(fit, converged=converged):
         solved = next(refit(fit, response[:, None], warm=False))
@@ -174,8 +175,9 @@ def _refuse_unreadable(results: Any) -> None:
 def _clusters(model: Any) -> Clusters:
     rows = list(model.group_indices.values())
     order = np.concatenate(rows, dtype=np.intp)
-    codes = np.empty(len(order), dtype=np.intp)
-    codes[order] = np.repeat(np.arange(len(rows)), np.fromiter(map(len, rows), np.intp, len(rows)))
+    codes = np.repeat(np.arange(len(rows)), np.fromiter(map(len, rows), np.intp, len(rows)))
+    if (order[1:] < order[:-1]).any():
+        codes[order] = codes.copy()
     return Clusters(codes, len(rows), order)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
-from gof_gee._arrays import Array, by_row, inverse, pieces
+from gof_gee._arrays import Array, by_row, inverse, weighted_products
 from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.correlation import Covariance
 from gof_gee.fit.levels import Variable
@@ -139,7 +139,7 @@ class Fit:
         """The derivative of the mean by the linear predictor."""
         with np.errstate(all="ignore"):
             slope = np.asarray(self.family.link.inverse_deriv(self.linear_predictor))
-        return np.where(np.isnan(slope), 0.0, slope)
+        return np.where(np.isnan(slope), 0.0, slope) if np.isnan(slope).any() else slope
 
     @cached_property
     def sd(self) -> Array:
@@ -170,19 +170,22 @@ class Fit:
         """D."""
         return self.basis * self.slope[:, None]
 
-    @cached_property
-    def solved_jacobian(self) -> Array:
-        """V^-1 D."""
-        solved = self.working.correlation.solve(self.basis * (self.slope / self.sd)[:, None])
+    def solve_derivative(self, columns: Array, out: Array | None = None) -> Array:
+        """V^-1 D_Z, for columns Z of a design. `out` may be overwritten."""
+        scaled = np.multiply(columns, (self.slope / self.sd)[:, None], out=out)
+        solved = self.working.correlation.solve(scaled)
         solved /= self.sd[:, None]
         return solved
 
     @cached_property
+    def solved_jacobian(self) -> Array:
+        """V^-1 D."""
+        return self.solve_derivative(self.basis)
+
+    @cached_property
     def information(self) -> Array:
         """B = D' V^-1 W D."""
-        solved, factor = self.solved_jacobian, self.weigh(self.slope)[:, None]
-        parts = pieces(len(solved), 20 * self.rank)  # small, so that D is never held whole
-        return np.sum([solved[at].T @ (factor[at] * self.basis[at]) for at in parts], axis=0)
+        return weighted_products(self.solved_jacobian, self.weigh(self.slope), self.basis)
 
     @cached_property
     def inverse_information(self) -> Array:
