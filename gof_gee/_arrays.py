@@ -31,9 +31,9 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from error
 
 
-def pieces(count: int, cost: int) -> Iterator[slice]:
-    """Cut `count` items of `cost` numbers each into slices that fit one working array."""
-    step = max(1, CHUNK // max(cost, 1))
+def pieces(count: int, cost: int, room: int = CHUNK) -> Iterator[slice]:
+    """Cut `count` items of `cost` numbers each into slices of at most `room` numbers."""
+    step = max(1, room // max(cost, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -45,7 +45,7 @@ def indicators(codes: Array, count: int, values: Array | None = None) -> Matrix:
     """A sparse matrix with one entry per row, in the column that `codes` names."""
     rows = len(codes)
     entries = np.ones(rows) if values is None else values
-    pattern = compact(codes), np.arange(rows + 1, dtype=np.int32 if rows < 2**31 else np.intp)
+    pattern = compact(codes), compact(np.arange(rows + 1))
     return sparse.csr_matrix((entries, *pattern), shape=(rows, count))
 
 
@@ -90,9 +90,8 @@ def weighted_products(left: Matrix, weight: Array, right: Array) -> Array:
     if left.shape[1] > right.shape[1]:
         return weighted_products(right, weight, left).T
     total = np.zeros((left.shape[1], right.shape[1]))
-    step = max(_CACHED // (left.shape[1] + right.shape[1]), _FEWEST_ROWS)
-    for start in range(0, len(weight), step):
-        at = slice(start, start + step)
+    width = sum(total.shape)
+    for at in pieces(len(weight), width, max(_CACHED, _FEWEST_ROWS * width)):
         total += (left[at] * weight[at, None]).T @ right[at]
     return total
 

@@ -27,7 +27,7 @@ def cell_columns(
     member = indicators(codes, count)
     if fit.categories is None:
         observed, expected = member.T @ fit.weigh(fit.response), member.T @ fit.weigh(fit.mean)
-        directions = involved = member
+        directions = member
     else:
         width = len(fit.categories)
         columns = {name: np.repeat(values, width) for name, values in columns.items()}
@@ -36,14 +36,13 @@ def cell_columns(
         observed = (member.T @ fit.by_category(fit.response)).ravel()
         expected = (member.T @ fit.by_category(fit.mean)).ravel()
         directions = sparse.kron(member, np.diff(np.eye(width), axis=0), format="csr")
-        involved = abs(directions)
     projected = analysis.project(directions)
     variance = np.diag(projected.sandwich())
     if method == "auto":
         # A cell without events has almost no spread of its own, and would look extreme.
         variance = np.maximum(variance, np.diag(analysis.yardstick(projected)))
     # The model's own terms can force a cell's total to match. Its residual is then 0.
-    size = involved.T @ fit.weigh(fit.residual) ** 2
+    size = abs(directions).T @ fit.weigh(fit.residual) ** 2
     sd = np.sqrt(np.where(variance > 1e-10 * size, variance, np.inf))
     return columns | {
         "observed": observed,

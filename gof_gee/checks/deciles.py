@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
-from gof_gee._arrays import Array, indicators, inner_products
+from gof_gee._arrays import Array, indicators
 from gof_gee._errors import check_count, check_option
 from gof_gee._limits import MAX_CELLS
 from gof_gee.checks.analysis import METHODS, Analysis
@@ -74,10 +74,10 @@ def _calibration(analysis: Analysis, codes: Array, count: int) -> pd.DataFrame:
     observed = np.bincount(keys, fit.weigh(fit.response), width) / np.maximum(weight, 1e-300)
     fitted = np.bincount(keys, fit.weigh(fit.mean), width) / np.maximum(weight, 1e-300)
     centred = fit.weigh(fit.residual - (observed - fitted)[keys])
-    sums = fit.clusters.sum_scaled(centred, indicators(keys, width))
+    sums = sparse.csr_matrix(fit.clusters.summer(centred) @ indicators(keys, width))
     clusters = fit.clusters.count_in(keys, width)
     df = np.maximum(clusters - 1, 1)
-    variance = np.diag(inner_products(sums)) * clusters / df
+    variance = np.bincount(sums.indices, sums.data**2, width) * clusters / df
     # Rows that all agree, or lie in one cluster, show no spread. The model's variance stands in.
     modelled = fit.dispersion * np.bincount(keys, fit.weigh(fit.sd) ** 2, width)
     spread = np.bincount(keys, fit.weigh((fit.response - observed[keys]) ** 2), width)

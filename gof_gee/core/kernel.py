@@ -41,19 +41,16 @@ class Kernel:
     def __init__(self, fit: Fit, covariance: ResponseCovariance, added: bool) -> None:
         self.fit, self.covariance, self.added = fit, covariance, added
 
-    def _spread(self, x: Array) -> Array:
-        return self.fit.weigh(self.covariance.multiply(self.fit.weigh(x)))
-
-    def _pull_back(self, x: Array) -> Array:
-        if self.added:
-            x = self.fit.working.solve(x)
-            x *= self.fit.slope[:, None]
-        return x
-
     def _apply(self, x: Array) -> Array:
+        """K x."""
+        fit = self.fit
         if self.added:
-            x = self.fit.solve_derivative(x)
-        return self._pull_back(self._spread(x))
+            x = fit.solve_derivative(x)
+        x = fit.weigh(self.covariance.multiply(fit.weigh(x)))
+        if self.added:
+            x = fit.working.solve(x)
+            x *= fit.slope[:, None]
+        return x
 
     @cached_property
     def scores(self) -> tuple[Array, Array]:

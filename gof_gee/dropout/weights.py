@@ -70,7 +70,7 @@ def estimate_weights(
     weights = uncapped if cap is None else np.minimum(uncapped, cap)
     gradient[weights < uncapped] = 0
     residual = np.concatenate([fit.residual for fit in fits])
-    scores = Clusters(clusters.codes[rows], clusters.count).summer(residual) @ predictors
+    scores = Clusters(clusters.codes[rows], clusters.count).sum_scaled(residual, predictors)
     influence = scores @ inverse(block_diag(*(fit.information for fit in fits)))
     return DropoutWeights(weights, uncapped, EstimatedWeights(gradient, influence), models)
 

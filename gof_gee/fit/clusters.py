@@ -10,6 +10,7 @@ from scipy import sparse
 from gof_gee._arrays import Array, Matrix, compact, one_per_row
 
 _MOST_SUMS_PER_ROW = 6  # of a dense table of sums by cluster
+_MANY_CLUSTERS = 1_000
 _LONG_RUN = 20  # rows in a cluster, from which repeating its value beats looking it up
 
 
@@ -60,7 +61,8 @@ class Clusters:
     @property
     def _is_grid(self) -> bool:
         """Many clusters of one size, in order: sums over them then need no sparse matrix."""
-        return self.count * self.largest == len(self.codes) and self.count > 1000 and self.is_sorted
+        balanced = self.count * self.largest == len(self.codes)
+        return balanced and self.count > _MANY_CLUSTERS and self.is_sorted
 
     def _as_grid(self, values: Array) -> Array:
         return values.reshape(self.count, self.largest, *values.shape[1:])

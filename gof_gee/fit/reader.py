@@ -175,9 +175,8 @@ def _refuse_unreadable(results: Any) -> None:
 def _clusters(model: Any) -> Clusters:
     rows = list(model.group_indices.values())
     order = np.concatenate(rows, dtype=np.intp)
-    codes = np.repeat(np.arange(len(rows)), np.fromiter(map(len, rows), np.intp, len(rows)))
-    if (order[1:] < order[:-1]).any():
-        codes[order] = codes.copy()
+    codes = np.empty(len(order), dtype=np.intp)
+    codes[order] = np.repeat(np.arange(len(rows)), np.fromiter(map(len, rows), np.intp, len(rows)))
     return Clusters(codes, len(rows), order)
 
 

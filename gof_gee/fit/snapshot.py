@@ -139,7 +139,7 @@ class Fit:
         """The derivative of the mean by the linear predictor."""
         with np.errstate(all="ignore"):
             slope = np.asarray(self.family.link.inverse_deriv(self.linear_predictor))
-        return np.where(np.isnan(slope), 0.0, slope) if np.isnan(slope).any() else slope
+        return np.where(np.isnan(slope), 0.0, slope)
 
     @cached_property
     def sd(self) -> Array:

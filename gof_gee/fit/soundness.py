@@ -47,8 +47,7 @@ def require_usable(fit: Fit) -> None:
             "The fit has means or variances that are not finite and positive, so it diverged. "
             "Simplify the model, rescale its covariates or give start_params, and fit again."
         )
-    residual, response = (max(each.max(), -each.min()) for each in (fit.residual, fit.response))
-    if residual <= 1e-12 * response:
+    if np.abs(fit.residual).max() <= 1e-12 * np.abs(fit.response).max():
         raise GofError(
             "The model reproduces the response exactly (a perfect fit, or complete separation), so "
             "there are no residuals to test. Check whether a covariate is a copy of the response."
