@@ -39,9 +39,9 @@ def report_rates(table, index):
     """The overall rate, the range of the single tests' rates, and the failed fits."""
     rates = wide(table[table.test != "dropout"], index)
     single = rates.drop(columns="overall").apply(lambda row: span(row.dropna()), axis=1)
-    failed = table.groupby(index).failed.first()
+    failed = table.groupby(index, sort=False).failed.first()
     columns = {"Overall": rates.overall, "Single tests": single, "Failed fits": failed}
-    return pd.DataFrame(columns, index=rates.index).reset_index().rename(columns=str.capitalize)
+    return pd.DataFrame(columns, index=failed.index).reset_index().rename(columns=str.capitalize)
 
 
 def null_designs():
