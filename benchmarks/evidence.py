@@ -70,6 +70,14 @@ def power():
     return markdown(rates.T.rename_axis("Test").reset_index())
 
 
+def faults():
+    rates = wide(load("faults"))
+    single = rates.drop(columns=["overall", "equal shares"])
+    best = single.idxmax(axis=1) + single.max(axis=1).map(", {:.1f}".format)
+    table = rates[["overall", "equal shares"]].assign(best=best.drop("none")).reset_index()
+    return markdown(table.set_axis(["Fault", "Overall", "Equal weights", "Best test"], axis=1))
+
+
 def dropout():
     rates = wide(load("dropout"))
     coverage = rates.filter(like="covers").apply(lambda row: span(row.dropna()), axis=1)
@@ -160,7 +168,19 @@ def headline():
     )
 
 
-BLOCKS = [level, stress, power, dropout, envelope, lin, agreement, against_q, speed, headline]
+BLOCKS = [
+    level,
+    stress,
+    power,
+    faults,
+    dropout,
+    envelope,
+    lin,
+    agreement,
+    against_q,
+    speed,
+    headline,
+]
 
 
 def filled(text):

@@ -10,7 +10,7 @@ from benchmarks.common import Run
 DATASETS = 2000
 
 # The most conservative corner. 2,000 data sets are too few to say how far below 5% it lies.
-HARDEST, HARDEST_DATASETS = ("A5", "B1", "C3"), 10_000
+HARDEST, HARDEST_DATASETS = ("A5", "B1", "C3"), 40_000
 
 
 def with_suggestion(omitted, gof):

@@ -108,6 +108,8 @@ class GofAccessor:
     ) -> GofReport:
         """Run every test that applies, and give one overall p-value that allows for them all.
 
+        Beside `link`, which they overlap, `pearson` and `sum_of_squares` count a quarter each.
+
         Parameters
         ----------
         tests : list or dict, optional

@@ -51,16 +51,48 @@ def test_seeds(interaction):
     assert link(rng=None, n_resamples=50_000).pvalue == approx(link().pvalue, abs=0.05)
 
 
-def test_min_p_by_brute_force():
+@pytest.mark.parametrize("shares", [[1, 1, 1, 1], [0.25, 1, 0.25, 1]])
+def test_min_p_by_brute_force(shares):
     draws = np.random.default_rng(0).chisquare(3, (400, 4)) + np.eye(400, 4) * 6
-    pvalues = (draws[None] >= draws[:, None]).mean(axis=1)
-    order, largest = np.argsort(pvalues[0]), (0, 0)
-    adjusted = reference.step_down(reference.rank_scores(draws))
+    ranks = (draws[None] >= draws[:, None]).sum(axis=1)
+    best, worst = (ranks - 0.5) / shares, (ranks + 0.5) / shares  # however ties are broken
+    order, largest = np.argsort(ranks[0] / shares), (0, 0)
+    adjusted = reference.min_p(draws, np.array(shares))
     for step, test in enumerate(order):
-        smallest = pvalues[:, order[step:]].min(axis=1)
-        ties = (smallest < pvalues[0, test]).mean(), (smallest <= pvalues[0, test]).mean()
-        largest = np.maximum(largest, ties)
+        surely = (worst[:, order[step:]] <= best[0, test]).any(axis=1).mean()
+        perhaps = (best[:, order[step:]] < worst[0, test]).any(axis=1).mean()
+        largest = np.maximum(largest, (surely, perhaps))
         assert largest[0] < adjusted[test] <= largest[1]
+
+
+@pytest.mark.parametrize("shares", [[1, 1], [1, 0.25]])
+def test_each_test_spends_its_share_of_the_level(shares):
+    """Let each draw in turn be the observed one, as under the null each is equally likely to be."""
+    draws = np.random.default_rng(0).chisquare(3, (1000, 2))
+    turns = [reference.min_p(np.roll(draws, at, axis=0), np.array(shares)) for at in range(1000)]
+    assert (np.min(turns, axis=1) <= 0.05).sum() == 50
+    spent = np.bincount(np.argmin(turns, axis=1), np.min(turns, axis=1) <= 0.05)
+    assert spent == approx(50 * np.array(shares) / sum(shares), abs=2)
+
+
+@pytest.mark.parametrize("name", ["pearson", "sum_of_squares"])
+def test_residual_sums_count_for_less_only_beside_the_link_test(name):
+    res = fit(DATA)
+    whole = type("Whole", (TESTS[name],), {"_overlaps": None})
+    assert_same_report(res.gof([name, "deciles"]), res.gof([whole, "deciles"]))
+    report, draw = res.gof([name, "link"]), 1 / 2000
+    smallest = min(report["link"].pvalue, 4 * report[name].pvalue)
+    assert smallest - 4 * draw <= report.pvalue <= 1.25 * smallest + 4 * draw  # Bonferroni's bounds
+    assert report.pvalue != res.gof([whole, "link"]).pvalue
+    assert_same_report(res.gof(list(res.gof())), res.gof())
+
+
+def test_a_smaller_share_is_explained_beside_a_small_pvalue():
+    res = fit(DATA)
+    pvalue, note = res.gof.pearson().pvalue, "pearson overlaps with link, so it has 25%"
+    assert note in words(res.gof(["pearson", "link"], alpha=pvalue))
+    assert note not in words(res.gof(["pearson", "link"], alpha=pvalue / 2))
+    assert note not in words(res.gof(["pearson", "deciles"], alpha=pvalue))
 
 
 def test_many_clusters_flip_in_blocks():

@@ -72,6 +72,7 @@ class GofTest(ABC):
     method: str = "auto"
     _adds_nothing: ClassVar[str] = "The test's directions add nothing to the model."
     _fewer_df: ClassVar[str] = "Use fewer directions."
+    _overlaps: ClassVar[str | None] = None  # a test beside which this one counts for less
 
     def check(self, fit: Fit) -> None:  # noqa: B027
         """Raise `NotApplicableError`, with the reason, if the test has no meaning for `fit`."""

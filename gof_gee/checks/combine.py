@@ -18,6 +18,10 @@ from gof_gee.report.results import GofResult
 
 _FEW_CLUSTERS = 20
 
+# With equal shares, tests that ask nearly the same question crowd out the rest. docs/evidence.md
+# has the power gained and lost.
+_OVERLAP_SHARE = 0.25
+
 
 def run_one(analysis: Analysis, test: GofTest) -> Outcome:
     test.check(analysis.fit)
@@ -83,8 +87,12 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
             draws[test.name] = outcome.draws
     adjusted: dict[str, float] = {}
     cautions = _design_cautions(fit)
+    lesser = [each for each in tests if each.name in draws and each._overlaps in draws]
     if draws:
-        joint = reference.step_down(reference.rank_scores(np.column_stack(list(draws.values()))))
+        shares = dict.fromkeys(draws, 1.0) | {each.name: _OVERLAP_SHARE for each in lesser}
+        joint = reference.min_p(
+            np.column_stack(list(draws.values())), np.array(list(shares.values()))
+        )
         for name, value in zip(draws, joint, strict=True):
             adjusted[name] = max(float(value), results[name].pvalue)
     else:
@@ -101,9 +109,19 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
         n_resamples=analysis.flips.count,
         model=_describe(analysis),
         warnings=[*fit.cautions, *cautions],
-        notes=list(fit.notes),
+        notes=[*fit.notes, *_share_notes(lesser, results, alpha)],
         _fit=fit,
     )
+
+
+def _share_notes(lesser: list[GofTest], results: dict[str, GofResult], alpha: float) -> list[str]:
+    """Explain a smaller share where a reader would notice it: beside a small p-value."""
+    return [
+        f"{each.name} overlaps with {each._overlaps}, so it has {_OVERLAP_SHARE:.0%} of a test's "
+        "weight in the adjusted p-values."
+        for each in lesser
+        if results[each.name].pvalue <= alpha
+    ]
 
 
 def _design_cautions(fit: Fit) -> list[str]:

@@ -30,6 +30,7 @@ COVARIANCES = ("auto", "model", "empirical", *_MOMENTS)
 
 class _SquaredResiduals(GofTest):
     in_default_report = True
+    _overlaps = "link"
     _adds_nothing = (
         "The model is saturated in its fitted values, so the statistic equals its expectation and "
         "has no variance. Use partition(by=...) with a variable that is not in the model."
