@@ -87,12 +87,14 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
             draws[test.name] = outcome.draws
     adjusted: dict[str, float] = {}
     cautions = _design_cautions(fit)
-    lesser = [each for each in tests if each.name in draws and each._overlaps in draws]
+    lesser = {
+        each.name: each._overlaps
+        for each in tests
+        if each.name in draws and each._overlaps in draws
+    }
     if draws:
-        shares = dict.fromkeys(draws, 1.0) | {each.name: _OVERLAP_SHARE for each in lesser}
-        joint = reference.min_p(
-            np.column_stack(list(draws.values())), np.array(list(shares.values()))
-        )
+        shares = np.array([_OVERLAP_SHARE if name in lesser else 1.0 for name in draws])
+        joint = reference.min_p(np.column_stack(list(draws.values())), shares)
         for name, value in zip(draws, joint, strict=True):
             adjusted[name] = max(float(value), results[name].pvalue)
     else:
@@ -114,13 +116,13 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
     )
 
 
-def _share_notes(lesser: list[GofTest], results: dict[str, GofResult], alpha: float) -> list[str]:
+def _share_notes(lesser: dict[str, str], results: dict[str, GofResult], alpha: float) -> list[str]:
     """Explain a smaller share where a reader would notice it: beside a small p-value."""
     return [
-        f"{each.name} overlaps with {each._overlaps}, so it has {_OVERLAP_SHARE:.0%} of a test's "
-        "weight in the adjusted p-values."
-        for each in lesser
-        if results[each.name].pvalue <= alpha
+        f"{name} overlaps with {other}, so it has {_OVERLAP_SHARE:.0%} of a test's weight in the "
+        "adjusted p-values."
+        for name, other in lesser.items()
+        if results[name].pvalue <= alpha
     ]
 
 

@@ -48,10 +48,10 @@ def step_down(draws: Array) -> Array:
 
 def min_p(draws: Array, shares: Array) -> Array:
     """Adjusted p-values for columns on any scales. Each p-value is divided by its share."""
-    return step_down(_rank_scores(draws) / shares)
+    return step_down(rank_scores(draws) / shares)
 
 
-def _rank_scores(draws: Array) -> Array:
+def rank_scores(draws: Array) -> Array:
     """Each draw's own p-value within its column, as a negative rank: max-T on these is min-p.
 
     The most extreme draws of different tests share a rank. They are told apart by how far they
