@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from gof_gee._arrays import Seed
-from gof_gee._errors import GofError, check_between, warn
+from gof_gee._errors import GofError, check_between, check_option, warn
 from gof_gee.checks.added_terms import AddedTerms
 from gof_gee.checks.analysis import Analysis
 from gof_gee.checks.base import GofTest
@@ -29,6 +29,7 @@ from gof_gee.diagnostics.criteria import criteria
 from gof_gee.diagnostics.influence import Influence, influence
 from gof_gee.diagnostics.residuals import cluster_residuals
 from gof_gee.fit.reader import read_fit, unwrap, with_data
+from gof_gee.fit.response import WEIGHTS
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import (
@@ -65,6 +66,10 @@ class GofAccessor:
     rng : int, Generator or None
         Seeds the flips. The default is fixed, so two calls agree. None draws fresh ones.
 
+    Whole-number weights on a Binomial proportion are read as its trials if they turn every
+    proportion into a whole number of successes. Any others are sampling weights.
+    ``GofAccessor(res, weights="trials")`` or ``"sampling"`` overrules that for every method.
+
     Examples
     --------
     >>> import statsmodels.api as sm, statsmodels.formula.api as smf, gof_gee
@@ -77,12 +82,19 @@ class GofAccessor:
     33.83
     """
 
-    def __init__(self, results: Any) -> None:
+    _results: Any
+    _weights: str
+
+    def __init__(self, results: Any, *, weights: str = "auto") -> None:
+        if isinstance(results, GofAccessor):
+            results, weights = results._results, results._weights if weights == "auto" else weights
         self._results = results if isinstance(results, Fit) else unwrap(results)
+        self._weights = check_option("weights", weights, WEIGHTS)
 
     @cached_property
     def _snapshot(self) -> Fit:
-        return self._results if isinstance(self._results, Fit) else read_fit(self._results)
+        results = self._results
+        return results if isinstance(results, Fit) else read_fit(results, self._weights)
 
     def _fit(self, data: Any = None) -> Fit:
         for caution in self._snapshot.cautions:
@@ -105,6 +117,7 @@ class GofAccessor:
         n_resamples: int = DEFAULT_RESAMPLES,
         rng: Seed = DEFAULT_SEED,
         alpha: float = 0.05,
+        weights: str = "auto",
     ) -> GofReport:
         """Run every test that applies, and give one overall p-value that allows for them all.
 
@@ -118,9 +131,12 @@ class GofAccessor:
             The regions of the partition test. See `partition`.
         alpha : float
             The level at which the summary words its verdict.
+        weights : {"auto", "trials", "sampling"}
+            What the fit's weights mean. See `GofAccessor`.
         """
         alpha = check_between("alpha", alpha, 0, 1)
-        analysis = Analysis(self._fit(data), time, n_resamples, rng)
+        accessor = self if weights == "auto" else GofAccessor(self, weights=weights)
+        analysis = Analysis(accessor._fit(data), time, n_resamples, rng)
         return run_report(analysis, choose_tests(analysis, tests, by), alpha)
 
     def partition(

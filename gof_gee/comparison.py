@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array, Seed
-from gof_gee._errors import GofError, warn
+from gof_gee._errors import GofError, a_few, warn
 from gof_gee.accessor import GofAccessor
 from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 from gof_gee.diagnostics.criteria import criteria
+from gof_gee.diagnostics.residuals import response_law
 from gof_gee.fit.snapshot import Fit
 
 if TYPE_CHECKING:
@@ -49,8 +50,12 @@ def compare(
     """
     fits = _comparable(models, data)
     scale = _common_scale(fits, scale)
-    if len({type(fit.family) for fit in fits.values()}) > 1:
-        warn("The fits have different families, so their QIC and QICu cannot be compared.")
+    laws = dict.fromkeys(response_law(fit)[0] for fit in fits.values())
+    if len(laws) > 1:
+        warn(
+            f"The fits have different variance functions ({a_few(law.name for law in laws)}), so "
+            "their QIC and QICu cannot be compared."
+        )
     rows = [
         {
             "n_params": fit.rank,

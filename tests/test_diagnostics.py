@@ -51,7 +51,7 @@ def test_one_step_deletion_by_brute_force(name):
             )
             step = -np.linalg.solve(solved[:, :-1], solved[:, -1])
             np.testing.assert_allclose(influence.dfbeta.loc[label], step, atol=1e-7)
-            distance = step @ information @ step / len(step) / res.scale
+            distance = step @ information @ step / len(step) / res.scale / dense.weights.mean()
             assert influence.cooks_distance[label] == approx(distance, 1e-4)
         assert influence.leverage.sum() == approx(len(res.params))
     np.testing.assert_allclose(res.gof.influence().leverage, dense.member @ (hat * dense.weights))

@@ -9,7 +9,9 @@ from pytest import approx
 
 from tests.helpers import Binomial, assert_same_report, cov, fit, fit_ordinal, study
 
-pytestmark = pytest.mark.filterwarnings("ignore:Guideline not met", "ignore:Iteration limit")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Guideline not met", "ignore:Iteration limit", "ignore:statsmodels reports"
+)
 
 DATA = study(70, unequal=True)
 seeds, units = st.integers(0, 2**32 - 1), st.floats(-6, 6).map(lambda power: 10**power)

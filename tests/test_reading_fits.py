@@ -165,7 +165,8 @@ def test_text_and_two_column_responses():
     assert_same_report(fit(data, "answer ~ x", Binomial()).gof(), fit(data, "y ~ x").gof())
     data["count"] = 12 - data.rest
     res = fit(data, "count + rest ~ x", Binomial())
-    same = fit(data.assign(share=data["count"] / 12), "share ~ x", Binomial())
+    trials = np.full(len(data), 12)
+    same = fit(data.assign(share=data["count"] / 12), "share ~ x", Binomial(), weights=trials)
     assert_same_report(res.gof(), same.gof())
     assert res.gof.criteria().to_numpy() == approx(same.gof.criteria().to_numpy())
     with pytest.raises(NotApplicableError, match="0/1"):

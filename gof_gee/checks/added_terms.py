@@ -31,10 +31,7 @@ class AddedTerms(GofTest):
     null = "None of the candidate terms adds to the model."
     question = "missing curvature or interaction"
     in_default_report = True
-    _adds_nothing = (
-        "No candidate term adds anything that the clusters can carry: the model already contains "
-        "them. Name others with terms=."
-    )
+    _adds_nothing = "The model already contains every candidate term. Name others with terms=."
     _fewer_df = "Name fewer terms."
 
     def __init__(self, terms: str | Sequence[str] | None = None, method: str = "auto") -> None:
@@ -69,7 +66,7 @@ class AddedTerms(GofTest):
                 f"{fit.n_clusters} clusters can carry. Merge its categories."
             )
         if found.table.empty:
-            raise NotApplicableError(self._adds_nothing)
+            raise NotApplicableError(_why_none(fit, found.contained, found.too_large, notes))
         if found.contained and self.terms:
             notes.append(f"Left out, as the model already contains it: {a_few(found.contained)}.")
         if found.too_large:
@@ -86,6 +83,15 @@ class AddedTerms(GofTest):
             score = self._score(analysis, analysis.project(self.directions(fit)))
         result = self._result(TermsResult, analysis, score, *notes, table=found.table)
         return Outcome(result, score.draws)
+
+
+def _why_none(fit: Fit, contained: list[str], too_large: list[str], notes: list[str]) -> str:
+    reasons = [f"The model already contains {a_few(contained)}."] * bool(contained)
+    if too_large:
+        reasons.append(f"{fit.n_clusters} clusters are too few to test {a_few(too_large)}.")
+    if not reasons and not notes:
+        reasons.append("The model has no number to curve, and no two variables to multiply.")
+    return " ".join([*reasons, *notes, "Name other terms with terms=."])
 
 
 def parse_terms(terms: str | Sequence[str]) -> list[Term]:

@@ -80,7 +80,7 @@ class Analysis:
 
     @cached_property
     def pooled(self) -> ResponseCovariance:
-        return pooled_covariance(self.fit, self.occasions)
+        return pooled_covariance(self.fit, self.occasions, self.flips.spread)
 
     @cached_property
     def model_covariance(self) -> Covariance:
@@ -98,10 +98,10 @@ class Analysis:
                 "The working correlation is not positive definite, so it gives no model-based "
                 'variance. Use "auto", or fit with a simpler working structure.'
             )
-        return Covariance(fit.sd * np.sqrt(fit.scale), fit.working.correlation)
+        return Covariance(fit.response_sd * np.sqrt(fit.scale), fit.working.correlation)
 
     def refuse_weights(self, variance: str) -> None:
-        if self.fit.weights is not None:
+        if self.fit.is_sampled:
             raise GofError(
                 f"{variance} is not valid under weighting: weighted residuals do not have the "
                 "model's covariance. Use \"auto\", or the variance from the clusters' own "
@@ -134,7 +134,7 @@ class Analysis:
 
     @property
     def flip_reference(self) -> str:
-        return f"{self.flips.count:,} sign flips"
+        return self.flips.description
 
     @property
     def auto_reference(self) -> str:

@@ -25,7 +25,7 @@ class Deciles(GofTest):
     in_default_report = True
     _adds_nothing = (
         "The groups of fitted values add nothing to the model, which has too few distinct fitted "
-        "values. Try partition(by=...) with a variable that is not in the model."
+        "values."
     )
     _fewer_df = "Use fewer groups."
 
@@ -79,7 +79,7 @@ def _calibration(analysis: Analysis, codes: Array, count: int) -> pd.DataFrame:
     df = np.maximum(clusters - 1, 1)
     variance = np.bincount(sums.indices, sums.data**2, width) * clusters / df
     # Rows that all agree, or lie in one cluster, show no spread. The model's variance stands in.
-    modelled = fit.dispersion * np.bincount(keys, fit.weigh(fit.sd) ** 2, width)
+    modelled = fit.dispersion * np.bincount(keys, fit.weigh(fit.response_sd) ** 2, width)
     spread = np.bincount(keys, fit.weigh((fit.response - observed[keys]) ** 2), width)
     variance = np.where((spread > 0) & (clusters > 1), variance, modelled)
     half = special.stdtrit(df, 0.975) * np.sqrt(variance) / np.maximum(weight, 1e-300)

@@ -139,6 +139,8 @@ def _as_specified(variable: Variable, how: Any) -> Bins:
 
 def automatic_cells(fit: Fit, occasions: Occasions | None) -> Iterator[Cells]:
     """Partitions from the covariates alone, best first. A later one relaxes the guidelines."""
+    if occasions is not None and occasions.sequence is not None:
+        yield _by_sequence(fit, occasions, occasions.sequence)
     most = int(np.clip(fit.n_clusters // _CLUSTERS_PER_CELL, 2, _MOST_AUTOMATIC_CELLS))
     variables = [each.variable for each in fit.variables.covariates]
     if occasions is not None:
@@ -161,6 +163,17 @@ def automatic_cells(fit: Fit, occasions: Occasions | None) -> Iterator[Cells]:
         yield _cells(_crossed(fit, list(chosen.values())), times, [made, *notes])
     if not variables and times is None:
         raise NotApplicableError("The model has no covariates or occasions to partition. Pass by=.")
+
+
+def _by_sequence(fit: Fit, occasions: Occasions, sequence: Variable) -> Cells:
+    """Groups of sequences by period, with about one df for every two clusters."""
+    room = min(fit.n_clusters // 2 + 1, _MOST_AUTOMATIC_CELLS)
+    times, notes = _time_bins(occasions, room)
+    regions = sequence.quantile_bins(1 + max(room // (1 if times is None else times.count), 1))
+    made = (
+        "The regions are the sequences in which clusters switch, numbered from the last to do so."
+    )
+    return _cells(regions, times, [made, *notes])
 
 
 def _grow(

@@ -33,7 +33,7 @@ class _SquaredResiduals(GofTest):
     _overlaps = "link"
     _adds_nothing = (
         "The model is saturated in its fitted values, so the statistic equals its expectation and "
-        "has no variance. Use partition(by=...) with a variable that is not in the model."
+        "has no variance."
     )
 
     def __init__(self, covariance: str = "auto", as_printed: bool = False) -> None:
@@ -48,10 +48,7 @@ class _SquaredResiduals(GofTest):
 
     def check(self, fit: Fit) -> None:
         if not fit.is_binary:
-            raise NotApplicableError(
-                "The test needs a 0/1 response under a binomial family, or an ordinal one. "
-                "Use partition, deciles or link."
-            )
+            raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 
     def directions(self, fit: Fit) -> Array:
         probability = fit.all_but_last(fit.mean)
@@ -97,7 +94,7 @@ class _SquaredResiduals(GofTest):
     def _notes(self, fit: Fit, squares: Array) -> list[str]:
         if not _all_discrete(fit):
             return []
-        return ["With only discrete covariates this test is doubtful. Rely on the partition test."]
+        return ["With only discrete covariates this test is doubtful: do not rely on it alone."]
 
     def _variance(self, analysis: Analysis, projected: Projected, notes: list[str]) -> float:
         fit = analysis.fit
@@ -183,10 +180,13 @@ class Pearson(_SquaredResiduals):
     question = "surprises at extreme fitted values"
 
     def _weight(self, probability: Array) -> Array:
-        return 1 / np.maximum(probability * (1 - probability), np.finfo(float).eps)
+        variance = probability * (1 - probability)  # negative for a fitted risk outside 0 to 1
+        return (variance > -1e-12) / np.maximum(variance, np.finfo(float).eps)
 
     def _notes(self, fit: Fit, squares: Array) -> list[str]:
         notes = super()._notes(fit, squares)
+        if ((fit.mean < 0) | (fit.mean > 1)).any():
+            notes.append("Rows with a fitted risk outside 0 to 1 are left out of the statistic.")
         shares = fit.by_observation(squares).sum(axis=1)
         worst, excess = int(shares.argmax()), (shares - shares.mean()) ** 2
         if shares[worst] > 20 * fit.thresholds and excess[worst] > excess.sum() / 2:

@@ -70,13 +70,17 @@ def search(
                 own_total = projected.total[own]
                 scores.append(analysis.asymptotic(own_total, covariance[own, own], df, method))
         if method == "auto" and roots:
-            draws.append(_flipped_statistics(analysis, projected, roots))
+            draws.append(_whitened(analysis, projected, roots))
     best = None
     if draws:
-        statistics = np.hstack(draws)
-        common = reference.normal_scores(statistics, np.array(dfs))
-        observed, pvalues = statistics[0], reference.flip_pvalue(statistics)
-        adjusted, rank, best = reference.step_down(common), -common[0], common.max(axis=1)
+        total, white = (np.hstack(each) for each in zip(*draws, strict=True))
+        starts, degrees = np.cumsum(dfs) - dfs, np.array(dfs)
+        flipped = reference.searched(
+            reference.normal_scores(np.add.reduceat(sums**2, starts, axis=1), degrees)
+            for sums in analysis.flips.sums(total, white)
+        )
+        observed, pvalues = np.add.reduceat(total**2, starts), flipped.pvalues
+        adjusted, rank, best = flipped.adjusted, -flipped.observed, flipped.best
     else:
         observed = np.array([each.statistic for each in scores])
         pvalues = rank = np.array([each.pvalue for each in scores])
@@ -95,12 +99,11 @@ def search(
     return Search(table, best, contained, too_large)
 
 
-def _flipped_statistics(analysis: Analysis, projected: Projected, roots: list[Array]) -> Array:
-    """Each candidate's quadratic form, observed and flipped."""
+def _whitened(analysis: Analysis, projected: Projected, roots: list[Array]) -> tuple[Array, Array]:
+    """The sums and the contributions, standardized within each candidate."""
     stacked, dfs = np.hstack(roots), [each.shape[1] for each in roots]
     contributions, single = analysis.contributions(projected), np.repeat(dfs, dfs) == 1
     white = contributions @ stacked
     if single.any():
         white[:, single] *= rare_event_factors(projected, contributions, stacked[:, single])
-    owner = np.repeat(np.eye(len(roots)), dfs, axis=0)
-    return analysis.flips.draws(projected.total @ stacked, white, lambda sums: sums**2 @ owner)
+    return projected.total @ stacked, white

@@ -12,7 +12,9 @@ from gof_gee._errors import check_count
 from gof_gee._limits import MAX_RESAMPLES
 from gof_gee.core.pooled import observation_roots
 from gof_gee.core.projection import Projected, Residuals
+from gof_gee.core.spread import uneven_spread
 from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.correlation import Covariance
 from gof_gee.fit.snapshot import Fit
 
 DEFAULT_RESAMPLES = 1999
@@ -30,9 +32,25 @@ class SignFlips:
 
     def __init__(self, fit: Fit, n_resamples: int, rng: Seed) -> None:
         self.fit = fit
-        self.count = check_count("n_resamples", n_resamples, 1, MAX_RESAMPLES)
+        asked = check_count("n_resamples", n_resamples, 1, MAX_RESAMPLES)
         self._deal_seed, self._sign_seed = generator(rng).integers(2**63, size=2)
         self._blocks = min(fit.n_clusters, MOST_BLOCKS)
+        # A flip and its mirror image count as one. No p-value is below 1 / (count + 1).
+        self.exhaustive = 2 ** (self._blocks - 1) <= asked
+        self.count = 2 ** (self._blocks - 1) - 1 if self.exhaustive else asked
+
+    @property
+    def description(self) -> str:
+        return (
+            f"all {self.count + 1:,} sign flips"
+            if self.exhaustive
+            else f"{self.count:,} sign flips"
+        )
+
+    @cached_property
+    def spread(self) -> Array | None:
+        """How the residuals' spread departs from the fit's variance function, if it does."""
+        return None if self.fit.n_clusters > MOST_BLOCKS else uneven_spread(self.fit)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -41,10 +59,15 @@ class SignFlips:
         block = np.empty(fit.n_clusters, dtype=np.intp)
         dealt = np.random.default_rng(self._deal_seed).permutation(fit.n_clusters) % self._blocks
         block[_canonical_order(fit)] = dealt
-        return Residuals(fit, _restore_spread(fit), Clusters(block, self._blocks))
+        return Residuals(fit, _restore_spread(fit, self.spread), Clusters(block, self._blocks))
 
     def _draw(self) -> Iterator[Array]:
         rng = np.random.default_rng(self._sign_seed)
+        if self.exhaustive:  # all but the two that leave the data as they are
+            patterns = rng.permutation(2**self._blocks - 2) + 1
+            for part in pieces(len(patterns), self._blocks):
+                yield (patterns[part, None] >> np.arange(self._blocks) & 1) * 2.0 - 1
+            return
         for part in pieces(self.count, self._blocks):
             shape = (part.stop - part.start, -(-self._blocks // 8))
             bits = rng.integers(256, size=shape, dtype=np.uint8)
@@ -62,15 +85,16 @@ class SignFlips:
         """The signs of the first flips."""
         return next(self._signs())[:count]
 
-    def sums(self, contributions: Array) -> Iterator[Array]:
-        """The flipped sums, in batches."""
+    def sums(self, total: Array, contributions: Array) -> Iterator[Array]:
+        """The observed sums, and then the flipped ones, in batches."""
+        yield np.array([total, -total] if self.exhaustive else [total])
         for signs in self._signs():
             for part in pieces(len(signs), contributions.shape[1]):
                 yield signs[part] @ contributions
 
     def draws(self, total: Array, contributions: Array, reduce: Callable[[Array], Array]) -> Array:
         """The statistic of the observed sums, followed by that of each flip."""
-        return np.concatenate([reduce(total[None]), *map(reduce, self.sums(contributions))])
+        return np.concatenate(list(map(reduce, self.sums(total, contributions))))
 
 
 def _canonical_order(fit: Fit) -> Array:
@@ -84,13 +108,21 @@ def _canonical_order(fit: Fit) -> Array:
     return np.argsort(fit.clusters.sum(mixed), kind="stable")
 
 
-def _restore_spread(fit: Fit) -> Array:
+def _restore_spread(fit: Fit, spread: Array | None) -> Array:
     """(I + H_i / 2) r_i, for each cluster's block H_i of the hat matrix.
 
     Fitting shrinks the residuals, and flips of shrunken residuals reject too often when there are
     few clusters per coefficient. This is Kauermann and Carroll's (I - H_i)^(-1/2) to first order,
     which needs no matrix per cluster and stays bounded as a leverage nears 1.
+
+    Where the spread is uneven, the noisiest clusters leak into all the others' residuals through
+    the coefficients. The residuals are then those of a fit that allows for `spread`. That changes
+    no observed sum, as the directions are orthogonal to the model.
     """
+    if spread is not None:
+        fit = fit.with_working(Covariance(fit.sd * spread, fit.working.correlation))
+        step = fit.inverse_information @ fit.score
+        fit = fit.relabelled(residual=fit.residual - fit.slope * (fit.basis @ step))
     scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
     steps = fit.clusters.spread(scores @ fit.inverse_information.T)
     restored = fit.residual + fit.slope * np.einsum("rp,rp->r", fit.basis, steps) / 2
@@ -114,7 +146,7 @@ def rare_event_factors(projected: Projected, contributions: Array, combinations:
         return np.ones(combinations.shape[1])
     adjusted = fit.by_observation(projected.adjusted(combinations))
     if fit.thresholds == 1:
-        shortfall = (fit.sd**2 - fit.residual**2) @ np.square(adjusted, out=adjusted)[:, 0]
+        shortfall = (fit.response_sd**2 - fit.residual**2) @ np.square(adjusted, out=adjusted)[:, 0]
     else:
         expected = np.swapaxes(observation_roots(fit), 1, 2) @ adjusted
         found = fit.by_observation(fit.residual)[:, None] @ adjusted

@@ -30,8 +30,14 @@ def pools_by_occasion(fit: Fit, occasions: Occasions | None) -> bool:
     return enough and slots <= _MOST_SLOTS and not single_pair and fit.observations.largest > 1
 
 
-def pooled_covariance(fit: Fit, occasions: Occasions | None) -> ResponseCovariance:
+def pooled_covariance(
+    fit: Fit, occasions: Occasions | None, spread: Array | None = None
+) -> ResponseCovariance:
+    """`spread` corrects the model's standard deviations, up to a common factor."""
     clusters, root = fit.observations, observation_roots(fit)
+    if spread is not None:
+        sd = root[:, 0, 0] * spread
+        root = (sd * np.sqrt(((fit.residual / sd) ** 2).mean()))[:, None, None]
     residual = fit.by_observation(fit.residual)
     white = residual / root[:, 0] if fit.thresholds == 1 else _solve_lower(root, residual)
     white = white / np.sqrt((white**2).mean(axis=0))
@@ -55,7 +61,7 @@ def pooled_covariance(fit: Fit, occasions: Occasions | None) -> ResponseCovarian
 def observation_roots(fit: Fit) -> Array:
     """A Cholesky factor of each observation's own covariance: multinomial, if it is ordinal."""
     if fit.thresholds == 1:
-        return (fit.sd * np.sqrt(fit.dispersion))[:, None, None]
+        return (fit.response_sd * np.sqrt(fit.dispersion))[:, None, None]
     # Cumulative indicators form a Markov chain, which gives the factor in closed form.
     mean = fit.by_observation(fit.mean)
     steps = np.diff(1 / mean, axis=1, prepend=1.0)

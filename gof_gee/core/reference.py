@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -37,13 +40,39 @@ def flip_pvalue(draws: Array) -> Array:
     return (draws >= _lowered(draws[0])).mean(axis=0)
 
 
+@dataclass(frozen=True)
+class Searched:
+    """Each column's observed score and p-values, and each draw's largest score."""
+
+    observed: Array
+    pvalues: Array
+    adjusted: Array
+    best: Array
+
+
+def searched(batches: Iterable[Array]) -> Searched:
+    """Westfall and Young's max-T for columns on a common scale. The first row is the observed one.
+
+    Only one batch of draws is held at a time.
+    """
+    best: list[Array] = []
+    for batch in batches:
+        if not best:
+            observed, order = batch[0], np.argsort(batch[0], kind="stable")
+            bar, own, joint = _lowered(observed[order]), *np.zeros((2, len(order)))
+        ordered = batch[:, order]
+        own += (ordered >= bar).sum(axis=0)
+        largest = np.maximum.accumulate(ordered, axis=1, out=ordered)
+        joint += (largest >= bar).sum(axis=0)
+        best.append(largest[:, -1].copy())
+    draws, back = np.concatenate(best), np.argsort(order)
+    joint = np.maximum.accumulate(joint[::-1])[::-1]
+    return Searched(observed, own[back] / len(draws), joint[back] / len(draws), draws)
+
+
 def step_down(draws: Array) -> Array:
-    """Adjusted p-values for columns on a common scale (Westfall and Young's max-T)."""
-    order = np.argsort(draws[0], kind="stable")
-    largest = np.maximum.accumulate(draws[:, order], axis=1)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(flip_pvalue(largest)[::-1])[::-1]
-    return adjusted
+    """Adjusted p-values for columns on a common scale."""
+    return searched([draws]).adjusted
 
 
 def min_p(draws: Array, shares: Array) -> Array:

@@ -11,7 +11,8 @@ from scipy import special
 from gof_gee._arrays import Array, dense, indicators, inverse, pieces
 from gof_gee._errors import NotApplicableError, warn
 from gof_gee.core.projection import Projection
-from gof_gee.diagnostics.residuals import independence, resolve_scale
+from gof_gee.diagnostics.residuals import independence, resolve_scale, response_law
+from gof_gee.fit.correlation import Covariance
 from gof_gee.fit.occasions import find_occasions
 from gof_gee.fit.snapshot import Fit
 
@@ -27,10 +28,10 @@ def criteria(fit: Fit, scale: float | None, time: Any) -> pd.Series:
     scale, rank = resolve_scale(fit, scale), fit.rank
     steps = Projection(fit).residuals.scores @ fit.inverse_information.T
     robust = steps.T @ steps
-    scaled = fit.jacobian / fit.sd[:, None]
+    scaled = fit.jacobian * (_root_weights(fit) / fit.response_sd)[:, None]
     solved = scaled if fit.thresholds == 1 else independence(fit).solve(scaled)
-    cic = np.trace(solved.T @ fit.weigh(scaled) @ robust) / cic_scale
-    ratio = fit.information @ robust / scale
+    cic = np.trace(solved.T @ scaled @ robust) / cic_scale
+    ratio = fit.model_based_information(scale) @ robust
     likelihood = _quasi_likelihood(fit) / scale
     values, repeats = _covariance_ratios(fit, time)
     values = values / scale
@@ -53,24 +54,32 @@ def criteria(fit: Fit, scale: float | None, time: Any) -> pd.Series:
     )
 
 
+def _root_weights(fit: Fit) -> Array:
+    """The roots of the sampling weights."""
+    return np.ones(len(fit.response)) if fit.kind.sampling is None else np.sqrt(fit.kind.sampling)
+
+
 def _quasi_likelihood(fit: Fit) -> float:
     """Under independence, and 0 for a perfect fit: minus half the deviance."""
+    weights = _root_weights(fit) ** 2 * (1 if fit.kind.trials is None else fit.kind.trials)
     if fit.is_ordinal:
-        return float(special.xlogy(fit.by_category(fit.response), fit.by_category(fit.mean)).sum())
-    with np.errstate(all="ignore"):
-        deviance = fit.weigh(np.asarray(fit.family.resid_dev(fit.response, fit.mean)) ** 2).sum()
-    if not np.isfinite(deviance):
+        own = special.xlogy(fit.by_category(fit.response), fit.by_category(fit.mean)).sum(axis=1)
+        return float(own @ weights[:: fit.thresholds])
+    law, mean = response_law(fit)
+    total = float(law.quasi_likelihood(fit.response, mean) @ weights)
+    if not np.isfinite(total):
         raise NotApplicableError(
-            f"Some responses lie outside the range of the {type(fit.family).__name__} family, so "
-            "the quasi-likelihood is not defined. Use a family that admits them."
+            f"Some responses or means lie outside the range of the {law.name} variance function, "
+            "so the quasi-likelihood is not defined. Use a family that admits them."
         )
-    return -float(deviance) / 2
+    return total
 
 
 def _covariance_ratios(fit: Fit, time: Any) -> tuple[Array, Array]:
     """Eigenvalues of mean(r r') over mean(V), and how often each occurs."""
     occasions, clusters = find_occasions(fit, time), fit.clusters
-    root = np.sqrt(fit.weigh(np.ones(len(fit.response))))
+    root = _root_weights(fit) * np.sqrt(1 if fit.kind.trials is None else fit.kind.trials)
+    model = Covariance(fit.response_sd, fit.working.correlation)
     residual = root * fit.residual
     if occasions is not None and occasions.line_up:
         count = occasions.count * fit.thresholds
@@ -79,10 +88,7 @@ def _covariance_ratios(fit: Fit, time: Any) -> tuple[Array, Array]:
         seen = clusters.padded(np.ones(len(residual)), slots.ravel(), count)
         member = indicators(slots.ravel(), count, root).tocsc()
         working = np.hstack(
-            [
-                member.T @ fit.working.multiply(dense(member[:, at]))
-                for at in pieces(count, len(root))
-            ]
+            [member.T @ model.multiply(dense(member[:, at])) for at in pieces(count, len(root))]
         )
         together = np.maximum(seen.T @ seen, 1)
         ratio = table.T @ table / together @ inverse(working / together)
@@ -90,8 +96,8 @@ def _covariance_ratios(fit: Fit, time: Any) -> tuple[Array, Array]:
     # No occasions: average both matrices over all orders of the rows. That leaves two
     # eigenvalues, for a cluster's sum and for the contrasts within it.
     size, pairs = clusters.sizes.mean(), max((clusters.sizes * (clusters.sizes - 1.0)).sum(), 1)
-    own = np.array([residual @ residual, (root * fit.sd) @ (root * fit.sd)])
-    whole = np.array([(clusters.sum(residual) ** 2).sum(), root @ fit.working.multiply(root)])
+    own = np.array([residual @ residual, ((root * model.sd) ** 2).sum()])
+    whole = np.array([(clusters.sum(residual) ** 2).sum(), root @ model.multiply(root)])
     variance, covariance = own / len(residual), (whole - own) / pairs
     along, across = variance + (size - 1) * covariance, variance - covariance
     return np.array([along[0] / along[1], across[0] / across[1]]), np.array([1, size - 1])

@@ -80,7 +80,8 @@ def influence(fit: Fit, level: str) -> Influence:
             f"A coefficient cannot be estimated without {level} {a_few(labels[undefined])}, so "
             "dfbeta and Cook's distance are NaN there. Merge the level that it alone has."
         )
-    distance = np.einsum("np,np->n", steps @ fit.information, steps) / (rank * fit.scale)
+    information = fit.model_based_information(fit.scale)
+    distance = np.einsum("np,np->n", steps @ information, steps) / rank
     return Influence(
         level,
         pd.Series(leverage, labels, name="leverage"),

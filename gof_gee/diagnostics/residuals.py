@@ -10,6 +10,7 @@ from gof_gee._errors import GofError, NotApplicableError, check_between, check_o
 from gof_gee.fit.correlation import Correlation
 from gof_gee.fit.snapshot import Fit
 from gof_gee.fit.structures import OrdinalIndependence
+from gof_gee.fit.variance import BERNOULLI, VarianceLaw
 
 KINDS = ("pearson", "anscombe", "deviance")
 
@@ -18,19 +19,28 @@ def resolve_scale(fit: Fit, scale: float | None) -> float:
     return fit.dispersion if scale is None else check_between("scale", scale)
 
 
+def response_law(fit: Fit) -> tuple[VarianceLaw, Array]:
+    """The response's own variance function, and the means to put in it."""
+    return (BERNOULLI, fit.risk) if fit.is_binary else (fit.kind.law, fit.mean)
+
+
 def row_residuals(fit: Fit, kind: str) -> Array:
     if check_option("kind", kind, KINDS) == "pearson":
-        return fit.residual / fit.sd
+        return fit.pearson_residual
     if fit.thresholds > 1:
         raise NotApplicableError(f'An ordinal fit has no {kind} residuals. Use kind="pearson".')
-    function = fit.family.resid_anscombe if kind == "anscombe" else fit.family.resid_dev
-    with np.errstate(all="ignore"):
-        residuals = np.asarray(function(fit.response, fit.mean))
+    law, mean = response_law(fit)
+    if kind == "anscombe":
+        residuals = law.anscombe(fit.response, mean)
+    else:
+        residuals = np.sign(fit.residual) * np.sqrt(np.maximum(law.deviance(fit.response, mean), 0))
     if not np.isfinite(residuals).all():
         raise NotApplicableError(
-            f"The {kind} residual is not defined for every response under the "
-            f'{type(fit.family).__name__} family. Use kind="pearson".'
+            f"The {kind} residual is not defined for a response of {fit.response.min():g} under "
+            f'the {law.name} variance function. Use kind="pearson".'
         )
+    if fit.kind.trials is not None:
+        residuals *= np.sqrt(fit.kind.trials)
     return residuals
 
 

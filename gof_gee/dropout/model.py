@@ -167,6 +167,13 @@ class WeightedGEE(GEE):
         results._props = plain._props
         return WeightedGEEResultsWrapper(results)
 
+    def fit_regularized(self, *args: Any, **options: Any) -> Any:
+        """Refused: statsmodels' penalized fit takes no weights."""
+        raise GofError(
+            "fit_regularized ignores weights, so it would not allow for dropout. Choose the terms "
+            "first, and fit them with .fit()."
+        )
+
 
 def _require_robust(cov_type: str) -> None:
     if cov_type != "robust":

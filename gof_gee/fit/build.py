@@ -11,6 +11,7 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee.fit import soundness
 from gof_gee.fit.clusters import Clusters
+from gof_gee.fit.response import classify
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.fit.solver import refit
 from gof_gee.fit.structures import Structure
@@ -28,9 +29,10 @@ def fit_arrays(
     observations: Clusters,
     structure: Structure,
     categories: Array | None = None,
+    weights: Array | None = None,
     **details: Any,
 ) -> Fit:
-    """A solved snapshot. `details` are further fields of `Fit`."""
+    """A solved snapshot. `weights` are those for dropout, and `details` further fields of `Fit`."""
     design, names, count = variables.design, tuple(variables.names), 1
     if categories is not None:
         count = len(categories) - 1
@@ -55,6 +57,7 @@ def fit_arrays(
         to_params=to_params,
         param_names=names,
         family=family,
+        kind=classify(response, family).with_dropout(weights),
         observations=observations,
         structure=structure,
         dependence=structure.start(response[:, None]),

@@ -126,6 +126,11 @@ class Clusters:
         seen[keys] = 1
         return np.einsum("ck->k", seen.reshape(self.count, count), dtype=np.intp)
 
+    def is_constant(self, values: Array) -> bool:
+        """Whether `values` are the same in all rows of each cluster."""
+        first = self.order[np.minimum(self.bounds[:-1], len(self.codes) - 1)]
+        return bool((values == self.spread(values[first])).all())
+
     def told_apart_by(self, codes: Array, count: int) -> bool:
         """Whether no cluster holds the same code twice."""
         return count >= self.largest and int(self.count_in(codes, count).sum()) == len(codes)

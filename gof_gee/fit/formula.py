@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import ast
+import json
 import keyword
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,6 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
+import statsmodels.formula
 
 from gof_gee._errors import calling_frame
 
@@ -37,11 +42,25 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
+@dataclass(frozen=True)
+class Layout:
+    """The right side as its engine built it: each term's columns, and each factor's levels."""
+
+    columns: Mapping[Term, list[int]]
+    levels: Mapping[str, list[Any]]
+
+
 def quote(name: str) -> str:
     """A variable's name as it has to be written in a formula."""
-    if name.isidentifier() and not keyword.iskeyword(name):
+    as_python_reads_it = unicodedata.normalize("NFKC", name)
+    if name.isidentifier() and not keyword.iskeyword(name) and name == as_python_reads_it:
         return name
-    return 'Q("' + name.replace("\\", "\\\\").replace('"', '\\"') + '")'
+    return f"Q({json.dumps(name, ensure_ascii=False)})"
+
+
+def engine() -> str:
+    """The library with which statsmodels reads formulas at present."""
+    return getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy")
 
 
 def squeeze(text: str) -> str:
@@ -53,17 +72,57 @@ def term_name(term: Term) -> str:
     return ":".join(factor.code for factor in term)
 
 
-@lru_cache(maxsize=256)
 def parse(formula: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     """The terms on the left and right of a formula. The intercept is the empty term."""
-    parts = re.split(r"""(`[^`]*`|"[^"]*"|'[^']*')""", formula)
-    text = "".join(quote(part[1:-1]) if part.startswith("`") else part for part in parts)
-    description = patsy.ModelDesc.from_formula(re.sub(r"\{([^{}:]*)\}", r"I(\1)", text))
-    left, right = (
-        tuple(tuple(_factor(factor.code) for factor in term.factors) for term in side)
-        for side in (description.lhs_termlist, description.rhs_termlist)
-    )
-    return left, right
+    return _parse(formula, engine())
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str, library: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    if library == "formulaic":
+        import formulaic
+
+        with suppress(formulaic.errors.FormulaicError):  # patsy then words the error
+            parsed: Any = formulaic.Formula(formula)
+            sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
+            return tuple(map(_term, sides[0])), tuple(map(_term, sides[1]))
+    described = patsy.ModelDesc.from_formula(_without_backticks(formula))
+    return tuple(map(_term, described.lhs_termlist)), tuple(map(_term, described.rhs_termlist))
+
+
+def layout_of(spec: Any) -> Layout:
+    """From patsy's DesignInfo or formulaic's ModelSpec."""
+    columns = {_term(term): list(range(at.start, at.stop)) for term, at in spec.term_slices.items()}
+    if isinstance(spec, patsy.DesignInfo):
+        found = {factor: info.categories for factor, info in spec.factor_infos.items()}
+    else:
+        found = {factor: state.levels for factor, state in spec.factor_contrasts.items()}
+    levels = {_of_engine(f).code: list(each) for f, each in found.items() if each is not None}
+    return Layout(columns, levels)
+
+
+def _term(term: Any) -> Term:
+    literal = "EvalMethod.LITERAL"
+    kept = (each for each in term.factors if str(getattr(each, "eval_method", "")) != literal)
+    return tuple(map(_of_engine, kept))
+
+
+def _of_engine(factor: Any) -> Factor:
+    if str(getattr(factor, "eval_method", "")) == "EvalMethod.LOOKUP":
+        return factor_of(quote(factor.expr))
+    if hasattr(factor, "expr"):
+        code = _without_backticks(factor.expr)
+        bare = not isinstance(ast.parse(code, mode="eval").body, ast.Call | ast.Name)
+        return factor_of(f"I({code})" if bare else code)
+    code = getattr(factor, "code", None) or quote(factor.name())
+    root = ast.parse(code, mode="eval").body
+    braced = isinstance(root, ast.Set) and len(root.elts) == 1  # formulaic's way to write I()
+    return factor_of(f"I({code[1:-1]})" if braced else code)
+
+
+def _without_backticks(code: str) -> str:
+    parts = re.split(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""", code)
+    return "".join(quote(part[1:-1]) if part.startswith("`") else part for part in parts)
 
 
 def _name_of(node: ast.AST) -> str | None:
@@ -80,7 +139,7 @@ def _calls(node: ast.AST, function: str) -> bool:
     return isinstance(node.func, ast.Name) and node.func.id == function
 
 
-def _factor(code: str) -> Factor:
+def factor_of(code: str) -> Factor:
     root = ast.parse(code, mode="eval").body
     called = {id(node.func) for node in ast.walk(root) if isinstance(node, ast.Call)}
     found = (_name_of(node) for node in ast.walk(root) if id(node) not in called)
@@ -135,3 +194,33 @@ def _is_number(factor: Factor, data: pd.DataFrame) -> bool:
         return False
     dtype = data[factor.names[0]].dtype
     return isinstance(dtype, np.dtype) and dtype.kind in "fiu"
+
+
+def width(factor: Factor, data: Mapping[str, pd.Series], namespace: Mapping[str, Any]) -> int:
+    """How many columns a factor would have, found without building them."""
+
+    def spline(x: Any, df: int | None = None, knots: Any = (), *_: Any, **options: Any) -> Any:
+        return np.empty((0, df or np.size(knots) + options.get("degree", 2)))
+
+    def tensor(*margins: Any, **_: Any) -> Any:
+        return np.empty((0, math.prod(each.shape[1] for each in margins)))
+
+    def categorical(values: Any, *_: Any, levels: Any = None, **__: Any) -> Any:
+        return np.empty((0, len(pd.unique(np.ravel(values)) if levels is None else levels)))
+
+    counting = {"bs": spline, "cr": spline, "cc": spline, "te": tensor, "C": categorical}
+
+    def value(rows: slice) -> Any:
+        own = {name: column.iloc[rows] for name, column in data.items()}
+        scopes = [own, counting | {"Q": own.get}, dict(namespace), vars(patsy.builtins)]
+        return patsy.EvalEnvironment(scopes).eval(factor.code)
+
+    with suppress(Exception):  # a function that returns many columns shows them on a few rows
+        if np.ndim(first := value(slice(100))) == 2 and len(first):
+            return first.shape[1]
+    with suppress(Exception):  # the real evaluation reports what is wrong
+        if np.ndim(whole := value(slice(None))) == 2:
+            return whole.shape[1]
+        column = pd.Series(whole)
+        return 1 if column.dtype.kind in "fiu" else column.nunique()
+    return 1

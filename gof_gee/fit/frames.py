@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -67,21 +68,33 @@ class Witness:
     name: str
     fitted: Array
     framed: Array
+    loose: bool = False  # a Series keeps its name through np.log, so it may be a transform
 
     @classmethod
-    def of(cls, name: str, fitted: Array, column: pd.Series) -> Witness:
+    def of(cls, name: str, fitted: Array, column: pd.Series, *, loose: bool = False) -> Witness:
         values = plain_series(column).to_numpy()
         if fitted.dtype.kind in "fiub" and values.dtype.kind in "fiub":
-            return cls(name, fitted.astype(float, copy=False), values.astype(float, copy=False))
+            return cls(name, np.asarray(fitted, float), np.asarray(values, float), loose)
         codes = pd.factorize(np.concatenate([fitted.astype(object), values.astype(object)]))[0]
         numbers = np.where(codes < 0, np.nan, codes)
-        return cls(name, numbers[: len(fitted)], numbers[len(fitted) :])
+        return cls(name, numbers[: len(fitted)], numbers[len(fitted) :], loose)
 
     def agrees(self, rows: Array) -> bool:
         found = self.framed[rows]
         if np.array_equal(found, self.fitted):
             return True
-        return bool((np.abs(found - self.fitted) <= 1e-6 * self.fitted.std()).all())
+        if (np.abs(found - self.fitted) <= 1e-6 * self.fitted.std()).all():
+            return True
+        if not self.loose or np.isnan(found).any():
+            return False
+        order = np.argsort(found)
+        steps, tied = np.diff(self.fitted[order]), np.diff(found[order]) == 0
+        return not steps[tied].any() and bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _tell_rows_apart(witnesses: list[Witness]) -> bool:
+    table = pd.DataFrame({at: each.fitted for at, each in enumerate(witnesses)})
+    return bool(witnesses) and not table.duplicated().any()
 
 
 def find_rows(
@@ -96,8 +109,10 @@ def find_rows(
     """The position in `frame` of each fitted row. `complete` marks rows that a fit would keep."""
     failed: list[str] = []
     for rows in _guesses(frame, index, witnesses, complete, labelled):
-        disagreeing = [witness.name for witness in witnesses if not witness.agrees(rows)]
-        if not disagreeing:
+        agree = [each.agrees(rows) for each in witnesses]
+        disagreeing = [each.name for each, does in zip(witnesses, agree, strict=True) if not does]
+        loose = all(each.loose for each in witnesses)
+        if all(agree) or (loose and _tell_rows_apart(list(compress(witnesses, agree)))):
             return rows
         failed = min(failed or disagreeing, disagreeing, key=len)
     problem = (

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
 
 from gof_gee._limits import MAX_VISITS
 from gof_gee.fit.clusters import Clusters
@@ -13,12 +17,27 @@ from gof_gee.fit.levels import FEW_VALUES, Variable
 if TYPE_CHECKING:
     from gof_gee.fit.snapshot import Fit
 
+_MOST_PERIODS = 36
+_TIME_WORDS = {"time", "period", "visit", "occasion", "wave", "day", "week", "month", "year"}
+
 
 @dataclass(frozen=True, eq=False)
 class Occasions:
     variable: Variable
     source: str
     clusters: Clusters
+    exposure: Variable | None = None  # what a cluster switches between periods
+
+    @cached_property
+    def sequence(self) -> Variable | None:
+        """Each row's cluster's course of `exposure`, numbered from the last to switch."""
+        if self.exposure is None:
+            return None
+        course = np.full((self.clusters.count, self.count), np.nan)
+        course[self.clusters.codes, self.variable.codes] = self.exposure.codes
+        course = pd.DataFrame(course).ffill(axis=1).bfill(axis=1).to_numpy()
+        codes = np.unique(course, axis=0, return_inverse=True)[1].ravel()
+        return Variable("sequence", self.clusters.spread(codes + 1.0))
 
     @property
     def count(self) -> int:
@@ -42,10 +61,10 @@ def find_occasions(fit: Fit, time: Any) -> Occasions | None:
     if time is False:
         return None
     if time is not None:
-        return Occasions(fit.variables.resolve(time, "time"), "given as time=", clusters)
+        return _named(fit, fit.variables.resolve(time, "time"), "given as time=")
     if fit.time is not None:
         own = fit.time if fit.time.ordered else fit.variables.source_of(fit.time)
-        return Occasions(own, "the fit's own time", clusters)
+        return _named(fit, own, "the fit's own time")
     if clusters.largest == 1:
         return None
     most = max(2 * clusters.largest, FEW_VALUES)
@@ -57,7 +76,48 @@ def find_occasions(fit: Fit, time: Any) -> Occasions | None:
         and len(variable.distinct) <= min(most, len(variable.values) // 2)
     ]
     candidates.sort(key=lambda each: each.count)
-    return next((each for each in candidates if each.distinct_within), None)
+    visits = next((each for each in candidates if each.distinct_within), None)
+    return visits or _periods([each.variable for each in candidates], variables, clusters)
+
+
+def _named(fit: Fit, time: Variable, source: str) -> Occasions:
+    occasions = Occasions(time, source, fit.observations)
+    if occasions.count > _MOST_PERIODS or 2 * occasions.count > fit.observations.largest:
+        return occasions
+    variables = [each.variable for each in fit.variables.covariates]
+    return replace(occasions, exposure=_exposure(time, variables, fit.observations))
+
+
+def _periods(
+    candidates: list[Variable], variables: list[Variable], clusters: Clusters
+) -> Occasions | None:
+    """Occasions at which a cluster has many rows, as in a stepped-wedge or crossover trial."""
+    for period in sorted(candidates, key=lambda each: not is_named_like_time(each.name)):
+        if len(period.distinct) > _MOST_PERIODS or clusters.is_constant(period.values):
+            continue
+        exposure = _exposure(period, variables, clusters)
+        if exposure is not None or is_named_like_time(period.name):
+            return Occasions(period, "a model variable that marks periods", clusters, exposure)
+    return None
+
+
+def _exposure(period: Variable, variables: list[Variable], clusters: Clusters) -> Variable | None:
+    """A variable that changes by period, and on a schedule of each cluster's own."""
+    cells = Clusters.of(clusters.codes * len(period.distinct) + period.codes)[0]
+    periods = Clusters(period.codes, len(period.distinct))
+    if 2 * cells.count > len(period.values):
+        return None
+    for each in variables:
+        if len(each.distinct) > len(period.distinct) or not cells.is_constant(each.values):
+            continue
+        if not clusters.is_constant(each.values) and not periods.is_constant(each.values):
+            return each
+    return None
+
+
+def is_named_like_time(name: str) -> bool:
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return any(word.removesuffix("s") in _TIME_WORDS for word in words)
 
 
 def describe_occasions(occasions: Occasions | None) -> str:

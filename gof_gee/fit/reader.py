@@ -21,9 +21,11 @@ from gof_gee.fit import soundness
 from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.frames import as_frame
 from gof_gee.fit.levels import Variable
+from gof_gee.fit.response import classify, require_in_range
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.fit.solver import refit
 from gof_gee.fit.variables import Variables
+from gof_gee.fit.variance import VarianceLaw
 from gof_gee.fit.working import read_structure
 
 _DRIFTED = (
@@ -45,7 +47,8 @@ def unwrap(results: Any) -> Any:
     return inner
 
 
-def read_fit(results: Any) -> Fit:
+def read_fit(results: Any, weights: str = "auto") -> Fit:
+    """`weights` says what the fit's weights mean: see `classify`."""
     results = unwrap(results)
     model = results.model
     _refuse_unreadable(results)
@@ -88,7 +91,9 @@ def read_fit(results: Any) -> Fit:
     has_time = model.time_orig is not None if ordinal else _has_own_time(model, clusters)
     # An ordinal model without time= has zeros for times, and its structures see those.
     times = in_row_order(model.time_li, model.time.dtype) if has_time or ordinal else None
-    structure, dependence = read_structure(results, clusters, times, count, mean)
+    # Stationary takes the made-up times for a column of the data, though they are in cluster order.
+    lags = model.time if times is None and not getattr(model.cov_struct, "grid", True) else times
+    structure, dependence = read_structure(results, clusters, lags, count, mean)
 
     labels = pd.Index(model.group_labels, name=_groups_name(model))
     recorded = {}
@@ -100,8 +105,13 @@ def read_fit(results: Any) -> Fit:
     if labels.name is not None:
         recorded[labels.name] = np.asarray(model.group_labels)[observations.codes]
 
-    weights = None if model.weights is None else _weights(in_row_order(model.weights_li))
     dropout = getattr(model, "_dropout", None)
+    if dropout is None:
+        given = None if model.weights is None else in_row_order(model.weights_li)
+        kind = classify(response, family, given, _trials(model), weights)
+    else:
+        kind = classify(response, family, None, _trials(model), weights)
+        kind = kind.with_dropout(None if dropout.estimated is None else dropout.weights)
     fit = Fit(
         response=response,
         linear_predictor=predictor,
@@ -110,6 +120,7 @@ def read_fit(results: Any) -> Fit:
         to_params=to_params,
         param_names=tuple(map(str, model.exog_names)),
         family=family,
+        kind=kind,
         observations=observations,
         cluster_labels=labels,
         structure=structure,
@@ -119,8 +130,7 @@ def read_fit(results: Any) -> Fit:
         response_name=_response_name(model),
         time=_time(model, times if has_time else None, count),
         categories=categories,
-        weights=weights,
-        estimated_weights=None if dropout is None or weights is None else dropout.estimated,
+        estimated_weights=None if dropout is None else dropout.estimated,
         fitted_scale=float(results.scale),
         ddof=float(model.ddof_scale),
         update_dependence=bool(model.update_dep),
@@ -132,8 +142,8 @@ def read_fit(results: Any) -> Fit:
         if solved is not None:
             fit, converged = solved.relabelled(cautions=(_DRIFTED,)), True
     soundness.require_usable(fit)
-    cautions = fit.cautions + soundness.cautions_about(fit, converged=converged)
-    return fit.relabelled(cautions=cautions, notes=soundness.notes_about(fit))
+    cautions = kind.cautions + fit.cautions + soundness.cautions_about(fit, converged=converged)
+    return fit.relabelled(cautions=cautions, notes=kind.notes + soundness.notes_about(fit))
 
 
 def _refuse_unreadable(results: Any) -> None:
@@ -151,6 +161,7 @@ def _refuse_unreadable(results: Any) -> None:
         )
     if model.endog is None or model.exog is None:
         raise GofError("The fit has lost its data (remove_data()). Fit the model again.")
+    require_in_range(np.asarray(model.endog), VarianceLaw.of(model.family))
     if not np.isfinite(np.asarray(results.params, dtype=float)).all():
         raise GofError(
             "The fit has parameters that are not finite: it did not converge, perhaps through "
@@ -188,10 +199,12 @@ def _own_family(family: Any) -> Any:
     return family
 
 
-def _weights(weights: Array) -> Array | None:
-    if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
-        raise GofError("The weights must be finite and not negative. Correct them and fit again.")
-    return None if np.ptp(weights) == 0 else weights
+def _trials(model: Any) -> Array | None:
+    """The totals of a two-column response, which GEE keeps but does not use."""
+    columns = np.asarray(model.data.orig_endog)
+    if isinstance(model, OrdinalGEE) or columns.ndim != 2 or columns.shape[1] != 2:
+        return None
+    return columns.astype(float).sum(axis=1)
 
 
 def _has_own_time(model: Any, clusters: Clusters) -> bool:
@@ -238,6 +251,12 @@ def _variables(model: Any, design: Array, recorded: dict[str, Array]) -> Variabl
     if formula is not None and not isinstance(formula, str):
         formula = formula.describe() if hasattr(formula, "describe") else str(formula)
     frame = getattr(model.data, "frame", None)
+    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    rebuild: Callable[[pd.DataFrame], pd.DataFrame | None] | None = None
+    if spec is not None:
+        rebuild = partial(_from_spec, spec)
+    elif formula is not None:
+        rebuild = partial(_from_text, formula)
     return Variables(
         design=design,
         names=[str(name) for name in model.exog_names[len(model.exog_names) - design.shape[1] :]],
@@ -247,18 +266,9 @@ def _variables(model: Any, design: Array, recorded: dict[str, Array]) -> Variabl
         labelled=labelled is not None,
         dropped=() if ordinal else list(getattr(model.data, "missing_row_idx", ())),
         recorded=recorded,
-        rebuild=_rebuilder(model, formula),
+        rebuild=rebuild,
+        layout=None if spec is None else formulas.layout_of(spec),
     )
-
-
-def _rebuilder(
-    model: Any, formula: str | None
-) -> Callable[[pd.DataFrame], pd.DataFrame | None] | None:
-    """A function that evaluates the model's design on a frame."""
-    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
-    if spec is not None:
-        return partial(_from_spec, spec)
-    return None if formula is None else partial(_from_text, formula)
 
 
 def _from_spec(spec: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
@@ -275,10 +285,18 @@ def _from_spec(spec: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
 
 def _from_text(formula: str, frame: pd.DataFrame) -> pd.DataFrame | None:
     """An ordinal fit keeps only its formula's text, whose functions may be out of reach."""
+    names = formulas.caller_namespace()
     try:
-        return formulas.evaluate(formula, frame, formulas.caller_namespace(), "drop")
-    except patsy.PatsyError:
-        return None
+        if formulas.engine() == "patsy":
+            return formulas.evaluate(formula, frame, names, "drop")
+        import formulaic
+
+        parsed: Any = formulaic.Formula(formula)
+        return pd.DataFrame(parsed.rhs.get_model_matrix(frame, context=names))
+    except Exception as error:
+        if isinstance(error.__cause__, NameError):
+            return None
+        raise
 
 
 def with_data(fit: Fit, data: Any) -> Fit:

@@ -16,6 +16,7 @@ from gof_gee._arrays import Array, by_row, inverse, weighted_products
 from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.correlation import Covariance
 from gof_gee.fit.levels import Variable
+from gof_gee.fit.response import ResponseKind
 from gof_gee.fit.structures import Structure
 from gof_gee.fit.variables import Variables
 
@@ -70,6 +71,7 @@ class Fit:
     to_params: Array  # maps coefficients of `basis` to the user's parameters
     param_names: tuple[str, ...]
     family: Any
+    kind: ResponseKind
     observations: Clusters
     cluster_labels: pd.Index
     structure: Structure
@@ -79,7 +81,6 @@ class Fit:
     response_name: str = "y"
     time: Variable | None = None
     categories: Array | None = None
-    weights: Array | None = None
     estimated_weights: EstimatedWeights | None = None
     fitted_scale: float | None = None  # the scale of the user's results object
     ddof: float | None = None
@@ -96,6 +97,13 @@ class Fit:
         """A copy with other notes or variables, which keeps the arrays computed so far."""
         twin = copy.copy(self)
         vars(twin).update(changes)
+        return twin
+
+    def with_working(self, working: Covariance) -> Fit:
+        """The same means under another working covariance, whose equations they do not solve."""
+        twin = self.relabelled(working=working, sd=working.sd)
+        for name in ("solved_jacobian", "information", "inverse_information", "score"):
+            vars(twin).pop(name, None)
         return twin
 
     @property
@@ -123,11 +131,20 @@ class Fit:
     def thresholds(self) -> int:
         return 1 if self.categories is None else len(self.categories) - 1
 
-    @cached_property
+    @property
     def is_binary(self) -> bool:
-        """Whether the rows are 0/1 indicators under a binomial family. True of ordinal fits."""
-        indicator = (self.response == 0) | (self.response == 1)
-        return isinstance(self.family, families.Binomial) and bool(indicator.all())
+        """Whether the rows are 0/1 indicators, under whatever family. True of ordinal fits."""
+        return self.kind.name == "binary"
+
+    @property
+    def weights(self) -> Array | None:
+        """W of the estimating equations: numbers of trials, or sampling or dropout weights."""
+        return self.kind.weights
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether there are weights other than numbers of trials."""
+        return self.kind.sampling is not None
 
     @cached_property
     def mean(self) -> Array:
@@ -143,9 +160,30 @@ class Fit:
 
     @cached_property
     def sd(self) -> Array:
-        """The square root of the variance function."""
+        """The square root of the variance function that the fit used."""
         with np.errstate(all="ignore"):
             return np.sqrt(self.family.variance(self.mean))
+
+    @cached_property
+    def risk(self) -> Array:
+        """The mean of a 0/1 response as a probability. A link may have let it leave 0 to 1."""
+        level = float(self.response.mean())
+        low = 0.02 * level if self.mean.min() <= 0 else 0.0
+        high = 1 - 0.02 * (1 - level) if self.mean.max() >= 1 else 1.0
+        return self.mean if self.kind.law.form == "binomial" else np.clip(self.mean, low, high)
+
+    @cached_property
+    def response_sd(self) -> Array:
+        """The response's own standard deviation, before `dispersion`. Often it is `sd` itself."""
+        if self.kind.trials is not None:
+            return self.sd / np.sqrt(np.maximum(self.kind.trials, 1))
+        if self.is_binary and self.kind.law.form != "binomial":
+            return np.sqrt(self.risk * (1 - self.risk))
+        return self.sd
+
+    @cached_property
+    def pearson_residual(self) -> Array:
+        return self.residual / self.response_sd
 
     @cached_property
     def residual(self) -> Array:
@@ -198,7 +236,7 @@ class Fit:
 
     @cached_property
     def pearson_scale(self) -> float:
-        squares = np.average((self.residual / self.sd) ** 2, weights=self.weights)
+        squares = np.average(self.pearson_residual**2, weights=self.kind.sampling)
         rows = len(self.response)
         return float(squares * rows / max(rows - self.rank, 1))
 
@@ -209,11 +247,24 @@ class Fit:
 
     @property
     def scale(self) -> float:
-        """The scale as statsmodels has it."""
+        """The scale that the fit assumes, for `response_sd`: statsmodels' own, as a rule."""
+        if self.response_sd is not self.sd:
+            estimated = self.fitted_scale not in (None, 1.0)
+            return self.dispersion if estimated else 1.0
         if self.fitted_scale is not None:
             return self.fitted_scale
         fixed = families.Binomial | families.Poisson | families.NegativeBinomial
         return 1.0 if isinstance(self.family, fixed) else self.pearson_scale
+
+    def model_based_information(self, scale: float) -> Array:
+        """The inverse of the coefficients' covariance, if the working correlation were right."""
+        if self.response_sd is self.sd:
+            return self.information / scale
+        weighted = self.weigh(self.solved_jacobian)
+        spread = weighted.T @ Covariance(self.response_sd, self.working.correlation).multiply(
+            weighted
+        )
+        return self.information.T @ inverse(spread) @ self.information / scale
 
     def stack(self, values: Array) -> Array:
         """Repeat one value per observation for each of its rows."""

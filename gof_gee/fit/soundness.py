@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from statsmodels.genmod import families
 
-from gof_gee._arrays import inverse_root
+from gof_gee._arrays import Array, inverse_root
 from gof_gee._errors import GofError, a_few, counted
 from gof_gee.fit.snapshot import Fit
 
@@ -16,8 +15,8 @@ RARE_CATEGORY = 10  # observations; so is any category below 1%
 def distance_from_solution(fit: Fit) -> float:
     """How far one more scoring step would move the parameters, in standard errors."""
     score = fit.score
-    weight = 1.0 if fit.weights is None else float(fit.weights.mean())
-    return float(np.sqrt(abs(score @ fit.inverse_information @ score) / fit.pearson_scale / weight))
+    step = fit.inverse_information @ score
+    return float(np.sqrt(abs(step @ fit.model_based_information(fit.pearson_scale) @ step)))
 
 
 def is_solved(fit: Fit, *, converged: bool) -> bool:
@@ -26,14 +25,18 @@ def is_solved(fit: Fit, *, converged: bool) -> bool:
         return distance_from_solution(fit) < (1e-2 if converged else 1e-6)
 
 
+def _on_boundary(fit: Fit) -> Array:
+    """The rows whose fitted variance all but vanishes."""
+    law = fit.kind.law
+    if law.form == "binomial":
+        return np.minimum(fit.mean, 1 - fit.mean) < 1e-5
+    bounded = law.form != "own" and not law.is_power(0) and fit.response.min() <= 0
+    return bounded & (fit.mean < 1e-5 * fit.response.mean())
+
+
 def is_separated(fit: Fit) -> bool:
     """Whether some combination of parameters rests only on rows fitted at the boundary."""
-    if isinstance(fit.family, families.Binomial):
-        boundary = np.minimum(fit.mean, 1 - fit.mean) < 1e-5
-    elif isinstance(fit.family, families.Poisson | families.NegativeBinomial | families.Tweedie):
-        boundary = fit.mean < 1e-5 * fit.response.mean()
-    else:
-        return False
+    boundary = _on_boundary(fit)
     if not boundary.any():
         return False
     inside = fit.basis[~boundary]
@@ -82,6 +85,17 @@ def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
             f"{distance:.2g} standard errors from a solution): the fit did not converge. The tests "
             "are unreliable. Fit again with a larger maxiter or a simpler working structure."
         )
+    elif not converged and (edge := int(_on_boundary(fit).sum())):
+        cautions.append(
+            f"The fit did not converge: it is stuck with {counted(edge, 'fitted value')} at the "
+            "edge of the response's range. The tests are unreliable. Use a link that keeps the "
+            "means in range or, for a risk difference or ratio, the Gaussian or Poisson family."
+        )
+    elif not converged:
+        cautions.append(
+            "statsmodels reports that the fit did not converge, although its parameters all but "
+            "solve the estimating equations. Rescale large variables, or raise maxiter or ctol."
+        )
     if not fit.working.correlation.positive_definite:
         cautions.append(
             "The fit's working correlation is not positive definite for every cluster, so the "
@@ -90,12 +104,30 @@ def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
     return tuple(cautions)
 
 
+def _untested(fit: Fit) -> list[str]:
+    try:
+        return fit.variables.untested
+    except GofError:  # a changed frame matters only once a test asks for a variable
+        return []
+
+
 def notes_about(fit: Fit) -> tuple[str, ...]:
     notes = []
     if fit.estimated_weights is not None:
         notes.append("The tests allow for the estimation of the dropout weights.")
-    elif fit.weights is not None:
+    elif fit.is_sampled:
         notes.append("The weights are treated as known. If they were estimated, that is ignored.")
+    if fit.variables.formula is not None and (untested := _untested(fit)):
+        notes.append(
+            f"Not searched for curvature or products, as its variables are not in the data frame: "
+            f"{a_few(untested)}. Make them columns of the frame."
+        )
+    if fit.is_binary and (outside := int(((fit.mean < 0) | (fit.mean > 1)).sum())):
+        notes.append(
+            "The response is 0/1, but the fitted risk lies outside 0 to 1 in "
+            f"{counted(outside, 'row')} (risks run from {fit.mean.min():.3g} to "
+            f"{fit.mean.max():.3g}), where the model cannot be right."
+        )
     rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
     if fit.is_binary and fit.thresholds == 1 and rarer < FEW_EVENTS:
         notes.append(

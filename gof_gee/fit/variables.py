@@ -17,7 +17,7 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError, close_matches
 from gof_gee._limits import MAX_TERM_COLUMNS
 from gof_gee.fit import formula as formulas
-from gof_gee.fit.formula import Factor, Term
+from gof_gee.fit.formula import Factor, Layout, Term
 from gof_gee.fit.frames import (
     Witness,
     as_column,
@@ -55,20 +55,24 @@ class Variables:
     recorded: Mapping[str, Array] = field(default_factory=dict)  # the response and the groups
     rebuild: Callable[[pd.DataFrame], pd.DataFrame | None] | None = None
     trusted: bool = False  # `frame` is the package's own, and holds exactly the fitted rows
+    layout: Layout | None = None  # None for a fit from arrays, and for an ordinal one
     _read: dict[str, Variable] = field(default_factory=dict, init=False)
     _found: dict[int, Array] = field(default_factory=dict, init=False)
 
     @cached_property
     def _sides(self) -> tuple[Sequence[Term], Sequence[Term]]:
-        try:
-            return ((), ()) if self.formula is None else formulas.parse(self.formula)
-        except (patsy.PatsyError, SyntaxError):
-            return (), ()  # syntax that only formulaic knows: go by the column names
+        sides: tuple[Sequence[Term], Sequence[Term]] = (), ()
+        with suppress(patsy.PatsyError, SyntaxError):  # what neither reads goes by column names
+            sides = sides if self.formula is None else formulas.parse(self.formula)
+        return sides if self.layout is None else (sides[0], list(self.layout.columns))
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
         """The design columns of each model term."""
-        return formulas.columns_by_term(self._sides[1], self.names)
+        if self.layout is None:
+            return formulas.columns_by_term(self._sides[1], self.names)
+        columns = self.layout.columns.items()
+        return {formulas.term_name(term) or "Intercept": at for term, at in columns if at}
 
     @cached_property
     def _factors(self) -> list[Factor]:
@@ -218,7 +222,7 @@ class Variables:
         held = {**self._plain, **self.recorded} if self.labelled else {}
         columns = {name: column_of(frame, name) for name in held}
         witnesses = [
-            Witness.of(name, held[name], column)
+            Witness.of(name, held[name], column, loose=self.formula is None)
             for name, column in columns.items()
             if column is not None
         ]
@@ -232,7 +236,10 @@ class Variables:
         except Exception as error:  # a formula may call any function
             problem = f"the formula fails on it ({str(error).splitlines()[0]})"
             raise changed_frame(source, problem) from error
-        if rebuilt is not None and set(self.names) <= set(rebuilt.columns):
+        lost = [] if rebuilt is None else [each for each in self.names if each not in rebuilt]
+        if lost and frame is self.frame:
+            raise changed_frame(source, f"the formula no longer gives the column {lost[0]!r}")
+        if rebuilt is not None and not lost:
             rebuilt = rebuilt.reindex(range(len(frame)))
             witnesses += [
                 Witness(name, self.design[:, at], rebuilt[name].to_numpy(float))
@@ -248,19 +255,47 @@ class Variables:
         else:
             uses: dict[str, list[Factor]] = {}
             for factor in self._factors:
-                for name in filter(self.has, factor.names):
+                for name in self._readable(factor):
                     uses.setdefault(name, []).append(factor)
             found = [self._covariate(name, factors) for name, factors in uses.items()]
-            for (
-                factor
-            ) in self._factors:  # one whose variables are not in the frame stands for itself
-                values = (
-                    None if any(map(self.has, factor.names)) else self._design_column(factor.code)
-                )
-                if values is not None:
-                    own = Variable(factor.code, values)
-                    found.append(Covariate(own, factor.code, own))
+            own = (self._standing_alone(f) for f in self._factors if not self._readable(f))
+            found += [each for each in own if each is not None]
         return [each for each in found if np.ptp(each.variable.values) > 0]
+
+    @cached_property
+    def untested(self) -> list[str]:
+        """Factors whose variables are neither in a frame nor to be read off the design."""
+        unread = (each for each in self._factors if not self._readable(each))
+        return [each.code for each in unread if self._standing_alone(each) is None]
+
+    def _readable(self, factor: Factor) -> list[str]:
+        """A factor's variables, unless it is the factor that fills in their missing values."""
+        names = list(filter(self.has, factor.names))
+        plain = all(name in self._plain for name in names)
+        return names if plain or not any(pd.isna(self.column(n)).any() for n in names) else []
+
+    def _standing_alone(self, factor: Factor) -> Covariate | None:
+        """The factor as a variable of its own, from its columns of the design."""
+        values, columns = self._design_column(factor.code), self.terms.get(factor.code, [])
+        if values is not None:
+            own = Variable(factor.code, values)
+            return Covariate(own, factor.code, own)
+        levels = [] if self.layout is None else self.layout.levels.get(factor.code, [])
+        if not columns or not (levels or factor.categorical or factor.plain):
+            return None
+        patterns, codes = np.unique(self.design[:, columns], axis=0, return_inverse=True)
+        if len(patterns) > len(columns) + 1:
+            return None
+        named = [self.names[at].rpartition("[")[2].removeprefix("T.")[:-1] for at in columns]
+        others = [str(each) for each in levels if str(each) not in named]
+        base = others[0] if len(others) == 1 else "the reference"
+        labels = [named[each.argmax()] if each.any() else base for each in patterns]
+        if not np.isin(patterns, (0, 1)).all() or len(set(labels)) < len(labels):
+            labels = [f"level {at + 1}" for at in range(len(patterns))]
+        order = np.argsort([each != base for each in labels], kind="stable")
+        values = np.argsort(order)[codes.ravel()].astype(float)
+        own = Variable(factor.code, values, "label", [labels[at] for at in order], ordered=False)
+        return Covariate(own, factor.code, own)
 
     def _covariate(self, name: str, factors: list[Factor]) -> Covariate:
         variable = self[name]
@@ -283,12 +318,12 @@ class Variables:
                 if known and not self.has(each) and not factor.plain:
                     continue
                 column = plain_series(pd.Series(self.column(each)))
-                variable = Variable.of(each, column)
-                if factor.categorical or (factor.plain and variable.kind == "label"):
-                    width *= len(variable.distinct)
+                if factor.plain or factor.categorical:
+                    Variable.of(each, column)  # refuses missing values
                 if isinstance(column.dtype, pd.CategoricalDtype):
                     column = column.cat.remove_unused_categories()
                 data[each] = column
+            width *= formulas.width(factor, data, namespace)
         if width > most:
             raise GofError(
                 f"The term {name!r} needs {width:,} columns, which passes the limit of "

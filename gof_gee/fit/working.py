@@ -36,7 +36,7 @@ def known_structure(
         by_position = times is None or getattr(cov_struct, "grid", False)
         lags = clusters.position if by_position else np.asarray(times)[:, 0].astype(np.intp)
         if kind is sm.Unstructured:
-            return structures.Unstructured(clusters, lags)
+            return structures.Unstructured(clusters, np.unique(lags, return_inverse=True)[1])
         return structures.Stationary(clusters, lags, cov_struct.max_lag, cov_struct.grid)
     if kind is sm.OrdinalIndependence:
         return structures.OrdinalIndependence(clusters, thresholds)
@@ -65,6 +65,9 @@ def read_structure(
         distances = None
     structure = known_structure(cov_struct, clusters, times, thresholds, distances)
     if structure is not None:
+        if isinstance(structure, structures.Unstructured) and times is not None:
+            used = np.unique(times[:, 0]).astype(np.intp)  # statsmodels has a row for every integer
+            params = None if params is None else np.asarray(params)[np.ix_(used, used)]
         dependence = np.zeros(1) if params is None else np.array([params], dtype=float)
         if not np.isfinite(dependence).all() and type(cov_struct) is not sm.Unstructured:
             raise GofError(

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from gof_gee._arrays import Array, Seed, generator, pieces
 from gof_gee._errors import NotApplicableError, check_count
@@ -36,7 +35,7 @@ class Simulator:
     """Draws stacked responses for a fit, or for the fit with `shift` added to its predictor."""
 
     def __init__(self, fit: Fit, time: Any = None, shift: Array | None = None) -> None:
-        if fit.weights is not None:
+        if fit.is_sampled:
             raise NotApplicableError(
                 "A weighted fit cannot be simulated: it does not say how the weights, or the "
                 "missing rows behind them, arise."
@@ -71,23 +70,25 @@ def simulate(fit: Fit, n: int, rng: Seed, time: Any) -> pd.DataFrame:
 
 
 def _margin(fit: Fit, mean: Array) -> Margin:
-    family, name = fit.family, type(fit.family).__name__
-    if isinstance(family, families.Gaussian):
-        return margins.Normal(mean, np.sqrt(fit.dispersion))
-    if (mean < 0).any() or (fit.is_binary and (mean > 1).any()):
-        raise NotApplicableError(f"Some means lie outside the range of the {name} family.")
+    kind, law = fit.kind, fit.kind.law
     if fit.is_binary:
-        return margins.Levels(fit.by_observation(mean))
-    if isinstance(family, families.Gamma):
-        return margins.Gamma(mean, fit.dispersion)
-    if not isinstance(family, families.Poisson | families.NegativeBinomial | families.Binomial):
-        raise NotApplicableError(f"Responses of the {name} family cannot be simulated.")
-    if isinstance(family, families.Binomial) or (fit.response != fit.response.round()).any():
+        return margins.Levels(fit.by_observation(np.clip(mean, 0, 1)))
+    if law.is_power(0):
+        return margins.Normal(mean, np.sqrt(fit.dispersion))
+    if (mean < 0).any() or (law.form == "binomial" and (mean > 1).any()):
+        raise NotApplicableError(f"Some means lie outside the range of a {law.name} response.")
+    if kind.trials is not None:
+        return margins.Successes(mean, np.maximum(np.round(kind.trials), 1), fit.dispersion)
+    if law.is_power(2):
+        return margins.Gamma(mean, fit.dispersion, float((fit.response == 0).mean()))
+    if law.form == "own" or (law.form == "power" and not law.is_power(1)):
+        raise NotApplicableError(f"Responses of the {law.name} family cannot be simulated.")
+    if kind.name != "count":
         raise NotApplicableError(
-            f"The response holds proportions or rates, for which the {name} family gives a "
+            f"The response holds proportions or rates, for which the {law.name} family gives a "
             "variance but no distribution to simulate."
         )
-    return margins.Counts(mean, fit.dispersion * family.variance(mean))
+    return margins.Counts(mean, fit.dispersion * law.function(mean))
 
 
 def _matched_copula(fit: Fit, margin: Margin, time: Any) -> Copula:
@@ -95,8 +96,8 @@ def _matched_copula(fit: Fit, margin: Margin, time: Any) -> Copula:
     clusters, structure, hermite = fit.observations, fit.structure, margin.hermite()
     if clusters.largest == 1:
         return ExchangeableCopula(clusters, 0.0)
-    residual, scalar = fit.residual / fit.sd, fit.thresholds == 1
-    if isinstance(margin, margins.Levels):
+    residual, scalar = fit.pearson_residual, fit.thresholds == 1
+    if isinstance(margin, margins.Levels) and not scalar:
         residual = fit.by_observation(fit.residual).sum(axis=1) / margin.sd
     residual = residual / np.sqrt((residual**2).mean())
     columns = np.column_stack([residual, hermite])

@@ -6,16 +6,18 @@ correlation rho then have correlation ``sum_k a_k b_k rho^k``, which `latent_cor
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import special, stats
 
-from gof_gee._arrays import Array
+from gof_gee._arrays import Array, pieces
 
 TERMS = 40
 _STRONGEST = 0.99
+_MOST_TABULATED = 500  # trials. Of more, an overdispersed share is drawn as a rounded beta
 
 
 class Margin(Protocol):
@@ -113,24 +115,69 @@ class Normal:
         return np.ones((len(self.mean), 1))
 
 
+def _by_quadrature(function: Callable[[Array], Array]) -> Array:
+    """The first coefficients of standardized functions, whose values lie along the last axis."""
+    nodes, weights = special.roots_hermitenorm(80)
+    orders, weights = np.arange(1, 11)[:, None], weights / weights.sum()
+    polynomials = special.eval_hermitenorm(orders, nodes) / np.sqrt(special.factorial(orders))
+    values = function(nodes)
+    values = values - (values @ weights)[..., None]
+    sd = np.sqrt(np.maximum(values**2 @ weights, 1e-300))
+    return (values * weights) @ polynomials.T / sd[..., None]
+
+
 @dataclass(frozen=True)
 class Gamma:
+    """A gamma variable or, in a fixed share of `zeros`, 0."""
+
     mean: Array
     scale: float  # the squared coefficient of variation
+    zeros: float = 0.0
 
     def _relative(self, normal: Array) -> Array:
-        upper_tail = np.clip(special.ndtr(-normal), 1e-300, 1 - 1e-16)
-        return np.maximum(special.gammainccinv(1 / self.scale, upper_tail) * self.scale, 1e-300)
+        positive = 1 - self.zeros
+        scale = max((1 + self.scale) * positive - 1, 1e-3 * self.scale)
+        upper_tail = special.ndtr(-normal) / positive
+        quantile = special.gammainccinv(1 / scale, np.clip(upper_tail, 1e-300, 1 - 1e-16))
+        return np.maximum(quantile * scale / positive, 1e-300) * (upper_tail <= 1)
 
     def from_normal(self, normal: Array) -> Array:
         return self.mean[:, None] * self._relative(normal)
 
     def hermite(self) -> Array:
-        nodes, weights = special.roots_hermitenorm(80)
-        orders = np.arange(1, 11)[:, None]
-        polynomials = special.eval_hermitenorm(orders, nodes) / np.sqrt(special.factorial(orders))
-        coefficients = polynomials @ (self._relative(nodes) * weights / weights.sum())
-        return np.tile(coefficients / np.sqrt(self.scale), (len(self.mean), 1))
+        return np.tile(_by_quadrature(self._relative), (len(self.mean), 1))
+
+
+@dataclass(frozen=True)
+class Successes:
+    """A share of `trials`: binomial, or beta-binomial with `scale` times that variance."""
+
+    mean: Array
+    trials: Array
+    scale: float
+
+    def from_normal(self, normal: Array) -> Array:
+        below = np.clip(special.ndtr(normal), 1e-15, 1 - 1e-15)
+        mean, trials = np.clip(self.mean, 1e-12, 1 - 1e-12)[:, None], self.trials[:, None]
+        if self.scale <= 1 + 1e-6:
+            return stats.binom.ppf(below, trials, mean) / trials
+        total = 1 / np.minimum((self.scale - 1) / np.maximum(trials - 1, 1), 0.99) - 1
+        counts, many = np.empty(normal.shape), self.trials > _MOST_TABULATED
+        whole = np.maximum(trials[many] / self.scale - 1, 0.01)
+        shares = special.betaincinv(mean[many] * whole, (1 - mean[many]) * whole, below[many])
+        counts[many] = np.round(trials[many] * shares)
+        few = np.flatnonzero(~many)
+        values = np.arange(self.trials[few].max(initial=1))
+        for part in pieces(len(few), len(values) * normal.shape[1]):
+            at = few[part]
+            shapes = mean[at] * total[at], (1 - mean[at]) * total[at]
+            steps = np.cumsum(stats.betabinom.pmf(values, trials[at], *shapes), axis=1)
+            counts[at] = (below[at, :, None] > steps[:, None, :]).sum(axis=2)
+        return np.minimum(counts, trials) / trials
+
+    def hermite(self) -> Array:
+        rows = len(self.mean)
+        return _by_quadrature(lambda nodes: self.from_normal(np.tile(nodes, (rows, 1))))
 
 
 def latent_correlation(target: Array, products: Array) -> Array:

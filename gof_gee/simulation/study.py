@@ -24,7 +24,7 @@ from gof_gee.checks.registry import BUILT_IN, TESTS
 from gof_gee.fit import formula as formulas
 from gof_gee.fit.build import FitFailedError, require_solved
 from gof_gee.fit.occasions import find_occasions
-from gof_gee.fit.reader import read_fit, with_data
+from gof_gee.fit.reader import with_data
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.fit.solver import batches, refit
 from gof_gee.report.report import GofReport
@@ -99,7 +99,11 @@ def run_study(
     bar = tqdm(total=total, unit="data set", disable=not progress, leave=False)
     # Tasks silence warnings. On threads they could leave that setting behind: restore it here.
     with bar, warnings.catch_warnings():
-        for done in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+        try:
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # a backend that hands back its results only at the end
+            parallel = Parallel(n_jobs=n_jobs)
+        for done in parallel(tasks):
             outcomes += done
             bar.update(len(done))
     return _tabulate(outcomes, alpha)
@@ -113,7 +117,7 @@ def level(
     Responses are drawn as by ``results.gof.simulate`` and refitted. `tests`, the `options` and the
     table are those of `run_study`.
     """
-    return _on_own_design(with_data(read_fit(results), data), None, tests, time, **options)
+    return _on_own_design(_snapshot(results, data), None, tests, time, **options)
 
 
 def power(
@@ -132,8 +136,14 @@ def power(
     other coefficients moved so that the linear predictor stays closest to the fitted one. A term
     that adds several df takes a coefficient for each of its columns. Otherwise as `level`.
     """
-    fit = with_data(read_fit(results), data)
+    fit = _snapshot(results, data)
     return _on_own_design(fit, _shift(fit, term, coefficient), tests, time, **options)
+
+
+def _snapshot(results: Any, data: Any) -> Fit:
+    from gof_gee.accessor import GofAccessor
+
+    return with_data(GofAccessor(results)._snapshot, data)
 
 
 def _shift(fit: Fit, term: str, coefficient: Any) -> Array:
