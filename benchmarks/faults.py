@@ -27,11 +27,11 @@ FAULTS = {
 
 
 class WholePearson(Pearson):
-    _overlaps = None
+    overlaps = None
 
 
 class WholeSumOfSquares(SumOfSquares):
-    _overlaps = None
+    overlaps = None
 
 
 def generate(fault, rng):

@@ -9,9 +9,9 @@ are private.
 from gof_gee import datasets, simulation
 from gof_gee._errors import GofError, GofWarning, NotApplicableError
 from gof_gee.accessor import GofAccessor, gof, register_test
-from gof_gee.checks.base import GofTest
 from gof_gee.comparison import compare, plot_qq
 from gof_gee.dropout.model import WeightedGEE
+from gof_gee.engine.base import GofTest
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import GofResult
 

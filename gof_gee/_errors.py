@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 class GofError(ValueError):
@@ -34,6 +40,17 @@ def calling_frame() -> tuple[FrameType | None, int]:
 def warn(message: str) -> None:
     """Raise a GofWarning that points at the user's own line."""
     warnings.warn(message, GofWarning, stacklevel=calling_frame()[1])
+
+
+def quietly(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Keep numpy's floating-point warnings from the user. Results have checks of their own."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        with np.errstate(all="ignore"):
+            return function(*args, **options)
+
+    return wrapper
 
 
 def close_matches(name: object, known: Iterable[object]) -> str:

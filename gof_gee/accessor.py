@@ -5,43 +5,31 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from gof_gee._arrays import Seed
-from gof_gee._errors import GofError, check_between, check_option, warn
-from gof_gee.checks.added_terms import AddedTerms
-from gof_gee.checks.analysis import Analysis
-from gof_gee.checks.base import GofTest
-from gof_gee.checks.combine import choose_tests, run_one, run_report
-from gof_gee.checks.cumulative import CumulativeResiduals
-from gof_gee.checks.deciles import Deciles
-from gof_gee.checks.dropout import Dropout
-from gof_gee.checks.link import Link
-from gof_gee.checks.partition import Partition
-from gof_gee.checks.proportional_odds import ProportionalOdds
-from gof_gee.checks.registry import BUILT_IN, TESTS
-from gof_gee.checks.residual_sums import Pearson, SumOfSquares
+from gof_gee._errors import GofError, check_between, check_option, quietly, warn
+from gof_gee._methods import TestMethods, add_method
 from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 from gof_gee.diagnostics.criteria import criteria
 from gof_gee.diagnostics.influence import Influence, influence
+from gof_gee.diagnostics.qq import plot_by_occasion, plot_qq
 from gof_gee.diagnostics.residuals import cluster_residuals
-from gof_gee.fit.reader import read_fit, unwrap, with_data
+from gof_gee.engine.analysis import Analysis
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.combine import choose_tests, run_one, run_report
+from gof_gee.engine.registry import TESTS
 from gof_gee.fit.response import WEIGHTS
 from gof_gee.fit.snapshot import Fit
+from gof_gee.readers import read_fit, unwrap
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import (
-    CumulativeResult,
-    DecilesResult,
-    DropoutResult,
     GofResult,
-    MomentResult,
-    PartitionResult,
-    TermsResult,
 )
-from gof_gee.simulation.from_fit import simulate
+from gof_gee.sampling.from_fit import simulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,8 +37,15 @@ if TYPE_CHECKING:
 
 TestClass = TypeVar("TestClass", bound=type[GofTest])
 
+# Only the names of release 0.1.0. Users may have registered tests under those that came later.
+_RESERVED = {
+    *("partition", "deciles", "pearson", "sum_of_squares", "link", "added_terms", "dropout"),
+    *("cumulative_residuals", "proportional_odds", "cluster_residuals", "plot_qq", "influence"),
+    *("criteria", "simulate"),
+}
 
-class GofAccessor:
+
+class GofAccessor(TestMethods):
     """Goodness-of-fit tests and diagnostics for one fitted GEE. ``res.gof`` is one of these.
 
     Call it for a report of every test that applies, or use a method for a single test. All tests
@@ -96,17 +91,19 @@ class GofAccessor:
         results = self._results
         return results if isinstance(results, Fit) else read_fit(results, self._weights)
 
-    def _fit(self, data: Any = None) -> Fit:
+    def _fit(self, time: Any = None, data: Any = None) -> Fit:
         for caution in self._snapshot.cautions:
             warn(caution)
-        return with_data(self._snapshot, data)
+        return self._snapshot.given(time, data)
 
-    def _run(self, test: GofTest, time: Any, data: Any, n_resamples: int, rng: Seed) -> Any:
-        return run_one(Analysis(self._fit(data), time, n_resamples, rng), test).result
+    @quietly
+    def _run(self, test: GofTest, time: Any, data: Any, n_resamples: int, rng: Seed) -> GofResult:
+        return run_one(Analysis(self._fit(time, data), n_resamples, rng), test)[0]
 
     def __repr__(self) -> str:
         return f"<GofAccessor: call it for a report, or use one test: {', '.join(TESTS)}>"
 
+    @quietly
     def __call__(
         self,
         tests: Any = None,
@@ -136,211 +133,10 @@ class GofAccessor:
         """
         alpha = check_between("alpha", alpha, 0, 1)
         accessor = self if weights == "auto" else GofAccessor(self, weights=weights)
-        analysis = Analysis(accessor._fit(data), time, n_resamples, rng)
+        analysis = Analysis(accessor._fit(time, data), n_resamples, rng)
         return run_report(analysis, choose_tests(analysis, tests, by), alpha)
 
-    def partition(
-        self,
-        by: Any = None,
-        time: Any = None,
-        method: str = "auto",
-        *,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> PartitionResult:
-        """Test whether any region of the covariates, at any occasion, needs a shift of its own.
-
-        Parameters
-        ----------
-        by : str, list of str, dict or array_like, optional
-            Variables to cut (a discrete one by its values, a continuous one by quantiles); a dict
-            such as ``{"age": 4, "bmi": [25, 30], "sex": None}`` of bins, cut points or own
-            values; or a region label per row. Intervals are closed on the right. By default the
-            regions are built from the covariates alone, to meet the sample-size guidelines.
-        time : str or array_like, optional
-            The occasions. More than 12 distinct times are binned.
-        method : {"auto", "model", "robust", "sandwich", "hotelling"}
-            "auto" uses a pooled correlation and sign flips. The others are the papers' Q, Q_R,
-            T_S and T_S^H.
-
-        Returns
-        -------
-        GofResult
-            With `table`, the observed and expected totals by cell, and `plot()`.
-
-        References
-        ----------
-        Barnhart and Williamson (1998), Biometrics 54, 720-729. Wu, Tu and Kowalski (2014).
-        """
-        return self._run(Partition(by, method), time, data, n_resamples, rng)
-
-    def pearson(
-        self,
-        covariance: str = "auto",
-        as_printed: bool = False,
-        *,
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> MomentResult:
-        """Compare the Pearson statistic of a 0/1 or ordinal response with its expectation.
-
-        Parameters
-        ----------
-        covariance : str
-            The estimate of Cov(y): "auto" (pooled, with sign flips), "model" (the working
-            covariance), "empirical", or one of Lin's moment estimates "independence", "ar1",
-            "exchangeable" and "unstructured".
-        as_printed : bool
-            Use Lin's formulas as printed, to compare with the literature. They are wrong for three
-            or more categories. "auto" then means "independence".
-
-        Returns
-        -------
-        GofResult
-            With `observed`, `expected` and `variance`. `statistic` is z.
-
-        References
-        ----------
-        Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
-        247-258. Lin (2010).
-        """
-        return self._run(Pearson(covariance, as_printed), time, data, n_resamples, rng)
-
-    def sum_of_squares(
-        self,
-        covariance: str = "auto",
-        as_printed: bool = False,
-        *,
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> MomentResult:
-        """Compare the unweighted sum of squared residuals with its expectation.
-
-        The options and the result are those of `pearson`.
-        """
-        return self._run(SumOfSquares(covariance, as_printed), time, data, n_resamples, rng)
-
-    def deciles(
-        self,
-        groups: int = 10,
-        *,
-        method: str = "auto",
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> DecilesResult:
-        """Test calibration in `groups` groups of fitted values. Tied values stay together.
-
-        `method` is as in `partition`. The result has a `table` and a calibration `plot()`.
-        """
-        return self._run(Deciles(groups, method), time, data, n_resamples, rng)
-
-    def link(
-        self,
-        *,
-        method: str = "auto",
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> GofResult:
-        """Test the link function, by a score test for the squared linear predictor.
-
-        `method` is as in `partition`.
-        """
-        return self._run(Link(method), time, data, n_resamples, rng)
-
-    def added_terms(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        method: str = "auto",
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> TermsResult:
-        """Test terms that the model lacks, each by a score test, and allow for the search.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            Terms in formula syntax. They may use variables that are not in the model. By default,
-            the square of each numeric variable and each pairwise interaction.
-        method : str
-            As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
-            for the search. With the others it is the joint score test of all the terms.
-
-        Returns
-        -------
-        GofResult
-            With `table`, a row per term, best first.
-        """
-        return self._run(AddedTerms(terms, method), time, data, n_resamples, rng)
-
-    def cumulative_residuals(
-        self,
-        over: Any = None,
-        window: Any = None,
-        *,
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> CumulativeResult:
-        """Test for a trend in the residuals, by the supremum of their running sum.
-
-        Parameters
-        ----------
-        over : str or array_like, optional
-            A variable, or "linear_predictor". By default the linear predictor and each
-            continuous variable of the model are tried, and the p-value allows for that.
-        window : float or timedelta, optional
-            Sum over ``(x - window, x]`` only, in the units of `over` (by default, of the linear
-            predictor). Moving sums see local misfit better.
-
-        Returns
-        -------
-        GofResult
-            With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
-        """
-        return self._run(CumulativeResiduals(over, window), time, data, n_resamples, rng)
-
-    def proportional_odds(
-        self,
-        *,
-        method: str = "auto",
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> TermsResult:
-        """Test that an ordinal model's slopes are the same at every threshold.
-
-        `method` is as in `partition`. The result's `table` has a row per model term.
-        """
-        return self._run(ProportionalOdds(method), time, data, n_resamples, rng)
-
-    def dropout(
-        self,
-        *,
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-    ) -> DropoutResult:
-        """Test whether leaving the study depends on the previous response.
-
-        If it does, a plain GEE and its fit tests may mislead: use `gof_gee.WeightedGEE`.
-        """
-        return self._run(Dropout(), time, data, n_resamples, rng)
-
+    @quietly
     def cluster_residuals(self, kind: str = "pearson", scale: float | None = None) -> pd.DataFrame:
         """Each cluster's ``q = e' W^-1 e``, its `df`, and q `normalized` to a standard normal.
 
@@ -353,6 +149,7 @@ class GofAccessor:
         """
         return cluster_residuals(self._fit(), kind, scale)
 
+    @quietly
     def plot_qq(
         self,
         kind: str | Sequence[str] = "pearson",
@@ -382,17 +179,17 @@ class GofAccessor:
         n_resamples : int, optional
             Refits for the envelope: 199, or fewer (down to 39) above 20,000 rows.
         """
-        from gof_gee.plots import qq
-
-        fit = self._fit(data)
+        fit = self._fit(time, data)
         if by_occasion:
-            return qq.plot_by_occasion(fit, kind, scale, time, ax, fig)
-        return qq.plot_qq({"": fit}, kind, envelope, scale, n_resamples, rng, ax, fig)
+            return plot_by_occasion(fit, kind, scale, ax, fig)
+        return plot_qq({"": fit}, kind, envelope, scale, n_resamples, rng, ax, fig)
 
+    @quietly
     def influence(self, level: str = "cluster") -> Influence:
         """Leverage, dfbeta and Cook's distance of each "cluster" or each "observation"."""
         return influence(self._fit(), level)
 
+    @quietly
     def criteria(
         self, scale: float | None = None, *, time: Any = None, data: Any = None
     ) -> pd.Series:
@@ -401,8 +198,9 @@ class GofAccessor:
         `scale` is as in `cluster_residuals`, except that by default CIC takes the Pearson estimate
         for every response, as R does. `gof_gee.compare` gives several models a common scale.
         """
-        return criteria(self._fit(data), scale, time)
+        return criteria(self._fit(time, data), scale)
 
+    @quietly
     def simulate(
         self, n: int, rng: Seed = None, *, time: Any = None, data: Any = None
     ) -> pd.DataFrame:
@@ -416,7 +214,7 @@ class GofAccessor:
         DataFrame
             A row per fitted row, with its index, and a column per data set.
         """
-        return simulate(self._fit(data), n, rng, time)
+        return simulate(self._fit(time, data), n, rng)
 
 
 def gof(results: Any, tests: Any = None, **options: Any) -> GofReport:
@@ -428,37 +226,16 @@ def register_test(test: TestClass) -> TestClass:
     """Make a `GofTest` subclass available as ``res.gof.<name>()`` and in ``res.gof(tests=...)``.
 
     It can be used as a class decorator. Registering a name again replaces the earlier test,
-    unless that is built in.
+    unless that is one of the tests of the mean or the diagnostics of release 0.1.0.
     """
     if not (isinstance(test, type) and issubclass(test, GofTest)) or inspect.isabstract(test):
         raise GofError("register_test takes a subclass of GofTest that defines directions().")
     name = getattr(test, "name", None)
     if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
         raise GofError(f"{test.__name__} needs a `name` that can be a method's, not {name!r}.")
-    if hasattr(GofAccessor, name) and (name not in TESTS or TESTS[name] in BUILT_IN):
+    if name in _RESERVED:
         raise GofError(f"res.gof.{name} is built in. Give {test.__name__} another name.")
-
-    def method(
-        self: GofAccessor,
-        *args: Any,
-        time: Any = None,
-        data: Any = None,
-        n_resamples: int = DEFAULT_RESAMPLES,
-        rng: Seed = DEFAULT_SEED,
-        **options: Any,
-    ) -> GofResult:
-        return self._run(test(*args, **options), time, data, n_resamples, rng)
-
-    first, _, *shared, _ = inspect.signature(method).parameters.values()
-    own = inspect.signature(test).parameters
-    if clash := [each.name for each in shared if each.name in own]:
-        raise GofError(f"Every test takes {clash[0]!r} already. Rename {test.__name__}'s option.")
-    parameters = sorted([first, *own.values(), *shared], key=lambda each: each.kind)
-    cast(Any, method).__signature__ = inspect.Signature(parameters, return_annotation="GofResult")
-    method.__name__, method.__qualname__ = name, f"GofAccessor.{name}"
-    method.__doc__ = test.__doc__ or test.null
-    setattr(GofAccessor, name, method)
-    TESTS[name] = test
+    add_method(GofAccessor, test)
     return test
 
 

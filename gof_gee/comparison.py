@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array, Seed
-from gof_gee._errors import GofError, a_few, warn
+from gof_gee._errors import GofError, a_few, quietly, warn
 from gof_gee.accessor import GofAccessor
 from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
+from gof_gee.diagnostics import qq
 from gof_gee.diagnostics.criteria import criteria
 from gof_gee.diagnostics.residuals import response_law
 from gof_gee.fit.snapshot import Fit
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@quietly
 def compare(
     models: Mapping[Any, Any],
     *,
@@ -59,7 +61,7 @@ def compare(
     rows = [
         {
             "n_params": fit.rank,
-            **criteria(fit, scale, time),
+            **criteria(fit.given(time), scale),
             "pvalue": GofAccessor(fit)(tests, time=time, n_resamples=n_resamples, rng=rng).pvalue,
         }
         for fit in fits.values()
@@ -67,6 +69,7 @@ def compare(
     return pd.DataFrame(rows, index=pd.Index(list(fits), name="model", tupleize_cols=False))
 
 
+@quietly
 def plot_qq(
     models: Mapping[Any, Any],
     kind: str | Sequence[str] = "pearson",
@@ -83,8 +86,6 @@ def plot_qq(
     `models` and `scale` are as in `compare`, and the rest as in ``res.gof.plot_qq``. Several kinds
     of residual get a panel each.
     """
-    from gof_gee.plots import qq
-
     fits = _comparable(models, None)
     return qq.plot_qq(fits, kind, envelope, _common_scale(fits, scale), n_resamples, rng, ax, fig)
 
@@ -99,7 +100,7 @@ def _common_scale(fits: Mapping[Any, Fit], scale: float | None) -> float | None:
 def _comparable(models: Mapping[Any, Any], data: Any) -> dict[Any, Fit]:
     if not isinstance(models, Mapping) or not models:
         raise GofError('Pass the fits as a dict, such as {"main": res1, "interaction": res2}.')
-    fits = {name: GofAccessor(results)._fit(data) for name, results in models.items()}
+    fits = {name: GofAccessor(results)._fit(None, data) for name, results in models.items()}
     (first_name, first), *others = fits.items()
     content = _content(first)
     for name, fit in others:

@@ -9,7 +9,8 @@ import gof_gee
 from benchmarks import evidence
 from docs.refresh import PAGES, refreshed
 from gof_gee import __main__ as example
-from gof_gee.checks.registry import BUILT_IN, TESTS
+from gof_gee.checks import BUILT_IN
+from gof_gee.engine.registry import TESTS
 
 
 @pytest.fixture(autouse=True)

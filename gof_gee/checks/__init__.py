@@ -1,1 +1,25 @@
-"""The GofTest interface, and one module for each built-in test."""
+"""The built-in tests, each written against `GofTest` as a user's test would be."""
+
+from __future__ import annotations
+
+from gof_gee.checks.added_terms import AddedTerms
+from gof_gee.checks.cumulative import CumulativeResiduals
+from gof_gee.checks.deciles import Deciles
+from gof_gee.checks.dropout import Dropout
+from gof_gee.checks.link import Link
+from gof_gee.checks.partition import Partition
+from gof_gee.checks.proportional_odds import ProportionalOdds
+from gof_gee.checks.residual_sums import Pearson, SumOfSquares
+from gof_gee.engine.base import GofTest
+
+BUILT_IN: tuple[type[GofTest], ...] = (
+    Partition,
+    Deciles,
+    Pearson,
+    SumOfSquares,
+    Link,
+    AddedTerms,
+    CumulativeResiduals,
+    ProportionalOdds,
+    Dropout,
+)

@@ -13,53 +13,69 @@ import patsy
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, a_few, check_option
 from gof_gee._limits import MAX_DEFAULT_TERMS, MAX_TERM_COLUMNS
-from gof_gee.checks.analysis import METHODS, Analysis, Score
-from gof_gee.checks.base import GofTest, Outcome
-from gof_gee.checks.term_search import Candidate, search
-from gof_gee.core.projection import Directions
-from gof_gee.fit import formula as formulas
-from gof_gee.fit.formula import Term
+from gof_gee.engine.analysis import METHODS
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import BestOf, Directions
+from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.variables import Covariate
 from gof_gee.report.results import TermsResult
+from gof_gee.variables import formula as formulas
+from gof_gee.variables.formula import Term
+from gof_gee.variables.lookup import Covariate
 
 _MOST_DEFAULT_COLUMNS = 50  # in one default interaction
 
 
 class AddedTerms(GofTest):
+    """Test terms that the model lacks, each by a score test, and allow for the search.
+
+    Parameters
+    ----------
+    terms : str or list of str, optional
+        Terms in formula syntax. They may use variables that are not in the model. By default,
+        the square of each numeric variable and each pairwise interaction.
+    method : str
+        As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
+        for the search. With the others it is the joint score test of all the terms.
+
+    Returns
+    -------
+    GofResult
+        With `table`, a row per term, best first.
+    """
+
     name = "added_terms"
     null = "None of the candidate terms adds to the model."
     question = "missing curvature or interaction"
     in_default_report = True
-    _adds_nothing = "The model already contains every candidate term. Name others with terms=."
-    _fewer_df = "Name fewer terms."
+    adds_nothing = "The model already contains every candidate term. Name others with terms=."
+    too_many_df = "Name fewer terms."
 
-    def __init__(self, terms: str | Sequence[str] | None = None, method: str = "auto") -> None:
+    def __init__(self, terms: str | Sequence[str] | None = None, *, method: str = "auto") -> None:
         self.method = check_option("method", method, METHODS)
         self.terms = None if terms is None else parse_terms(terms)
-        self._namespace = {}
+        self.namespace = {}
         if self.terms is not None:
             words = set(re.findall(r"\w+", " ".join(map(formulas.term_name, self.terms))))
             scope = formulas.caller_namespace()
-            self._namespace = {name: scope[name] for name in words if name in scope}
+            self.namespace = {name: scope[name] for name in words if name in scope}
 
-    def _candidates(self, fit: Fit, notes: list[str]) -> Iterator[Candidate]:
+    def _candidates(self, fit: Fit, notes: list[str]) -> Iterator[tuple[str, Directions]]:
         if self.terms is None:
             yield from _default_candidates(fit, notes)
             return
         width = 0
         for term in self.terms:
-            columns = fit.variables.term_columns(term, self._namespace, MAX_TERM_COLUMNS - width)
+            columns = fit.variables.term_columns(term, self.namespace, MAX_TERM_COLUMNS - width)
             width += columns.shape[1]
-            yield Candidate(formulas.term_name(term), "named", columns.to_numpy())
+            yield formulas.term_name(term), self.added_columns(columns.to_numpy(), about="named")
 
-    def directions(self, fit: Fit) -> Directions:
-        return self.added_columns(np.hstack([each.columns for each in self._candidates(fit, [])]))
+    def directions(self, fit: Fit) -> BestOf:
+        most, notes = None if self.terms else max(fit.n_clusters // 4, 1), list[str]()
+        return self.best_of(self._candidates(fit, notes), most_df=most, about=notes)
 
-    def _run(self, analysis: Analysis) -> Outcome:
-        fit, notes = analysis.fit, list[str]()
-        most = analysis.most_df(self.method) if self.terms else max(fit.n_clusters // 4, 1)
-        found = search(analysis, self._candidates(fit, notes), self.method, most)
+    def conclude(self, finding: Finding) -> TermsResult:
+        fit, found, notes = finding.fit, finding.search, finding.about
         if found.too_large and self.terms:
             raise NotApplicableError(
                 f"{a_few(found.too_large)} would have more degrees of freedom than "
@@ -71,18 +87,14 @@ class AddedTerms(GofTest):
             notes.append(f"Left out, as the model already contains it: {a_few(found.contained)}.")
         if found.too_large:
             notes.append(f"Left out, as too large for the clusters: {a_few(found.too_large)}.")
-        if self.method == "auto":
-            statistic, df, pvalue = (
-                found.table[column].iloc[0] for column in ("statistic", "df", "adjusted_pvalue")
-            )
-            how = analysis.auto_reference
-            score = Score(float(statistic), int(df), float(pvalue), how, draws=found.draws)
-            if len(found.table) > 1:
-                score = replace(score, reference=f"best of {len(found.table)} terms; {how}")
-        else:
-            score = self._score(analysis, analysis.project(self.directions(fit)))
-        result = self._result(TermsResult, analysis, score, *notes, table=found.table)
-        return Outcome(result, score.draws)
+        table, score = found.table.rename(columns={"name": "term"}), finding.score
+        table.insert(1, "kind", found.about)
+        if self.method != "auto":
+            every = np.hstack([each.matrix for _, each in self._candidates(fit, [])])
+            score = finding.of(self.added_columns(every)).score
+        elif len(table) > 1:
+            score = replace(score, reference=f"best of {len(table)} terms; {score.reference}")
+        return finding.result(TermsResult, score=score, notes=notes, table=table)
 
 
 def _why_none(fit: Fit, contained: list[str], too_large: list[str], notes: list[str]) -> str:
@@ -122,7 +134,7 @@ def _columns(covariate: Covariate) -> Array:
     return form.values[:, None]
 
 
-def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[Candidate]:
+def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Directions]]:
     covariates = [
         each for each in fit.variables.covariates if each.form.kind in ("number", "label")
     ]
@@ -136,7 +148,7 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[Candidate]:
             "Name others with terms=."
         )
     for each in curved[:MAX_DEFAULT_TERMS]:
-        yield Candidate(f"I({each.code} ** 2)", "curvature", _columns(each) ** 2)
+        yield f"I({each.code} ** 2)", GofTest.added_columns(_columns(each) ** 2, about="curvature")
     wide = []
     for first, second in pairs[: max(MAX_DEFAULT_TERMS - len(curved), 0)]:
         one, other = covariates[first], covariates[second]
@@ -145,6 +157,6 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[Candidate]:
             wide.append(term)
             continue
         product = _columns(one)[:, :, None] * _columns(other)[:, None, :]
-        yield Candidate(term, "interaction", product.reshape(len(product), -1))
+        yield term, GofTest.added_columns(product.reshape(len(product), -1), about="interaction")
     if wide:
         notes.append(f"Left out, with over {_MOST_DEFAULT_COLUMNS} columns: {a_few(wide)}.")

@@ -9,65 +9,58 @@ from scipy import sparse, special
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import check_count, check_option
 from gof_gee._limits import MAX_CELLS
-from gof_gee.checks.analysis import METHODS, Analysis
-from gof_gee.checks.base import GofTest, Outcome
-from gof_gee.checks.cell_table import cell_columns
-from gof_gee.core.projection import Directions
-from gof_gee.fit.levels import Variable
+from gof_gee.engine.analysis import METHODS
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import Directions
+from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import DecilesResult
+from gof_gee.variables.levels import Variable
 
 
 class Deciles(GofTest):
+    """Test calibration in `groups` groups of fitted values. Tied values stay together.
+
+    `method` is as in `partition`. The result has a `table` and a calibration `plot()`.
+    """
+
     name = "deciles"
     null = "Observed and fitted means agree in each group of fitted values."
     question = "miscalibration of fitted values"
     in_default_report = True
-    _adds_nothing = (
+    adds_nothing = (
         "The groups of fitted values add nothing to the model, which has too few distinct fitted "
         "values."
     )
-    _fewer_df = "Use fewer groups."
+    too_many_df = "Use fewer groups."
 
-    def __init__(self, groups: int = 10, method: str = "auto") -> None:
+    def __init__(self, groups: int = 10, *, method: str = "auto") -> None:
         self.groups = check_count("groups", groups, 2, MAX_CELLS)
         self.method = check_option("method", method, METHODS)
 
-    def _codes(self, fit: Fit) -> Array:
+    def directions(self, fit: Fit) -> Directions:
         """Groups in rising order of the fitted mean. Tied values stay together."""
         rising = -1.0 if fit.slope.sum() < 0 else 1.0
         fitted = Variable("fitted", rising * fit.risk_score)
-        return fitted.cut(fitted.finest_cuts(self.groups))
+        codes = fitted.cut(fitted.finest_cuts(self.groups))
+        return self.added_columns(indicators(codes, int(codes.max()) + 1), about=codes)
 
-    def directions(self, fit: Fit) -> Directions:
-        return self._of_codes(self._codes(fit))
-
-    def _of_codes(self, codes: Array) -> Directions:
-        return self.added_columns(indicators(codes, int(codes.max()) + 1))
-
-    def _run(self, analysis: Analysis) -> Outcome:
-        codes = self._codes(analysis.fit)
-        score = self._score(analysis, analysis.project(self._of_codes(codes)))
+    def conclude(self, finding: Finding) -> DecilesResult:
+        codes, score = finding.about, finding.score
         count = int(codes.max()) + 1
-        columns = cell_columns(analysis, codes, {"group": np.arange(1, count + 1)}, self.method)
-        notes = []
-        if count < self.groups:
-            notes.append(f"Tied fitted values stay together, which leaves {count} groups.")
-        result = self._result(
+        tied = f"Tied fitted values stay together, which leaves {count} groups."
+        return finding.result(
             DecilesResult,
-            analysis,
-            score,
-            *notes,
-            table=pd.DataFrame(columns),
-            calibration=_calibration(analysis, codes, count),
-            response=analysis.fit.response_name,
+            score=score,
+            notes=[tied] * (count < self.groups),
+            table=finding.cell_table(codes, {"group": np.arange(1, count + 1)}),
+            calibration=_calibration(finding.fit, codes, count),
+            response=finding.fit.response_name,
         )
-        return Outcome(result, score.draws)
 
 
-def _calibration(analysis: Analysis, codes: Array, count: int) -> pd.DataFrame:
+def _calibration(fit: Fit, codes: Array, count: int) -> pd.DataFrame:
     """Mean fitted and observed values, with cluster-robust 95% intervals for their gap."""
-    fit = analysis.fit
     levels = np.tile(np.arange(fit.thresholds), fit.n_observations)
     keys, width = fit.stack(codes) * fit.thresholds + levels, count * fit.thresholds
     weight = np.bincount(keys, fit.weights, width)

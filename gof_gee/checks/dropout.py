@@ -16,28 +16,34 @@ from statsmodels.genmod.families import links
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, counted
-from gof_gee.checks.analysis import Analysis
-from gof_gee.checks.base import GofTest, Outcome
-from gof_gee.fit.formula import quote
-from gof_gee.fit.occasions import Occasions, describe_occasions, find_occasions
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import Directions
+from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.report.results import DropoutResult
+from gof_gee.variables.formula import quote
+from gof_gee.variables.occasions import Occasions, describe_occasions
 
 _FEW_LEAVERS = 10
 
 
 class Dropout(GofTest):
+    """Test whether leaving the study depends on the previous response.
+
+    If it does, a plain GEE and its fit tests may mislead: use `gof_gee.WeightedGEE`.
+    """
+
     name = "dropout"
     null = "Given the covariates, dropout does not depend on the previous response."
     question = "dropout tied to the response"
     in_default_report = True
     in_overall = False
-    _adds_nothing = "The model's covariates fix exactly who drops out, so nothing is left to test."
+    adds_nothing = "The model's covariates fix exactly who drops out, so nothing is left to test."
 
-    def _relevant(self, analysis: Analysis) -> bool:
+    def is_relevant(self, fit: Fit) -> bool:
         try:
-            self.check(analysis.fit)
-            _leaving(analysis.fit, analysis.occasions)
+            self.check(fit)
+            _leaving(fit)
         except GofError:
             return False
         return True
@@ -49,13 +55,12 @@ class Dropout(GofTest):
                 "depends on."
             )
 
-    def directions(self, fit: Fit) -> Array:
-        return _contrast(fit, *_leaving(fit, find_occasions(fit, None))[1:])
+    def directions(self, fit: Fit) -> Directions:
+        occasions, visit, leaves = _leaving(fit)
+        return self.linear_forms(_contrast(fit, visit, leaves), about=(occasions, visit, leaves))
 
-    def _run(self, analysis: Analysis) -> Outcome:
-        fit = analysis.fit
-        occasions, visit, leaves = _leaving(fit, analysis.occasions)
-        score = self._score(analysis, analysis.project(_contrast(fit, visit, leaves)))
+    def conclude(self, finding: Finding) -> DropoutResult:
+        fit, score, (occasions, visit, leaves) = finding.fit, finding.score, finding.about
         level = fit.response
         if fit.categories is not None:
             level = fit.by_category(fit.response) @ fit.categories
@@ -76,12 +81,12 @@ class Dropout(GofTest):
         if leaves.sum() < _FEW_LEAVERS:
             notes.append(f"Only {counted(leaves.sum(), 'subject')} left, so the test says little.")
         advice = _advice(fit, occasions)
-        result = self._result(DropoutResult, analysis, score, *notes, table=table, advice=advice)
-        return Outcome(result, score.draws)
+        return finding.result(DropoutResult, score=score, notes=notes, table=table, advice=advice)
 
 
-def _leaving(fit: Fit, occasions: Occasions | None) -> tuple[Occasions, Array, Array]:
+def _leaving(fit: Fit) -> tuple[Occasions, Array, Array]:
     """The occasions, each observation's visit, and whether it is an early last one."""
+    occasions = fit.occasions
     if occasions is None or not occasions.line_up:
         raise NotApplicableError(
             "The test needs scheduled visits, with one row per subject and visit. Pass the visit "

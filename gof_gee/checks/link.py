@@ -5,20 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 from gof_gee._errors import NotApplicableError, check_option
-from gof_gee.checks.analysis import METHODS
-from gof_gee.checks.base import GofTest
-from gof_gee.core.projection import Directions
+from gof_gee.engine.analysis import METHODS
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import Directions
 from gof_gee.fit.snapshot import Fit
 
 
 class Link(GofTest):
+    """Test the link function, by a score test for the squared linear predictor.
+
+    `method` is as in `partition`.
+    """
+
     name = "link"
     null = "The square of the linear predictor adds nothing: the link function is right."
     question = "a wrong link function"
     in_default_report = True
-    _adds_nothing = "The model already contains the square of its own linear predictor."
+    adds_nothing = "The model already contains the square of its own linear predictor."
 
-    def __init__(self, method: str = "auto") -> None:
+    def __init__(self, *, method: str = "auto") -> None:
         self.method = check_option("method", method, METHODS)
 
     def check(self, fit: Fit) -> None:

@@ -5,61 +5,74 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gof_gee._arrays import indicators
 from gof_gee._errors import check_option
-from gof_gee.checks.analysis import METHODS, Analysis
-from gof_gee.checks.base import GofTest, Outcome
-from gof_gee.checks.cell_table import cell_columns
-from gof_gee.checks.regions import Cells, automatic_cells, guideline_breaches, user_cells
-from gof_gee.core.projection import Directions
-from gof_gee.fit.occasions import Occasions, describe_occasions, find_occasions
+from gof_gee.checks.regions import automatic_cells, guideline_breaches, user_cells
+from gof_gee.engine.analysis import METHODS
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import FirstOf
+from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import PartitionResult
+from gof_gee.variables.occasions import describe_occasions
 
 
 class Partition(GofTest):
-    """Add an indicator for each cell of regions by occasions, and test them all."""
+    """Test whether any region of the covariates, at any occasion, needs a shift of its own.
+
+    Parameters
+    ----------
+    by : str, list of str, dict or array_like, optional
+        Variables to cut (a discrete one by its values, a continuous one by quantiles); a dict
+        such as ``{"age": 4, "bmi": [25, 30], "sex": None}`` of bins, cut points or own
+        values; or a region label per row. Intervals are closed on the right. By default the
+        regions are built from the covariates alone, to meet the sample-size guidelines.
+    time : str or array_like, optional
+        The occasions. More than 12 distinct times are binned.
+    method : {"auto", "model", "robust", "sandwich", "hotelling"}
+        "auto" uses a pooled correlation and sign flips. The others are the papers' Q, Q_R,
+        T_S and T_S^H.
+
+    Returns
+    -------
+    GofResult
+        With `table`, the observed and expected totals by cell, and `plot()`.
+
+    References
+    ----------
+    Barnhart and Williamson (1998), Biometrics 54, 720-729. Wu, Tu and Kowalski (2014).
+    """
 
     name = "partition"
     null = "No region of the covariates, at any occasion, needs a shift of its own."
     question = "misfit in some region or occasion"
     in_default_report = True
-    _adds_nothing = (
+    positional = ("by", "time", "method")
+    adds_nothing = (
         "The partition adds nothing to the model, which already fits each cell on its own. "
         "Pass by= with finer regions, or with a variable that is not in the model."
     )
-    _fewer_df = "Use fewer regions in by=, or fewer occasions (time=False uses none)."
+    too_many_df = "Use fewer regions in by=, or fewer occasions (time=False uses none)."
 
     def __init__(self, by: Any = None, method: str = "auto") -> None:
         self.by = by
         self.method = check_option("method", method, METHODS)
 
-    def _candidates(self, fit: Fit, occasions: Occasions | None) -> Any:
-        if self.by is None:
-            return automatic_cells(fit, occasions)
-        return [user_cells(fit, self.by, occasions)]
+    def directions(self, fit: Fit) -> FirstOf:
+        own = automatic_cells(fit) if self.by is None else [user_cells(fit, self.by)]
+        return self.first_of(
+            self.added_columns(indicators(cells.codes, cells.count), about=cells) for cells in own
+        )
 
-    def _of_cells(self, cells: Cells) -> Directions:
-        return self.added_columns(indicators(cells.codes, cells.count))
-
-    def directions(self, fit: Fit) -> Directions:
-        return self._of_cells(next(iter(self._candidates(fit, find_occasions(fit, None)))))
-
-    def _run(self, analysis: Analysis) -> Outcome:
-        fit, occasions = analysis.fit, analysis.occasions
-        for cells in self._candidates(fit, occasions):
-            projected = analysis.project(self._of_cells(cells))
-            if projected.df() > 0:
-                break
-        score = self._score(analysis, projected)
+    def conclude(self, finding: Finding) -> PartitionResult:
+        fit, cells, score = finding.fit, finding.about, finding.score
         labels = {"region": np.array(cells.regions.labels, dtype=object)[cells.region_of]}
         if cells.times is not None:
             labels["occasion"] = np.array(cells.times.labels, dtype=object)[cells.time_of]
-        table = pd.DataFrame(cell_columns(analysis, cells.codes, labels, self.method))
         breaches = guideline_breaches(fit, cells.regions)
-        notes = (describe_occasions(occasions), *cells.notes, *breaches)
-        result = self._result(PartitionResult, analysis, score, *notes, table=table)
-        warned = () if self.by is None else (f"{each} Merge regions." for each in breaches)
-        return Outcome(result, score.draws, tuple(warned))
+        if self.by is not None:
+            finding.warnings += [f"{each} Merge regions." for each in breaches]
+        notes = describe_occasions(fit.occasions), *cells.notes, *breaches
+        table = finding.cell_table(cells.codes, labels)
+        return finding.result(PartitionResult, score=score, notes=notes, table=table)

@@ -13,9 +13,9 @@ import numpy as np
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, a_few, check_count
 from gof_gee._limits import MAX_CELLS
-from gof_gee.fit.levels import Bins, Variable
-from gof_gee.fit.occasions import Occasions
 from gof_gee.fit.snapshot import Fit
+from gof_gee.variables.levels import Bins, Variable
+from gof_gee.variables.occasions import Occasions
 
 # Barnhart and Williamson's guidelines, in clusters per region.
 FEWEST, COMFORTABLE = 10, 25
@@ -98,8 +98,8 @@ def _own_bins(variable: Variable) -> Bins:
     return variable.own_bins()
 
 
-def user_cells(fit: Fit, by: Any, occasions: Occasions | None) -> Cells:
-    times, notes = _time_bins(occasions, _MOST_OCCASIONS)
+def user_cells(fit: Fit, by: Any) -> Cells:
+    times, notes = _time_bins(fit.occasions, _MOST_OCCASIONS)
     return _cells(_crossed(fit, _user_bins(fit, by)), times, notes)
 
 
@@ -137,8 +137,9 @@ def _as_specified(variable: Variable, how: Any) -> Bins:
     return variable.cut_bins(np.unique(cuts))
 
 
-def automatic_cells(fit: Fit, occasions: Occasions | None) -> Iterator[Cells]:
+def automatic_cells(fit: Fit) -> Iterator[Cells]:
     """Partitions from the covariates alone, best first. A later one relaxes the guidelines."""
+    occasions = fit.occasions
     if occasions is not None and occasions.sequence is not None:
         yield _by_sequence(fit, occasions, occasions.sequence)
     most = int(np.clip(fit.n_clusters // _CLUSTERS_PER_CELL, 2, _MOST_AUTOMATIC_CELLS))

@@ -7,22 +7,25 @@ its expectation, is linear in the residuals.
 from __future__ import annotations
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._limits import MAX_VISITS
-from gof_gee.checks.analysis import Analysis, Score
-from gof_gee.checks.base import GofTest, Outcome
 from gof_gee.core import reference
+from gof_gee.core.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.core.moments import MomentCovariance, category_directions, cumulative_values
-from gof_gee.core.projection import Projected
-from gof_gee.fit import structures
-from gof_gee.fit.correlation import Covariance
-from gof_gee.fit.occasions import describe_occasions
+from gof_gee.covariance import structures
+from gof_gee.covariance.correlation import Covariance
+from gof_gee.engine.analysis import Score
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import Directions
+from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import MomentResult
+from gof_gee.variables.occasions import describe_occasions
 
 _MOMENTS = ("independence", "ar1", "exchangeable", "unstructured")
 COVARIANCES = ("auto", "model", "empirical", *_MOMENTS)
@@ -30,8 +33,8 @@ COVARIANCES = ("auto", "model", "empirical", *_MOMENTS)
 
 class _SquaredResiduals(GofTest):
     in_default_report = True
-    _overlaps = "link"
-    _adds_nothing = (
+    overlaps = "link"
+    adds_nothing = (
         "The model is saturated in its fitted values, so the statistic equals its expectation and "
         "has no variance."
     )
@@ -50,69 +53,56 @@ class _SquaredResiduals(GofTest):
         if not fit.is_binary:
             raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 
-    def directions(self, fit: Fit) -> Array:
+    def directions(self, fit: Fit) -> Directions:
         probability = fit.all_but_last(fit.mean)
-        return category_directions(fit, self._weight(probability) * (1 - 2 * probability))
+        column = category_directions(fit, self._weight(probability) * (1 - 2 * probability))
+        return self.linear_forms(column, about=column)
 
-    def _run(self, analysis: Analysis) -> Outcome:
-        fit = analysis.fit
-        directions = self.directions(fit)
-        projected = analysis.project(directions)
-        saturated = (
-            fit.thresholds == 1 and not analysis.project(self.added_columns(directions)).df()
-        )
-        if saturated or not projected.df() or np.ptp(fit.risk_score) < 1e-9:
-            raise NotApplicableError(self._adds_nothing)
+    def conclude(self, finding: Finding) -> MomentResult:
+        fit = finding.fit
+        saturated = fit.thresholds == 1 and not finding.of(self.added_columns(finding.about)).df
+        if saturated or not finding.df or np.ptp(fit.risk_score) < 1e-9:
+            raise NotApplicableError(self.adds_nothing)
         probability = fit.all_but_last(fit.mean)
         weight = fit.weigh(self._weight(probability))
         squares = weight * (fit.all_but_last(fit.response) - probability) ** 2
         observed, expected = squares.sum(), weight @ (probability * (1 - probability))
         notes = self._notes(fit, squares)
-        if self.method == "auto":
-            score = self._score(analysis, projected)
-            variance = float(analysis.yardstick(projected)[0, 0])
-        else:
-            variance = self._variance(analysis, projected, notes)
+        variance = self._variance(finding, notes)
         if not variance > 0:
             raise NotApplicableError("The statistic has no variance in these data.")
         z = float((observed - expected) / np.sqrt(variance))
         if self.method == "auto":
-            score = Score(z, 0, score.pvalue, score.reference, draws=score.draws)
+            score = replace(finding.score, statistic=z, df=0)
         else:
             score = Score(z, 0, reference.chi_square_pvalue(z**2, 1), "normal, two-sided")
-        result = self._result(
-            MomentResult,
-            analysis,
-            score,
-            *notes,
-            observed=float(observed),
-            expected=float(expected),
-            variance=variance,
-        )
-        return Outcome(result, score.draws)
+        moments = {"observed": float(observed), "expected": float(expected), "variance": variance}
+        return finding.result(MomentResult, score=score, notes=notes, **moments)
 
     def _notes(self, fit: Fit, squares: Array) -> list[str]:
         if not _all_discrete(fit):
             return []
         return ["With only discrete covariates this test is doubtful: do not rely on it alone."]
 
-    def _variance(self, analysis: Analysis, projected: Projected, notes: list[str]) -> float:
-        fit = analysis.fit
+    def _variance(self, finding: Finding, notes: list[str]) -> float:
+        fit, directions = finding.fit, finding.about[:, None]
+        if self.method == "auto":
+            return float(finding.variance()[0, 0])
         if self.as_printed:
-            analysis.refuse_weights("The printed variance")
+            refuse_weights(fit, "The printed variance")
             notes.append("Lin's formulas as printed. With 3 or more categories they are wrong.")
         if self.method == "empirical":
             if not self.as_printed:
-                return float(projected.sandwich()[0, 0])
-            adjusted = _printed_projection(fit, projected.matrix, fit.working)
+                return float(finding.variance("sandwich")[0, 0])
+            adjusted = _printed_projection(fit, directions, fit.working)
             return float((fit.clusters.sum(adjusted * fit.residual) ** 2).sum())
         covariance: Covariance | MomentCovariance
         if self.method == "model":
-            covariance = analysis.model_covariance
-            notes += analysis.model_notes()
+            covariance = model_covariance(fit)
+            notes += model_notes(fit)
         else:
-            analysis.refuse_weights(f"The {self.method} moment estimate")
-            slots = self._slots(analysis, notes)
+            refuse_weights(fit, f"The {self.method} moment estimate")
+            slots = self._slots(fit, notes)
             covariance = MomentCovariance(fit, self.method, slots, as_printed=self.as_printed)
             if covariance.repaired:
                 notes.append(
@@ -120,13 +110,13 @@ class _SquaredResiduals(GofTest):
                     'repaired by raising its smallest eigenvalues. Prefer covariance="auto".'
                 )
         if not self.as_printed:
-            return float(projected.variance(covariance)[0, 0])
-        adjusted = _printed_projection(fit, projected.matrix, covariance)
+            return float(finding.variance(covariance)[0, 0])
+        adjusted = _printed_projection(fit, directions, covariance)
         return float(adjusted @ covariance.multiply(adjusted))
 
-    def _slots(self, analysis: Analysis, notes: list[str]) -> Array:
+    def _slots(self, fit: Fit, notes: list[str]) -> Array:
         """The occasion of each observation, numbered from 0."""
-        fit, occasions = analysis.fit, analysis.occasions
+        occasions = fit.occasions
         if self.method == "exchangeable" and self.as_printed and occasions and occasions.line_up:
             return occasions.variable.codes
         if self.method in ("independence", "exchangeable") or fit.observations.largest == 1:
@@ -175,6 +165,29 @@ def _printed_projection(
 
 
 class Pearson(_SquaredResiduals):
+    """Compare the Pearson statistic of a 0/1 or ordinal response with its expectation.
+
+    Parameters
+    ----------
+    covariance : str
+        The estimate of Cov(y): "auto" (pooled, with sign flips), "model" (the working
+        covariance), "empirical", or one of Lin's moment estimates "independence", "ar1",
+        "exchangeable" and "unstructured".
+    as_printed : bool
+        Use Lin's formulas as printed, to compare with the literature. They are wrong for three
+        or more categories. "auto" then means "independence".
+
+    Returns
+    -------
+    GofResult
+        With `observed`, `expected` and `variance`. `statistic` is z.
+
+    References
+    ----------
+    Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
+    247-258. Lin (2010).
+    """
+
     name = "pearson"
     null = "The Pearson statistic has the size that the model predicts."
     question = "surprises at extreme fitted values"
@@ -200,6 +213,11 @@ class Pearson(_SquaredResiduals):
 
 
 class SumOfSquares(_SquaredResiduals):
+    """Compare the unweighted sum of squared residuals with its expectation.
+
+    The options and the result are those of `pearson`.
+    """
+
     name = "sum_of_squares"
     null = "The sum of squared residuals has the size that the model predicts."
     question = "squared residuals off in size"

@@ -13,8 +13,8 @@ from gof_gee._limits import MAX_RESAMPLES
 from gof_gee.core.pooled import observation_roots
 from gof_gee.core.projection import Projected, Residuals
 from gof_gee.core.spread import uneven_spread
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.correlation import Covariance
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.correlation import Covariance
 from gof_gee.fit.snapshot import Fit
 
 DEFAULT_RESAMPLES = 1999

@@ -19,8 +19,8 @@ from gof_gee._arrays import (
     scale_rows,
     weighted_products,
 )
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.correlation import Compound, Covariance
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.correlation import Compound, Covariance
 from gof_gee.fit.snapshot import Fit
 
 _SMALL_CLUSTER = 16  # up to this many rows, the kernel is cheaper written out than applied

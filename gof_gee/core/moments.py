@@ -9,9 +9,15 @@ from __future__ import annotations
 import numpy as np
 
 from gof_gee._arrays import Array, clip_spectrum, is_positive_definite
-from gof_gee.fit.correlation import Blocks, Compound, Correlation, Covariance, check_dense_size
+from gof_gee.covariance.correlation import (
+    Blocks,
+    Compound,
+    Correlation,
+    Covariance,
+    check_dense_size,
+)
+from gof_gee.covariance.structures import OrdinalIndependence
 from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.structures import OrdinalIndependence
 
 _FLOOR = 1e-3
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from gof_gee._arrays import Array, clip_spectrum
 from gof_gee.core.kernel import ResponseCovariance
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.correlation import Compound, Covariance
-from gof_gee.fit.occasions import Occasions
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.correlation import Compound, Covariance
 from gof_gee.fit.snapshot import Fit
 
 _CLUSTERS_PER_SLOT = 10  # needed before each pair of occasions gets its own correlation
@@ -21,7 +20,8 @@ _MOST_SLOTS = 36
 _FLOOR = 0.02  # of the pooled matrix's eigenvalues
 
 
-def pools_by_occasion(fit: Fit, occasions: Occasions | None) -> bool:
+def pools_by_occasion(fit: Fit) -> bool:
+    occasions = fit.occasions
     if occasions is None or not occasions.line_up:
         return False
     slots = occasions.count * fit.thresholds
@@ -30,9 +30,7 @@ def pools_by_occasion(fit: Fit, occasions: Occasions | None) -> bool:
     return enough and slots <= _MOST_SLOTS and not single_pair and fit.observations.largest > 1
 
 
-def pooled_covariance(
-    fit: Fit, occasions: Occasions | None, spread: Array | None = None
-) -> ResponseCovariance:
+def pooled_covariance(fit: Fit, spread: Array | None = None) -> ResponseCovariance:
     """`spread` corrects the model's standard deviations, up to a common factor."""
     clusters, root = fit.observations, observation_roots(fit)
     if spread is not None:
@@ -41,8 +39,8 @@ def pooled_covariance(
     residual = fit.by_observation(fit.residual)
     white = residual / root[:, 0] if fit.thresholds == 1 else _solve_lower(root, residual)
     white = white / np.sqrt((white**2).mean(axis=0))
-    if occasions is not None and pools_by_occasion(fit, occasions):
-        slots, count = occasions.variable.codes, occasions.count
+    if fit.occasions is not None and pools_by_occasion(fit):
+        slots, count = fit.occasions.variable.codes, fit.occasions.count
         table = clusters.padded(white, slots, count).reshape(clusters.count, -1)
         seen = clusters.padded(np.ones_like(white), slots, count).reshape(clusters.count, -1)
         moments = table.T @ table / np.maximum(seen.T @ seen, 1)

@@ -8,7 +8,6 @@ the (often sparse) matrix that the test supplied, less a correction of rank p.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -25,20 +24,12 @@ from gof_gee._arrays import (
 )
 from gof_gee._limits import CHUNK
 from gof_gee.core.kernel import Kernel, ResponseCovariance
-from gof_gee.fit.clusters import Clusters
+from gof_gee.covariance.clusters import Clusters
 from gof_gee.fit.snapshot import Fit
 
 # A column adds nothing when the design leaves less than this share of its sum of squares.
 _IN_SPAN = 1e-12
 _DEPENDENT = 1e-10
-
-
-@dataclass(frozen=True)
-class Directions:
-    """A matrix with a row per stacked row: C itself or, if `added`, columns Z with C = V^-1 D_Z."""
-
-    matrix: Matrix
-    added: bool = False
 
 
 class Residuals:
@@ -125,11 +116,11 @@ class Projection:
 
 
 class Projected:
-    """One matrix of directions, after projection."""
+    """Directions after projection. `matrix` is C itself or, if `added`, Z with C = V^-1 D_Z."""
 
-    def __init__(self, projection: Projection, directions: Directions) -> None:
-        self.projection, self.fit, self.added = projection, projection.fit, directions.added
-        self.matrix = directions.matrix
+    def __init__(self, projection: Projection, matrix: Matrix, added: bool = False) -> None:
+        self.projection, self.fit, self.added = projection, projection.fit, added
+        self.matrix = matrix
         self._sparse = sparse.issparse(self.matrix)
         self._variances: dict[ResponseCovariance, Array] = {}
         if self.added and not self._sparse:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -11,13 +9,12 @@ from scipy import special
 from gof_gee._arrays import Array, dense, indicators, inverse, pieces
 from gof_gee._errors import NotApplicableError, warn
 from gof_gee.core.projection import Projection
+from gof_gee.covariance.correlation import Covariance
 from gof_gee.diagnostics.residuals import independence, resolve_scale, response_law
-from gof_gee.fit.correlation import Covariance
-from gof_gee.fit.occasions import find_occasions
 from gof_gee.fit.snapshot import Fit
 
 
-def criteria(fit: Fit, scale: float | None, time: Any) -> pd.Series:
+def criteria(fit: Fit, scale: float | None) -> pd.Series:
     # R's glmtoolbox and geepack estimate the scale in CIC even for a 0/1 response. So does this.
     cic_scale = fit.pearson_scale if scale is None else scale
     if scale is None and not 0.8 < cic_scale / fit.dispersion < 1.25:
@@ -33,7 +30,7 @@ def criteria(fit: Fit, scale: float | None, time: Any) -> pd.Series:
     cic = np.trace(solved.T @ scaled @ robust) / cic_scale
     ratio = fit.model_based_information(scale) @ robust
     likelihood = _quasi_likelihood(fit) / scale
-    values, repeats = _covariance_ratios(fit, time)
+    values, repeats = _covariance_ratios(fit)
     values = values / scale
     with np.errstate(over="ignore", divide="ignore"):
         determinant = np.prod(np.sign(values) ** np.round(repeats)) * np.exp(
@@ -75,9 +72,9 @@ def _quasi_likelihood(fit: Fit) -> float:
     return total
 
 
-def _covariance_ratios(fit: Fit, time: Any) -> tuple[Array, Array]:
+def _covariance_ratios(fit: Fit) -> tuple[Array, Array]:
     """Eigenvalues of mean(r r') over mean(V), and how often each occurs."""
-    occasions, clusters = find_occasions(fit, time), fit.clusters
+    occasions, clusters = fit.occasions, fit.clusters
     root = _root_weights(fit) * np.sqrt(1 if fit.kind.trials is None else fit.kind.trials)
     model = Covariance(fit.response_sd, fit.working.correlation)
     residual = root * fit.residual

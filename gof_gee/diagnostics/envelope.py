@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,33 +14,13 @@ from gof_gee._errors import GofError, NotApplicableError, check_count
 from gof_gee.diagnostics.residuals import denormalize, normalize, squared_distances
 from gof_gee.fit.snapshot import Fit
 from gof_gee.fit.solver import batches, refit
-from gof_gee.simulation.from_fit import Simulator
+from gof_gee.plots.points import QQ
+from gof_gee.sampling.from_fit import Simulator
 
 LEVEL = 0.95
 _DEFAULT_REFITS, _FEWEST_DEFAULT_REFITS, _MOST_REFITS = 199, 39, 10_000
 _DEFAULT_ROWS = 4_000_000  # simulated rows that the default number of refits may cost
 _MOST_POINTS = 1_000
-
-
-@dataclass(frozen=True)
-class QQ:
-    """Sorted cluster residuals: q if all clusters have one size (`df`), else normalized."""
-
-    expected: Array
-    observed: Array
-    labels: Array
-    df: int | None
-    outlying: Array
-    lower: Array | None = None
-    upper: Array | None = None
-    refits: int = 0
-    failed: int = 0
-
-    @property
-    def leaves_envelope(self) -> bool:
-        if self.lower is None or self.upper is None:
-            return False
-        return bool(((self.observed > self.upper) | (self.observed < self.lower)).any())
 
 
 def shown_ranks(count: int) -> Array:

@@ -49,7 +49,7 @@ class Influence:
         """Draw Cook's distance against leverage, and label the most influential."""
         from gof_gee.plots.influence import plot_influence
 
-        return plot_influence(self, ax)
+        return plot_influence(self.leverage, self.cooks_distance, self.level, ax)
 
     def __repr__(self) -> str:
         largest = self.summary_frame().nlargest(5, "cooks_distance")

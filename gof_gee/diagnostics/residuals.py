@@ -7,9 +7,9 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, check_between, check_option
-from gof_gee.fit.correlation import Correlation
+from gof_gee.covariance.correlation import Correlation
+from gof_gee.covariance.structures import OrdinalIndependence
 from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.structures import OrdinalIndependence
 from gof_gee.fit.variance import BERNOULLI, VarianceLaw
 
 KINDS = ("pearson", "anscombe", "deviance")

@@ -19,10 +19,10 @@ from gof_gee._errors import GofError, check_between, counted, warn
 from gof_gee.core.projection import coefficient_covariance
 from gof_gee.dropout.panel import observed_panel, panel_weights, parse_formula, per_row
 from gof_gee.dropout.weights import DropoutWeights
-from gof_gee.fit import formula as formulas
-from gof_gee.fit.frames import as_frame
-from gof_gee.fit.levels import Variable, plain_series
-from gof_gee.fit.reader import read_fit
+from gof_gee.readers import read_fit
+from gof_gee.variables import formula as formulas
+from gof_gee.variables.frames import as_frame
+from gof_gee.variables.levels import Variable, plain_series
 
 EXTREME_WEIGHT = 20  # one row then stands for so many subjects that the standard errors mislead
 

@@ -13,12 +13,12 @@ import patsy
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, check_option, close_matches, counted
 from gof_gee._limits import MAX_VISITS
+from gof_gee.covariance.clusters import Clusters
 from gof_gee.dropout.weights import DropoutWeights, at_risk, estimate_weights
-from gof_gee.fit import formula as formulas
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.formula import Term
-from gof_gee.fit.frames import as_column, column_of
-from gof_gee.fit.levels import Variable, plain_series
+from gof_gee.variables import formula as formulas
+from gof_gee.variables.formula import Term
+from gof_gee.variables.frames import as_column, column_of
+from gof_gee.variables.levels import Variable, plain_series
 
 
 @dataclass(frozen=True)

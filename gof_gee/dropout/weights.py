@@ -11,12 +11,12 @@ from statsmodels.genmod.families import Binomial
 
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import GofError
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.structures import Structure
 from gof_gee.fit.build import FitFailedError, fit_arrays
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.levels import Variable
 from gof_gee.fit.snapshot import EstimatedWeights, Fit
-from gof_gee.fit.structures import Structure
-from gof_gee.fit.variables import Variables
+from gof_gee.variables.levels import Variable
+from gof_gee.variables.lookup import Variables
 
 
 @dataclass(frozen=True)

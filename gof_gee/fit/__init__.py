@@ -1,1 +1,1 @@
-"""Reads statsmodels objects into an immutable snapshot. No other package reads them."""
+"""The immutable snapshot of a fit, and the solver that refits it."""

@@ -9,13 +9,13 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.structures import Structure
 from gof_gee.fit import soundness
-from gof_gee.fit.clusters import Clusters
 from gof_gee.fit.response import classify
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.fit.solver import refit
-from gof_gee.fit.structures import Structure
-from gof_gee.fit.variables import Variables
+from gof_gee.variables.lookup import Variables
 
 
 class FitFailedError(GofError):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,14 @@ from scipy import linalg
 from statsmodels.genmod import families
 
 from gof_gee._arrays import Array, by_row, inverse, weighted_products
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.correlation import Covariance
-from gof_gee.fit.levels import Variable
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.correlation import Covariance
+from gof_gee.covariance.structures import Structure
 from gof_gee.fit.response import ResponseKind
-from gof_gee.fit.structures import Structure
-from gof_gee.fit.variables import Variables
+from gof_gee.variables.frames import as_frame
+from gof_gee.variables.levels import Variable
+from gof_gee.variables.lookup import Variables
+from gof_gee.variables.occasions import Occasions, find_occasions
 
 
 def orthogonal_basis(design: Array) -> tuple[Array, Array]:
@@ -62,6 +64,8 @@ class Fit:
     n_clusters, n_observations, thresholds : int
     is_binary, is_ordinal : bool
     family : statsmodels family
+    occasions : object or None
+        Its `variable.values` hold the time of each observation, and `variable.codes` its rank.
     """
 
     response: Array
@@ -98,6 +102,21 @@ class Fit:
         twin = copy.copy(self)
         vars(twin).update(changes)
         return twin
+
+    def given(self, time: Any = None, data: Any = None) -> Fit:
+        """The same fit, with a further frame to look variables up in, and other occasions."""
+        fit = self
+        if data is not None:
+            fit = fit.relabelled(variables=replace(fit.variables, data=as_frame(data)))
+            vars(fit).pop("occasions", None)
+        if time is not None:
+            found = find_occasions(fit.variables, fit.observations, fit.time, time)
+            fit = fit.relabelled(occasions=found)
+        return fit
+
+    @cached_property
+    def occasions(self) -> Occasions | None:
+        return find_occasions(self.variables, self.observations, self.time)
 
     def with_working(self, working: Covariance) -> Fit:
         """The same means under another working covariance, whose equations they do not solve."""

@@ -1,1 +1,1 @@
-"""The only code that imports matplotlib. Nothing imports it until a plot is asked for."""
+"""Arrays and frames in, a Figure out. matplotlib is imported only when a plot is asked for."""

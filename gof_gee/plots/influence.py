@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gof_gee.diagnostics.influence import Influence
 from gof_gee.plots.canvas import BLUE, finish, label_points, panels
 
 _LABELLED = 3
 _MANY = 2_000
 
 
-def plot_influence(influence: Influence, ax: Axes | None) -> Figure:
+def plot_influence(
+    leverages: pd.Series, distances: pd.Series, level: str, ax: Axes | None
+) -> Figure:
     (ax,) = panels(1, ax)
-    leverage, distance = influence.leverage.to_numpy(), influence.cooks_distance.to_numpy()
+    leverage, distance = leverages.to_numpy(), distances.to_numpy()
     many = len(leverage) > _MANY
     size, alpha = (1.5, 0.3) if many else (4, 0.6)
     ax.plot(leverage, distance, "o", color=BLUE, ms=size, mew=0, alpha=alpha, rasterized=many)
@@ -23,5 +25,5 @@ def plot_influence(influence: Influence, ax: Axes | None) -> Figure:
     ax.plot(leverage[worst], distance[worst], "o", color=BLUE, ms=4)
     ax.set_ylim(bottom=0)
     ax.locator_params(axis="x", nbins=5)
-    label_points(ax, list(leverage[worst]), list(distance[worst]), influence.leverage.index[worst])
-    return finish(ax, f"Influence of each {influence.level}", "Leverage", "Cook's distance")
+    label_points(ax, list(leverage[worst]), list(distance[worst]), leverages.index[worst])
+    return finish(ax, f"Influence of each {level}", "Leverage", "Cook's distance")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from gof_gee._errors import counted
+from gof_gee.report.content import Content
 from gof_gee.report.results import (
     CumulativeResult,
     DropoutResult,
@@ -15,14 +15,11 @@ from gof_gee.report.results import (
 )
 from gof_gee.report.summary import Paragraph, Summary, Table, format_pvalue
 
-if TYPE_CHECKING:
-    from gof_gee.report.report import GofReport
-
 _SHOWN = 3  # suggestions, and cells
 _LONGEST_FORMULA = 240
 
 
-def narrate(report: GofReport) -> Summary:
+def narrate(report: Content) -> Summary:
     facts = dict(report.model)
     formula = facts.pop("Model")
     if len(formula) > _LONGEST_FORMULA:
@@ -45,7 +42,7 @@ def narrate(report: GofReport) -> Summary:
     return Summary("GEE goodness of fit", blocks)
 
 
-def _tests(report: GofReport) -> Table:
+def _tests(report: Content) -> Table:
     rows = []
     for name, result in report.results.items():
         if result.reason is not None:
@@ -67,7 +64,7 @@ def _tests(report: GofReport) -> Table:
     return Table(rows, "llrrrr", ["test", "looks for", "stat.", "df", "p", "adj. p"])
 
 
-def _verdict(report: GofReport) -> Paragraph:
+def _verdict(report: Content) -> Paragraph:
     if math.isnan(report.pvalue):
         return Paragraph("There is no overall p-value: no test of the model's fit applies.")
     smallest = 1 / (report.n_resamples + 1)
@@ -89,7 +86,7 @@ def _verdict(report: GofReport) -> Paragraph:
     )
 
 
-def _dropout(report: GofReport) -> Iterator[Paragraph]:
+def _dropout(report: Content) -> Iterator[Paragraph]:
     result = report.results.get("dropout")
     if not isinstance(result, DropoutResult) or result.pvalue > report.alpha:
         return
@@ -100,7 +97,7 @@ def _dropout(report: GofReport) -> Iterator[Paragraph]:
     yield Paragraph(result.advice, code=result.advice.endswith(")"))
 
 
-def _leads(report: GofReport) -> Iterator[Paragraph]:
+def _leads(report: Content) -> Iterator[Paragraph]:
     def lead(text: str, pvalue: float) -> Paragraph:
         return Paragraph(f"{text} (adjusted p = {format_pvalue(pvalue)})", item=True)
 
@@ -126,7 +123,7 @@ def _leads(report: GofReport) -> Iterator[Paragraph]:
             )
 
 
-def _notes(report: GofReport) -> Iterator[Paragraph]:
+def _notes(report: Content) -> Iterator[Paragraph]:
     """Each distinct note once, with the tests that it concerns."""
     concerns: dict[str, list[str]] = {note: [] for note in report.notes}
     for name, result in report.results.items():

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gof_gee._errors import GofError, close_matches
+from gof_gee._errors import GofError, close_matches, quietly
+from gof_gee.report.content import Content
+from gof_gee.report.figure import plot_report
 from gof_gee.report.narrative import narrate
-from gof_gee.report.results import GofResult, TermsResult
+from gof_gee.report.results import GofResult
 from gof_gee.report.summary import ShowsSummary, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from gof_gee._arrays import Seed
-    from gof_gee.fit.snapshot import Fit
 
 
 class UnknownTestError(GofError, KeyError):
@@ -29,7 +30,7 @@ class UnknownTestError(GofError, KeyError):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class GofReport(ShowsSummary):
+class GofReport(Content, ShowsSummary):
     """Several tests of one fit. ``report[name]`` is a test's own `GofResult`.
 
     A pickled or copied report keeps every result but not the fit, so its `plot` leaves out the
@@ -43,15 +44,6 @@ class GofReport(ShowsSummary):
     warnings, notes : list of str
     """
 
-    results: dict[str, GofResult]
-    adjusted_pvalues: dict[str, float]
-    alpha: float
-    n_resamples: int
-    model: dict[str, str]
-    warnings: list[str]
-    notes: list[str]
-    _fit: Fit | None = None
-
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_fit": None}
 
@@ -64,26 +56,6 @@ class GofReport(ShowsSummary):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.results)
-
-    @property
-    def pvalue(self) -> float:
-        return min(self.adjusted_pvalues.values(), default=math.nan)
-
-    @property
-    def suggestions(self) -> pd.DataFrame:
-        """Candidate terms, best first. Each `term` can be pasted into the model's formula.
-
-        `adjusted_pvalue` allows for the search among the candidates. Only rows marked
-        `significant` (the model is rejected, and so is the term's absence) are worth trying.
-        """
-        result = self.results.get("added_terms")
-        if isinstance(result, TermsResult):
-            table = result.table
-        else:
-            table = pd.DataFrame({"term": [], "kind": []}, dtype=object)
-            table = table.assign(statistic=0.0, df=0, pvalue=0.0, adjusted_pvalue=0.0)
-        rejected = self.pvalue <= self.alpha
-        return table.assign(significant=(table["adjusted_pvalue"] <= self.alpha) & rejected)
 
     def to_frame(self) -> pd.DataFrame:
         """A row per test. One that does not apply has NaN for numbers, and a `reason`."""
@@ -105,11 +77,10 @@ class GofReport(ShowsSummary):
         """The report in plain words: print it, or use `as_html` or `as_latex`."""
         return narrate(self)
 
+    @quietly
     def plot(self, fig: Figure | None = None, *, envelope: bool = True, rng: Seed = 0) -> Figure:
         """Draw calibration, the Q-Q plot, cell residuals, the worst residual path and influence.
 
         Panels that do not apply are left out. ``envelope=False`` skips the Q-Q plot's refits.
         """
-        from gof_gee.plots.overview import plot_report
-
         return plot_report(self, fig, envelope, rng)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_SHOWN = 24
+_MOST_CELLS = 16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -64,6 +65,9 @@ class GofResult(ShowsSummary):
 
     def _details(self) -> list[Paragraph | Table]:
         return []
+
+    def _titled(self, title: str) -> str:
+        return f"{title} (p = {format_pvalue(self.pvalue)})"
 
     def summary(self) -> Summary:
         """The result as text, HTML or LaTeX."""
@@ -142,9 +146,12 @@ class PartitionResult(TableResult):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the cells' standardized residuals."""
-        from gof_gee.plots.tests import plot_cells
+        from gof_gee.plots.residuals import plot_cells
 
-        return plot_cells(self, ax)
+        cells, title = self.worst_cells(_MOST_CELLS).sort_index(), "Partition cells"
+        if len(cells) < len(self.table):
+            title = f"Worst {len(cells)} of {len(self.table):,} cells"
+        return plot_cells(cells, self._titled(title), ax)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -156,9 +163,9 @@ class DecilesResult(TableResult):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw observed against fitted means, with cluster-robust 95% intervals."""
-        from gof_gee.plots.tests import plot_calibration
+        from gof_gee.plots.residuals import plot_calibration
 
-        return plot_calibration(self, ax)
+        return plot_calibration(self.calibration, self.response, self._titled("Calibration"), ax)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -172,9 +179,10 @@ class CumulativeResult(TableResult):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the observed path among paths simulated under the model."""
-        from gof_gee.plots.tests import plot_path
+        from gof_gee.plots.residuals import plot_path
 
-        return plot_path(self, ax)
+        kind = "Cumulative" if self.window is None else "Moving sum of"
+        return plot_path(self.path, self.simulated, self._titled(f"{kind} residuals"), ax)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

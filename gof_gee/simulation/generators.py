@@ -15,10 +15,10 @@ from scipy import special
 
 from gof_gee._arrays import Array, Seed, generator
 from gof_gee._errors import GofError, check_between, check_option
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.structures import joint_probability
-from gof_gee.simulation.copula import AutoregressiveCopula, ExchangeableCopula, pairwise_copula
-from gof_gee.simulation.margins import Counts, Levels, Normal
+from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.structures import joint_probability
+from gof_gee.sampling.copula import AutoregressiveCopula, ExchangeableCopula, pairwise_copula
+from gof_gee.sampling.margins import Counts, Levels, Normal
 
 
 def _read(

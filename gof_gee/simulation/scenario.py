@@ -14,17 +14,17 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
 from gof_gee._errors import GofError
+from gof_gee.covariance.clusters import Clusters
 from gof_gee.dropout.model import default_dropout, require_independence
 from gof_gee.dropout.panel import observed_panel, panel_weights, parse_formula, per_row
-from gof_gee.fit import formula as formulas
 from gof_gee.fit.build import FitFailedError, fit_arrays, require_solved
-from gof_gee.fit.clusters import Clusters
-from gof_gee.fit.frames import as_frame
-from gof_gee.fit.levels import Variable
-from gof_gee.fit.reader import read_fit
 from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.variables import Variables
-from gof_gee.fit.working import known_structure
+from gof_gee.readers import read_fit
+from gof_gee.readers.working import known_structure
+from gof_gee.variables import formula as formulas
+from gof_gee.variables.frames import as_frame
+from gof_gee.variables.levels import Variable
+from gof_gee.variables.lookup import Variables
 
 _NAMES = {"np": np, "pd": pd}
 

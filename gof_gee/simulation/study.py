@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -18,18 +17,19 @@ from scipy import special
 from gof_gee._arrays import Array, Seed, generator
 from gof_gee._errors import GofError, NotApplicableError, a_few, check_between, check_count, warn
 from gof_gee._limits import MAX_RESAMPLES, MAX_TERM_COLUMNS
+from gof_gee._progress import progress_bar
+from gof_gee.accessor import GofAccessor, register_test
+from gof_gee.checks import BUILT_IN
 from gof_gee.checks.added_terms import parse_terms
-from gof_gee.checks.base import GofTest
-from gof_gee.checks.registry import BUILT_IN, TESTS
-from gof_gee.fit import formula as formulas
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.registry import TESTS
 from gof_gee.fit.build import FitFailedError, require_solved
-from gof_gee.fit.occasions import find_occasions
-from gof_gee.fit.reader import with_data
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.fit.solver import batches, refit
 from gof_gee.report.report import GofReport
-from gof_gee.simulation.from_fit import Simulator
+from gof_gee.sampling.from_fit import Simulator
 from gof_gee.simulation.scenario import Scenario
+from gof_gee.variables import formula as formulas
 
 # Data sets per task. Each task has its own seed, so the result does not depend on the workers.
 _TASK = 25
@@ -38,7 +38,7 @@ Source = Callable[[int, np.random.Generator], Iterator[Fit | str]]  # a fit, or 
 
 
 def run_study(
-    scenario: Scenario | _FromFit,
+    scenario: Scenario,
     tests: Any = None,
     *,
     n_datasets: int = 1000,
@@ -81,22 +81,31 @@ def run_study(
     >>> float(run_study(scenario, ["link"], n_datasets=20).loc["overall", "rate"])
     1.0
     """
-    from joblib import Parallel, delayed
-    from tqdm.auto import tqdm
-
-    if not isinstance(scenario, Scenario | _FromFit):
+    if not isinstance(scenario, Scenario):
         raise GofError("run_study takes a Scenario. For a fitted model use level() or power().")
-    source: Source = scenario if isinstance(scenario, _FromFit) else _FromScenario(scenario)
+    options = {"n_datasets": n_datasets, "alpha": alpha, "n_jobs": n_jobs, "rng": rng}
+    return _study(_FromScenario(scenario), tests, progress=progress, **options)
+
+
+def _study(
+    source: Source,
+    tests: Any,
+    *,
+    n_datasets: Any = 1000,
+    alpha: Any = 0.05,
+    n_jobs: Any = None,
+    rng: Any = 0,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    from joblib import Parallel, delayed
+
     total = check_count("n_datasets", n_datasets, 1, MAX_RESAMPLES)
     alpha = check_between("alpha", alpha, 0, 1)
     counts = [min(_TASK, total - start) for start in range(0, total, _TASK)]
     seeds = generator(rng).integers(2**63, size=len(counts))
     own = [test for test in TESTS.values() if test not in BUILT_IN]
     tasks = (delayed(_task)(source, tests, own, *each) for each in zip(counts, seeds, strict=True))
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    outcomes = []
-    bar = tqdm(total=total, unit="data set", disable=not progress, leave=False)
+    outcomes, bar = [], progress_bar(total, "data set", progress)
     # Tasks silence warnings. On threads they could leave that setting behind: restore it here.
     with bar, warnings.catch_warnings():
         try:
@@ -117,7 +126,9 @@ def level(
     Responses are drawn as by ``results.gof.simulate`` and refitted. `tests`, the `options` and the
     table are those of `run_study`.
     """
-    return _on_own_design(_snapshot(results, data), None, tests, time, **options)
+    return _on_own_design(
+        GofAccessor(results)._snapshot.given(data=data), None, tests, time, **options
+    )
 
 
 def power(
@@ -136,14 +147,8 @@ def power(
     other coefficients moved so that the linear predictor stays closest to the fitted one. A term
     that adds several df takes a coefficient for each of its columns. Otherwise as `level`.
     """
-    fit = _snapshot(results, data)
+    fit = GofAccessor(results)._snapshot.given(data=data)
     return _on_own_design(fit, _shift(fit, term, coefficient), tests, time, **options)
-
-
-def _snapshot(results: Any, data: Any) -> Fit:
-    from gof_gee.accessor import GofAccessor
-
-    return with_data(GofAccessor(results)._snapshot, data)
 
 
 def _shift(fit: Fit, term: str, coefficient: Any) -> Array:
@@ -171,11 +176,11 @@ def _on_own_design(
 ) -> pd.DataFrame:
     for caution in fit.cautions:
         warn(caution)
-    given = None if time is None else find_occasions(fit, time)
+    given = None if time is None else fit.given(time).occasions
     own = replace(
         fit, variables=fit.variables.detached(), time=given.variable if given else fit.time
     )
-    return run_study(_FromFit(Simulator(own, shift=shift)), tests, **options)
+    return _study(_FromFit(Simulator(own, shift=shift)), tests, **options)
 
 
 @dataclass(frozen=True)
@@ -228,8 +233,6 @@ def _apply(tests: Any, accessor: Callable[[Any], GofReport]) -> dict[str, float]
 def _task(
     source: Source, tests: Any, own: list[type[GofTest]], count: int, seed: int
 ) -> list[dict[str, float] | str]:
-    from gof_gee.accessor import GofAccessor, register_test  # which itself imports this package
-
     for test in own:  # a worker process does not know what the user registered
         register_test(test)
     with warnings.catch_warnings():

@@ -1,0 +1,134 @@
+# Written by `python -m docs.stubs` from the classes in checks/. Do not edit.
+# ruff: noqa
+# fmt: off
+from collections.abc import Sequence
+from typing import Any
+
+from gof_gee._arrays import Seed
+from gof_gee.engine.base import GofTest
+from gof_gee.report.results import CumulativeResult
+from gof_gee.report.results import DecilesResult
+from gof_gee.report.results import DropoutResult
+from gof_gee.report.results import GofResult
+from gof_gee.report.results import MomentResult
+from gof_gee.report.results import PartitionResult
+from gof_gee.report.results import TermsResult
+
+def add_method(owner: type, test: type[GofTest]) -> None: ...
+
+class TestMethods:
+    def partition(self, by: Any = None, time: Any = None, method: str = 'auto', *, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> PartitionResult:
+        """Test whether any region of the covariates, at any occasion, needs a shift of its own.
+
+        Parameters
+        ----------
+        by : str, list of str, dict or array_like, optional
+            Variables to cut (a discrete one by its values, a continuous one by quantiles); a dict
+            such as ``{"age": 4, "bmi": [25, 30], "sex": None}`` of bins, cut points or own
+            values; or a region label per row. Intervals are closed on the right. By default the
+            regions are built from the covariates alone, to meet the sample-size guidelines.
+        time : str or array_like, optional
+            The occasions. More than 12 distinct times are binned.
+        method : {"auto", "model", "robust", "sandwich", "hotelling"}
+            "auto" uses a pooled correlation and sign flips. The others are the papers' Q, Q_R,
+            T_S and T_S^H.
+
+        Returns
+        -------
+        GofResult
+            With `table`, the observed and expected totals by cell, and `plot()`.
+
+        References
+        ----------
+        Barnhart and Williamson (1998), Biometrics 54, 720-729. Wu, Tu and Kowalski (2014).
+        """
+
+    def deciles(self, groups: int = 10, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> DecilesResult:
+        """Test calibration in `groups` groups of fitted values. Tied values stay together.
+
+        `method` is as in `partition`. The result has a `table` and a calibration `plot()`.
+        """
+
+    def pearson(self, covariance: str = 'auto', as_printed: bool = False, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> MomentResult:
+        """Compare the Pearson statistic of a 0/1 or ordinal response with its expectation.
+
+        Parameters
+        ----------
+        covariance : str
+            The estimate of Cov(y): "auto" (pooled, with sign flips), "model" (the working
+            covariance), "empirical", or one of Lin's moment estimates "independence", "ar1",
+            "exchangeable" and "unstructured".
+        as_printed : bool
+            Use Lin's formulas as printed, to compare with the literature. They are wrong for three
+            or more categories. "auto" then means "independence".
+
+        Returns
+        -------
+        GofResult
+            With `observed`, `expected` and `variance`. `statistic` is z.
+
+        References
+        ----------
+        Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
+        247-258. Lin (2010).
+        """
+
+    def sum_of_squares(self, covariance: str = 'auto', as_printed: bool = False, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> MomentResult:
+        """Compare the unweighted sum of squared residuals with its expectation.
+
+        The options and the result are those of `pearson`.
+        """
+
+    def link(self, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> GofResult:
+        """Test the link function, by a score test for the squared linear predictor.
+
+        `method` is as in `partition`.
+        """
+
+    def added_terms(self, terms: str | Sequence[str] | None = None, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> TermsResult:
+        """Test terms that the model lacks, each by a score test, and allow for the search.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms in formula syntax. They may use variables that are not in the model. By default,
+            the square of each numeric variable and each pairwise interaction.
+        method : str
+            As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
+            for the search. With the others it is the joint score test of all the terms.
+
+        Returns
+        -------
+        GofResult
+            With `table`, a row per term, best first.
+        """
+
+    def cumulative_residuals(self, over: Any = None, window: Any = None, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> CumulativeResult:
+        """Test for a trend in the residuals, by the supremum of their running sum.
+
+        Parameters
+        ----------
+        over : str or array_like, optional
+            A variable, or "linear_predictor". By default the linear predictor and each
+            continuous variable of the model are tried, and the p-value allows for that.
+        window : float or timedelta, optional
+            Sum over ``(x - window, x]`` only, in the units of `over` (by default, of the linear
+            predictor). Moving sums see local misfit better.
+
+        Returns
+        -------
+        GofResult
+            With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
+        """
+
+    def proportional_odds(self, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> TermsResult:
+        """Test that an ordinal model's slopes are the same at every threshold.
+
+        `method` is as in `partition`. The result's `table` has a row per model term.
+        """
+
+    def dropout(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> DropoutResult:
+        """Test whether leaving the study depends on the previous response.
+
+        If it does, a plain GEE and its fit tests may mislead: use `gof_gee.WeightedGEE`.
+        """

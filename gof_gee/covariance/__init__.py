@@ -1,0 +1,1 @@
+"""Clusters, and working covariances applied to all of them at once."""

@@ -1,0 +1,1 @@
+"""The GofTest interface, and what runs and combines the tests."""

@@ -1,0 +1,155 @@
+"""Run several tests on one set of sign flips, and combine them into a report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gof_gee._errors import GofError, NotApplicableError, close_matches, warn
+from gof_gee.core import reference
+from gof_gee.engine.analysis import Analysis
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.finding import Finding
+from gof_gee.engine.registry import TESTS
+from gof_gee.fit.snapshot import Fit
+from gof_gee.report.report import GofReport
+from gof_gee.report.results import GofResult
+
+_FEW_CLUSTERS = 20
+
+# With equal shares, tests that ask nearly the same question crowd out the rest. docs/evidence.md
+# has the power gained and lost.
+_OVERLAP_SHARE = 0.25
+
+
+def run_one(analysis: Analysis, test: GofTest) -> tuple[GofResult, Finding]:
+    test.check(analysis.fit)
+    quadratic = type(test).reduce is GofTest.reduce
+    finding = Finding(analysis, test, test.directions(analysis.fit), quadratic)
+    result = test.conclude(finding)
+    if not isinstance(result, GofResult):
+        raise GofError(f"{type(test).__name__}.conclude must return finding.result(...).")
+    for message in finding.warnings:
+        warn(message)
+    return result, finding
+
+
+def choose_tests(analysis: Analysis, tests: Any, by: Any = None) -> list[GofTest]:
+    """Instances for `tests`: names, GofTest objects or classes, or a dict of name to options."""
+    if tests is None:
+        default = [each() for each in TESTS.values() if each.in_default_report]
+        tests = [each.name for each in default if each.is_relevant(analysis.fit)]
+    if isinstance(tests, str | GofTest | type):
+        tests = [tests]
+    if isinstance(tests, Iterable):
+        tests = dict(tests) if isinstance(tests, Mapping) else list(tests)
+    if not isinstance(tests, dict | list) or not tests:
+        raise GofError(f"tests must name one or more of {', '.join(TESTS)}.")
+    chosen = []
+    for each in tests:
+        options = dict(tests[each] or {}) if isinstance(tests, dict) else {}
+        if each == "partition" and by is not None:
+            options["by"] = by
+        chosen.append(_instance(each, options))
+    names = [each.name for each in chosen]
+    if len(set(names)) < len(names):
+        raise GofError(f"tests names a test twice: {names}. Give each once.")
+    if by is not None and "partition" not in list(tests):
+        raise GofError("by= is an option of the partition test. Add 'partition' to tests.")
+    return chosen
+
+
+def _instance(test: Any, options: dict[str, Any]) -> GofTest:
+    if isinstance(test, GofTest):
+        return test
+    if not (isinstance(test, type) and issubclass(test, GofTest)):
+        if not isinstance(test, str) or test not in TESTS:
+            raise GofError(f"There is no test {test!r}. {close_matches(test, TESTS)}")
+        test = TESTS[test]
+    try:
+        return test(**options)
+    except TypeError as error:
+        raise GofError(f"The options {options!r} do not suit {test.name!r}: {error}") from error
+
+
+def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) -> GofReport:
+    fit, results, draws = analysis.fit, {}, {}
+    for test in tests:
+        if test.method != "auto":
+            raise GofError(
+                f"A report combines tests by their sign flips, which {test.name} has only with "
+                f'"auto". Call res.gof.{test.name}(...) on its own for {test.method!r}.'
+            )
+        try:
+            results[test.name], finding = run_one(analysis, test)
+        except NotApplicableError as reason:
+            results[test.name] = GofResult.skipped(test.name, str(reason))
+            continue
+        if test.in_overall and finding.draws is not None:
+            draws[test.name] = finding.draws
+        del finding  # and with it the test's matrices
+    adjusted: dict[str, float] = {}
+    cautions = _design_cautions(fit)
+    lesser = {
+        each.name: each.overlaps for each in tests if each.name in draws and each.overlaps in draws
+    }
+    if draws:
+        shares = np.array([_OVERLAP_SHARE if name in lesser else 1.0 for name in draws])
+        joint = reference.min_p(np.column_stack(list(draws.values())), shares)
+        for name, value in zip(draws, joint, strict=True):
+            adjusted[name] = max(float(value), results[name].pvalue)
+    else:
+        cautions.append(
+            "No test of the model's fit applies, so there is no overall p-value (it is NaN). "
+            "The report gives each reason."
+        )
+    for message in cautions:
+        warn(message)
+    return GofReport(
+        results=results,
+        adjusted_pvalues=adjusted,
+        alpha=alpha,
+        n_resamples=analysis.flips.count,
+        model=_describe(analysis),
+        warnings=[*fit.cautions, *cautions],
+        notes=[*fit.notes, *_share_notes(lesser, results, alpha)],
+        _fit=fit,
+    )
+
+
+def _share_notes(lesser: dict[str, str], results: dict[str, GofResult], alpha: float) -> list[str]:
+    """Explain a smaller share where a reader would notice it: beside a small p-value."""
+    return [
+        f"{name} overlaps with {other}, so it has {_OVERLAP_SHARE:.0%} of a test's weight in the "
+        "adjusted p-values."
+        for name, other in lesser.items()
+        if results[name].pvalue <= alpha
+    ]
+
+
+def _design_cautions(fit: Fit) -> list[str]:
+    """Situations in which the overall p-value is not known to hold its level."""
+    if fit.n_clusters < _FEW_CLUSTERS:
+        return [
+            f"With {fit.n_clusters} clusters the p-values are rough: their level is established "
+            f"from {_FEW_CLUSTERS} clusters up."
+        ]
+    return []
+
+
+def _describe(analysis: Analysis) -> dict[str, str]:
+    fit, occasions = analysis.fit, analysis.fit.occasions
+    family = "Ordinal" if fit.is_ordinal else type(fit.family).__name__
+    smallest, largest = fit.observations.sizes.min(), fit.observations.largest
+    sizes = f"{largest:,}" if smallest == largest else f"{smallest:,} to {largest:,}"
+    return {
+        "Model": fit.variables.formula or f"{fit.response_name} ~ {len(fit.param_names)} columns",
+        "Family": f"{family} ({type(fit.family.link).__name__})",
+        "Dependence": fit.structure_name,
+        "Observations": f"{fit.n_observations:,}",
+        "Clusters": f"{fit.n_clusters:,} (size {sizes})",
+        "Occasions": "none" if occasions is None else occasions.variable.name,
+        "Reference": analysis.flip_reference,
+    }

@@ -1,0 +1,1 @@
+"""Candidate changes to a model, the size of its misfit, and the search that follows them."""

@@ -1,0 +1,1 @@
+"""Margins, copulas, and responses drawn from a fit."""

@@ -1,0 +1,251 @@
+"""One variable of the user's data: its values, their order, and bins of them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError, a_few, counted
+
+FEW_VALUES = 10  # a numeric variable with no more distinct values than this counts as discrete
+
+_NUMBER = re.compile(r"((?:(?<![^\s(])-)?\d+(?:\.\d+)?)")
+_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T][\d:.]+)?)?")
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A code per row, and what each code stands for."""
+
+    codes: Array
+    labels: Sequence[str]
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A column as floats: numbers, seconds for dates and durations, or positions in `levels`."""
+
+    name: str
+    values: Array
+    kind: str = "number"  # or "date", "duration", "label"
+    levels: Sequence[Any] = ()
+    ordered: bool = True
+
+    @classmethod
+    def of(cls, name: str, column: Any) -> Variable:
+        """Read any one-dimensional column, and refuse missing values."""
+        if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
+            variable = cls(name, np.ascontiguousarray(column, dtype=float))
+        else:
+            variable = _from_series(name, pd.Series(column))
+        missing = ~np.isfinite(variable.values)
+        if missing.any():
+            raise GofError(
+                f"{name!r} is missing (NaN) or infinite in {counted(missing.sum(), 'row')} of the "
+                "fit. Fill them in, or drop those rows and fit again."
+            )
+        return variable
+
+    def as_labels(self) -> Variable:
+        """The same variable, with its values taken as categories."""
+        if self.kind == "label":
+            return self
+        levels = [self.describe(value) for value in self.distinct]
+        return replace(self, values=self.codes.astype(float), kind="label", levels=levels)
+
+    @cached_property
+    def _sorted(self) -> Array:
+        return np.sort(self.values)
+
+    @cached_property
+    def distinct(self) -> Array:
+        return self._sorted[np.append(True, self._sorted[1:] != self._sorted[:-1])]
+
+    @cached_property
+    def codes(self) -> Array:
+        return self._count_below(self.distinct[:-1])
+
+    @property
+    def discrete(self) -> bool:
+        return self.kind == "label" or len(self.distinct) <= FEW_VALUES
+
+    def equals(self, other: Variable) -> bool:
+        """Whether each row has the same value in both, however they order their labels."""
+        if len(self.distinct) != len(other.distinct):
+            return False
+        one, two = (
+            np.array([each.describe(value) for value in each.distinct]) for each in (self, other)
+        )
+        return bool((one[self.codes] == two[other.codes]).all())
+
+    def orders_like(self, other: Variable) -> bool:
+        """Whether the two are the same variable under other names or values."""
+        return len(self.distinct) == len(other.distinct) and np.array_equal(self.codes, other.codes)
+
+    def require_order(self, purpose: str) -> None:
+        if not self.ordered:
+            raise GofError(
+                f"{purpose} needs the values of {self.name!r} in order, and the labels "
+                f"{a_few(map(repr, self.levels))} do not show one. Pass numbers, dates or an "
+                "ordered categorical: pd.Categorical(values, categories=[...], ordered=True)."
+            )
+
+    def value(self, number: float) -> Any:
+        """What one of `values` stands for."""
+        if self.kind == "label":
+            return self.levels[int(number)]
+        if self.kind == "number":
+            return int(number) if float(number).is_integer() and abs(number) < 1e15 else number
+        elapsed = pd.Timedelta(round(number, 6), unit="s")
+        return elapsed if self.kind == "duration" else pd.Timestamp(0) + elapsed
+
+    def describe(self, number: float, digits: int = 6) -> str:
+        value = self.value(number)
+        if self.kind == "number" and isinstance(value, float):
+            return f"{value:.{digits}g}"
+        return str(value).removesuffix(" 00:00:00")
+
+    def _describe_all(self, numbers: Array) -> list[str]:
+        """Short labels, with as many digits as it takes to tell the numbers apart."""
+        for digits in (4, 8, 17):
+            labels = [self.describe(number, digits) for number in numbers]
+            if len(set(labels)) == len(labels):
+                break
+        return labels
+
+    def own_bins(self) -> Bins:
+        labels = self._describe_all(self.distinct)
+        return Bins(self.codes, [f"{self.name} = {label}" for label in labels])
+
+    def quantile_cuts(self, count: int) -> Array:
+        """The values that end each of `count` groups of equal size, but the last."""
+        ordered = self._sorted
+        return self._between(ordered[(len(ordered) - 1) * np.arange(1, count) // count])
+
+    def finest_cuts(self, most: int) -> Array:
+        """Cuts between all distinct values, or quantiles if that would make over `most` groups."""
+        if len(self._between(self.distinct[: 2 * most])) > most:  # plainly too many
+            return self.quantile_cuts(most)
+        cuts = self._between(self.distinct)
+        return cuts if len(cuts) < most else self.quantile_cuts(most)
+
+    def _between(self, values: Array) -> Array:
+        """Those of the sorted `values` that, as cut points, have rows on both sides."""
+        return values[np.diff(values, append=self._sorted[-1]) > self._rounding]
+
+    @cached_property
+    def _rounding(self) -> float:
+        """Values closer than this differ by rounding error alone, and stay together."""
+        return float(1e-12 * max(-self.values.min(), self.values.max()))
+
+    def cut(self, cuts: Array) -> Array:
+        """Codes of the intervals between `cuts`, closed on the right."""
+        return self._count_below(cuts + self._rounding)
+
+    def _count_below(self, edges: Array) -> Array:
+        if len(edges) > 40:
+            return np.searchsorted(edges, self.values)
+        codes = np.zeros(len(self.values), dtype=np.int8)
+        for edge in edges:
+            codes += self.values > edge
+        return codes.astype(np.intp)
+
+    def cut_bins(self, cuts: Array) -> Bins:
+        if not len(cuts):
+            return Bins(self.cut(cuts), [f"any {self.name}"])
+        name, ends = self.name, self._describe_all(cuts)
+        middle = [f"{low} < {name} <= {high}" for low, high in pairwise(ends)]
+        return Bins(self.cut(cuts), [f"{name} <= {ends[0]}", *middle, f"{name} > {ends[-1]}"])
+
+    def quantile_bins(self, count: int) -> Bins:
+        """`count` groups of about equal size, or the variable's own values if it has no more."""
+        if len(self.distinct) <= count:
+            return self.own_bins()
+        self.require_order(f"Cutting into {count} bins")
+        cuts = self.quantile_cuts(count)
+        if not len(cuts):
+            cuts = self._between(self.distinct)[-1:]  # most rows share the largest value
+        return self.cut_bins(cuts)
+
+    def numbers(self, points: Sequence[Any]) -> Array:
+        """Cut points, given in the variable's own terms, on the scale of `values`."""
+        if self.kind == "label":
+            self.require_order("Cutting at given points")
+            return np.array([list(self.levels).index(point) for point in points], dtype=float)
+        convert = {"date": pd.to_datetime, "duration": pd.to_timedelta}.get(self.kind)
+        column = np.array(points, dtype=float) if convert is None else convert(list(points))
+        return Variable.of(self.name, column).values
+
+
+def plain_series(series: pd.Series) -> pd.Series:
+    """A nullable or pyarrow column in a numpy dtype, with NaN for what is missing."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype | pd.CategoricalDtype):
+        return series
+    if dtype.kind in "fiu":
+        exact = dtype.kind != "f" and not series.isna().any()
+        values = series.to_numpy(np.int64) if exact else series.to_numpy(float, na_value=np.nan)
+        return pd.Series(values, index=series.index)
+    values = series.astype(object).where(series.notna(), np.nan)
+    if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+        levels = series.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
+        return values.astype(pd.CategoricalDtype(levels, ordered=True))
+    return values.infer_objects() if dtype.kind in "bMm" else values
+
+
+def _from_series(name: str, series: pd.Series) -> Variable:
+    series = plain_series(series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        if series.cat.ordered or isinstance(series.cat.categories, pd.IntervalIndex):
+            used = series.cat.remove_unused_categories().cat
+            return _from_codes(name, used.codes.to_numpy(), list(used.categories), ordered=True)
+        variable = _from_series(name, series.astype(object))
+        return variable.as_labels() if np.isfinite(variable.values).all() else variable
+    content = pd.api.types.infer_dtype(series, skipna=True)
+    if content in ("floating", "integer", "mixed-integer-float", "decimal", "empty"):
+        return Variable(name, series.where(series.notna(), np.nan).to_numpy(float))
+    if content in ("datetime64", "datetime", "date"):
+        elapsed = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+        return Variable(name, elapsed.dt.total_seconds().to_numpy(), "date")
+    if content in ("timedelta64", "timedelta"):
+        return Variable(name, pd.to_timedelta(series).dt.total_seconds().to_numpy(), "duration")
+    codes, uniques = pd.factorize(series)
+    labels = list(uniques)
+    keys = _natural_keys(labels)
+    order = sorted(range(len(labels)), key=lambda at: keys[at] if keys else str(labels[at]))
+    ranks = np.append(np.argsort(order), -1)
+    return _from_codes(name, ranks[codes], [labels[at] for at in order], ordered=keys is not None)
+
+
+def _from_codes(name: str, codes: Array, levels: list[Any], *, ordered: bool) -> Variable:
+    values = np.where(codes < 0, np.nan, codes.astype(float))
+    return Variable(name, values, "label", levels, ordered)
+
+
+def _natural_keys(labels: list[Any]) -> list[Any] | None:
+    """Sort keys for labels that show their order ("Week 2", "Week 10"), else None."""
+    if len(labels) == 1 or all(isinstance(each, bool | np.bool_ | pd.Period) for each in labels):
+        return labels
+    texts = [str(label).strip() for label in labels]
+    if all(_ISO_DATE.fullmatch(text) for text in texts):
+        return texts
+    parts = [_NUMBER.split(text.lower()) for text in texts]
+    if len({len(each) for each in parts}) != 1:
+        return None
+    varying = [at for at, each in enumerate(zip(*parts, strict=True)) if len(set(each)) > 1]
+    if len(varying) != 1 or varying[0] % 2 == 0:
+        return None
+    keys = [float(each[varying[0]]) for each in parts]
+    return keys if len(set(keys)) == len(keys) else None
