@@ -1,14 +1,18 @@
 """What the benchmark scripts share: options, seeds and the result files."""
 
 import argparse
+import contextlib
 import warnings
 import zlib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from gof_gee import GofWarning
 from gof_gee import simulation as sim
+from gof_gee.fit.build import FitFailedError
 
 HERE = Path(__file__).parent
 
@@ -44,6 +48,13 @@ def compared(table, datasets, rounding):
     return table.assign(agrees=close.astype(float).where(table.published.notna()))
 
 
+def _quietly(once, seed):
+    """None for a data set that cannot be fitted."""
+    with warnings.catch_warnings(), contextlib.suppress(FitFailedError):
+        warnings.simplefilter("ignore")
+        return once(np.random.default_rng(seed))
+
+
 class Run:
     """One script's studies. With --datasets it is a trial run, and saves nothing."""
 
@@ -62,13 +73,32 @@ class Run:
                 tests,
                 n_datasets=self.options.datasets or datasets,
                 n_jobs=self.options.jobs,
-                rng=seed_of(self.name, *cell.values()),
+                rng=self._seed(cell),
             )
         rates = (100 * table.rate).round(2)
         print(*cell.values(), rates.to_dict(), f"failed: {table.failed.iloc[0]}", flush=True)
         for test, row in table.iterrows():
             counts = {"datasets": int(row.tested), "failed": int(row.failed)}
             self.rows.append(cell | {"test": test, "rate": rates[test], **counts})
+
+    def repeat(self, cell, once, summary, datasets):
+        """Record `summary` of a table with a row from ``once(rng)`` for each data set."""
+        count = self.options.datasets or datasets
+        seeds = np.random.SeedSequence(self._seed(cell)).spawn(count)
+        rows = Parallel(self.options.jobs)(delayed(_quietly)(once, seed) for seed in seeds)
+        table = pd.DataFrame([row for row in rows if row is not None])
+        found = summary(table) | {"datasets": len(table)}
+        print(
+            *cell.values(),
+            {name: round(float(each), 3) for name, each in found.items()},
+            flush=True,
+        )
+        self.rows.append(cell | found)
+        return table
+
+    def _seed(self, cell):
+        """A trial run has other seeds, so that nothing is tuned on the data that are reported."""
+        return seed_of(self.name, *cell.values(), *["trial"] * bool(self.options.datasets))
 
     def finish(self, paper=None, datasets=500, rounding=0.05):
         """Save the table, beside published rates from `datasets` data sets, rounded as given."""

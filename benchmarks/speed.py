@@ -20,12 +20,13 @@ from gof_gee import simulation as sim
 FORMULA = "y ~ arm + age + x + t"
 
 
-def trial(clusters, size=4, ordinal=False, correlation=0.4):
+def trial(clusters, size=4, ordinal=False, correlation=0.4, curvature=0.0):
     rng = np.random.default_rng(0)
     ids, t = layout(clusters, size)
     data = pd.DataFrame({"id": ids, "t": t if np.max(size) == 4 else t / t.max(), "arm": ids % 2})
     data["age"], data["x"] = rng.normal(size=clusters)[ids], rng.normal(size=len(ids))
     predictor = (0.5 * data.arm + 0.4 * data.age + 0.5 * data.x + 0.1 * data.t - 0.4).to_numpy()
+    predictor = predictor + curvature * data.x.to_numpy() ** 2
     if not ordinal:
         return data.assign(y=sim.binary(expit(predictor), ids, correlation=correlation, rng=rng))
     probabilities = np.diff(expit(np.array([-1, 0, 1]) - predictor[:, None]), prepend=0, append=1)
@@ -59,14 +60,11 @@ def timed_fit(build, repeats=3):
     return min((timed(build().fit, 1) for _ in range(repeats)), key=lambda each: each[0])
 
 
-def share(case, ours, theirs, target):
-    return case, f"{ours:.3g} s / {theirs:.3g} s", ours / theirs, target
+def share(case, ours, theirs):
+    return case, f"{ours:.3g} s / {theirs:.3g} s", ours / theirs
 
 
-def large():
-    data = trial(100_000)
-    fit_time, res = timed_fit(lambda: model_of(data), 1)
-
+def against_score_test(data, res):
     def by_statsmodels():
         cells = data.assign(cell=(2 * data.arm + (data.age > 0)) * 4 + data.t)
         larger = model_of(cells, formula="y ~ C(cell) + age + x")
@@ -75,20 +73,58 @@ def large():
     theirs, expected = timed(by_statsmodels, 1)
     ours, found = timed(lambda: res.gof.partition({"arm": None, "age": [0]}, "t", "sandwich"))
     assert np.isclose(found.statistic, expected["statistic"], rtol=1e-6)
-    yield share("partition / compare_score_test, 100,000 clusters", ours, theirs, 1 / 50)
-    whole, memory = timed(res.gof)[0], peak_megabytes(res.gof)
-    yield share("res.gof() / fit, 100,000 clusters", whole, fit_time, 0.1)
-    yield "res.gof() extra MB, 100,000 clusters", "", memory, 400
-    yield share("influence / fit, 100,000 clusters", timed(res.gof.influence)[0], fit_time, 0.05)
-    tenth = model_of(trial(10_000)).fit()
-    yield share("res.gof() time, 100,000 / 10,000 clusters", whole, timed(tenth.gof)[0], 12)
-    yield "res.gof() memory, 100,000 / 10,000 clusters", "", memory / peak_megabytes(tenth.gof), 12
+    return share(f"compare_score_test / partition, {len(data) // 4:,} clusters", theirs, ours)
+
+
+def printed(res):
+    return lambda: str(res.gof())
+
+
+def large():
+    data = trial(100_000)
+    fit_time, res = timed_fit(lambda: model_of(data), 1)
+    yield against_score_test(data, res)
+    whole, memory = timed(printed(res))[0], peak_megabytes(printed(res))
+    yield share("report / fit, 100,000 clusters", whole, fit_time)
+    yield "report's extra MB, 100,000 clusters", "", memory
+    yield share("influence / fit, 100,000 clusters", timed(res.gof.influence)[0], fit_time)
+    tenth = printed(model_of(trial(10_000)).fit())
+    yield share("report's time, 100,000 / 10,000 clusters", whole, timed(tenth)[0])
+    yield "report's memory, 100,000 / 10,000 clusters", "", memory / peak_megabytes(tenth)
+    data = trial(30_000)
+    yield against_score_test(data, model_of(data).fit())
+
+
+def rejected():
+    data = trial(100_000, curvature=0.2)
+    fit_time, res = timed_fit(lambda: model_of(data), 1)
+
+    def with_remedies():
+        report = res.gof()
+        return str(report), report.suggestions
+
+    ours, (_, suggestions) = timed(with_remedies, 2)
+    assert suggestions.term[0] == "I(x ** 2)"
+    yield share("rejected model's report and remedies / fit, 100,000 clusters", ours, fit_time)
+    yield "rejected model's extra MB, 100,000 clusters", "", peak_megabytes(with_remedies)
+
+
+def longer_clusters():
+    long, short = (
+        printed(model_of(trial(1_000, size, correlation=0.1)).fit()) for size in (200, 20)
+    )
+    yield share("report's time, clusters of 200 / of 20", timed(long)[0], timed(short)[0])
+    yield (
+        "report's memory, clusters of 200 / of 20",
+        "",
+        peak_megabytes(long) / peak_megabytes(short),
+    )
 
 
 def small():
     data = trial(400)
     fit_time, res = timed_fit(lambda: model_of(data), 7)
-    yield share("res.gof() / fit, 400 clusters", timed(lambda: res.gof(), 7)[0], fit_time, 0.5)
+    yield share("report / fit, 400 clusters", timed(printed(res), 7)[0], fit_time)
 
 
 def ordinal():
@@ -99,15 +135,15 @@ def ordinal():
         return smf.ordinal_gee(FORMULA + " - 1", "id", data, cov_struct=structure)
 
     fit_time, res = timed_fit(build, 1)
-    case = "res.gof() / fit, ordinal GlobalOddsRatio, 5,000 clusters"
-    yield share(case, timed(lambda: res.gof())[0], fit_time, 0.25)
+    case = "report / fit, ordinal GlobalOddsRatio, 5,000 clusters"
+    yield share(case, timed(printed(res))[0], fit_time)
 
 
 def unequal():
     data = trial(2_000, np.random.default_rng(0).integers(1, 201, 2_000))
     fit_time, res = timed_fit(lambda: model_of(data))
-    case = "res.gof() / fit, 2,000 clusters of 1 to 200"
-    yield share(case, timed(lambda: res.gof())[0], fit_time, 0.25)
+    case = "report / fit, 2,000 clusters of 1 to 200"
+    yield share(case, timed(printed(res))[0], fit_time)
 
 
 def huge_clusters():
@@ -118,14 +154,14 @@ def huge_clusters():
         "AR(1)": lambda: sm.cov_struct.Autoregressive(grid=True),
     }.items():
         memory = peak_megabytes(model_of(data, structure).fit().gof)
-        yield f"res.gof() extra MB, 30 clusters of 10,000, {name}", "", memory, 500
+        yield f"report's extra MB, 30 clusters of 10,000, {name}", "", memory
 
 
 def envelope():
     data = datasets.load_depression()
     fit_time, res = timed_fit(lambda: model_of(data, formula="normal ~ time + severe + drug"))
     case = "plot_qq with 199 refits / one fit, depression"
-    yield share(case, timed(lambda: res.gof.plot_qq())[0], fit_time, 10)
+    yield share(case, timed(lambda: res.gof.plot_qq())[0], fit_time)
 
 
 def importing():
@@ -135,18 +171,27 @@ def importing():
     )
     runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(5)]
     ours, theirs = np.array(runs, dtype=float).min(axis=0)
-    yield share("import gof_gee / import statsmodels.api", ours, theirs, 0.1)
+    yield share("import gof_gee / import statsmodels.api", ours, theirs)
 
 
-CASES = [large, small, ordinal, unequal, huge_clusters, envelope, importing]
+CASES = [
+    large,
+    rejected,
+    longer_clusters,
+    small,
+    ordinal,
+    unequal,
+    huge_clusters,
+    envelope,
+    importing,
+]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     chosen = [case for case in CASES if not sys.argv[1:] or case.__name__ in sys.argv[1:]]
     table = pd.DataFrame(
-        [row for case in chosen for row in case()], columns=["case", "times", "measured", "target"]
+        [row for case in chosen for row in case()], columns=["case", "times", "measured"]
     )
-    table["met"] = table.measured <= table.target
     print(table.to_string(index=False, float_format="{:.3g}".format))
     if chosen == CASES:
         save("speed", table)

@@ -11,11 +11,12 @@ from gof_gee._errors import GofError, GofWarning, NotApplicableError
 from gof_gee.accessor import GofAccessor, gof, register_test
 from gof_gee.comparison import compare, plot_qq
 from gof_gee.dropout.model import WeightedGEE
+from gof_gee.dropout.ordinal import WeightedOrdinalGEE
 from gof_gee.engine.base import GofTest
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import GofResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GofAccessor",
@@ -26,6 +27,7 @@ __all__ = [
     "GofWarning",
     "NotApplicableError",
     "WeightedGEE",
+    "WeightedOrdinalGEE",
     "compare",
     "datasets",
     "gof",

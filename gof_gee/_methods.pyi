@@ -6,6 +6,12 @@ from typing import Any
 
 from gof_gee._arrays import Seed
 from gof_gee.engine.base import GofTest
+from gof_gee.report.checks import ClusterSizeResult
+from gof_gee.report.checks import CorrelationResult
+from gof_gee.report.checks import VarianceResult
+from gof_gee.report.checks import WeightingResult
+from gof_gee.report.checks import WithinBetweenResult
+from gof_gee.report.checks import ZerosResult
 from gof_gee.report.results import CumulativeResult
 from gof_gee.report.results import DecilesResult
 from gof_gee.report.results import DropoutResult
@@ -92,7 +98,8 @@ class TestMethods:
         ----------
         terms : str or list of str, optional
             Terms in formula syntax. They may use variables that are not in the model. By default,
-            the square of each numeric variable and each pairwise interaction.
+            the square of each numeric variable, the logarithm of each positive one that spans a wide
+            range, and each pairwise interaction.
         method : str
             As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
             for the search. With the others it is the joint score test of all the terms.
@@ -127,8 +134,82 @@ class TestMethods:
         `method` is as in `partition`. The result's `table` has a row per model term.
         """
 
-    def dropout(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> DropoutResult:
+    def dropout(self, visits: Any = None, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> DropoutResult:
         """Test whether leaving the study depends on the previous response.
 
-        If it does, a plain GEE and its fit tests may mislead: use `gof_gee.WeightedGEE`.
+        If it does, a plain GEE and its fit tests may mislead: `advice` is the weighted fit.
+
+        Parameters
+        ----------
+        visits : list, optional
+            Cut points that turn irregular times into visits. Intervals are closed on the right.
+
+        Returns
+        -------
+        GofResult
+            With `table`; `advice`, an expression in `gof_gee`, `sm`, `np` and `data` that has been
+            tried, or "" if none works; and `cost`, which says what it assumes, or why there is none.
+        """
+
+    def weighting(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> WeightingResult:
+        """Check the dropout model of a weighted fit, and show how far the weights moved the estimates.
+
+        Returns
+        -------
+        GofResult
+            With `model_pvalue`, `balance_pvalue`, `balance`, `table`, `advice` and `plot()`.
+        """
+
+    def variance(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> VarianceResult:
+        """Check that the variance changes with the mean as the family says, up to a common scale.
+
+        For successes out of trials that differ in number, it checks the change with the trials.
+
+        Returns
+        -------
+        GofResult
+            With `power` (k in variance ~ mean ** k), `dispersion`, `table`, `advice` and `plot()`.
+        """
+
+    def zeros(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> ZerosResult:
+        """Check the number of zero counts against the family's, with overdispersion allowed for.
+
+        Returns
+        -------
+        GofResult
+            With `observed`, `expected`, `table`, `advice` and `plot()`. `statistic` is z.
+        """
+
+    def correlation(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> CorrelationResult:
+        """Check the working correlation against the residuals' own, lag by lag.
+
+        A lag counts scheduled visits or, where times are irregular, each cluster's visits in order.
+        Without a time, only working independence can be checked.
+
+        Returns
+        -------
+        GofResult
+            With `table` (the `empirical` and `working` correlation by `lag`), `advice` and `plot()`.
+        """
+
+    def within_between(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> WithinBetweenResult:
+        """Check that each time-varying covariate has the same effect within and between clusters.
+
+        It is the score test for the covariates' cluster means. Time and lagged responses are left out.
+
+        Returns
+        -------
+        GofResult
+            With `table` (both effects of each covariate), `advice` and `plot()`.
+        """
+
+    def cluster_size(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> ClusterSizeResult:
+        """Check that large and small clusters have the same mean, given the covariates.
+
+        It is the score test for the logarithm of the size.
+
+        Returns
+        -------
+        GofResult
+            With `table` (observed and fitted means by size), `advice` and `plot()`.
         """

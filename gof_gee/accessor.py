@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEEResults
+from statsmodels.genmod.generalized_estimating_equations import GEEResults, GEEResultsWrapper
 
 from gof_gee._arrays import Seed
-from gof_gee._errors import GofError, check_between, check_option, quietly, warn
+from gof_gee._errors import (
+    GofError,
+    GofWarning,
+    check_between,
+    check_count,
+    check_option,
+    quietly,
+    warn,
+)
+from gof_gee._limits import MIN_CLUSTERS
 from gof_gee._methods import TestMethods, add_method
 from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 from gof_gee.diagnostics.criteria import criteria
 from gof_gee.diagnostics.influence import Influence, influence
+from gof_gee.diagnostics.means import means_along, usual_view
 from gof_gee.diagnostics.qq import plot_by_occasion, plot_qq
 from gof_gee.diagnostics.residuals import cluster_residuals
+from gof_gee.diagnostics.standard_errors import standard_errors
 from gof_gee.engine.analysis import Analysis
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.combine import choose_tests, run_one, run_report
@@ -25,6 +37,9 @@ from gof_gee.engine.registry import TESTS
 from gof_gee.fit.response import WEIGHTS
 from gof_gee.fit.snapshot import Fit
 from gof_gee.readers import read_fit, unwrap
+from gof_gee.remedy.refine import Refiner
+from gof_gee.remedy.search import Search
+from gof_gee.report.path import RefinementPath
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import (
     GofResult,
@@ -77,12 +92,13 @@ class GofAccessor(TestMethods):
     33.83
     """
 
-    _results: Any
+    _held: Any
     _weights: str
 
     def __init__(self, results: Any, *, weights: str = "auto") -> None:
         if isinstance(results, GofAccessor):
-            results, weights = results._results, results._weights if weights == "auto" else weights
+            results, weights = results._held, results._weights if weights == "auto" else weights
+        self._held = results
         self._results = results if isinstance(results, Fit) else unwrap(results)
         self._weights = check_option("weights", weights, WEIGHTS)
 
@@ -134,7 +150,76 @@ class GofAccessor(TestMethods):
         alpha = check_between("alpha", alpha, 0, 1)
         accessor = self if weights == "auto" else GofAccessor(self, weights=weights)
         analysis = Analysis(accessor._fit(time, data), n_resamples, rng)
-        return run_report(analysis, choose_tests(analysis, tests, by), alpha)
+        return Search(
+            analysis, run_report(analysis, choose_tests(analysis, tests, by), alpha)
+        ).report
+
+    @quietly
+    def refine(
+        self,
+        max_steps: int = 6,
+        time: Any = None,
+        *,
+        data: Any = None,
+        n_resamples: int = DEFAULT_RESAMPLES,
+        rng: Seed = DEFAULT_SEED,
+        alpha: float = 0.05,
+    ) -> RefinementPath:
+        """Follow the report's advice until the model is no longer rejected, or nothing helps.
+
+        Each step refits with the fit's own family, working structure, time, weights, offset and
+        dropout model. A step that later ones made needless is dropped. The search is exploratory.
+
+        Returns
+        -------
+        RefinementPath
+            With `steps`, `formula`, `result`, `report`, `accepted`, `effects` and `plot()`.
+        """
+        max_steps, alpha = (
+            check_count("max_steps", max_steps, 0),
+            check_between("alpha", alpha, 0, 1),
+        )
+        if isinstance(self._results, Fit):
+            raise GofError("refine needs statsmodels results, and a study's fits have none.")
+
+        def examine(fit: Fit) -> Search:
+            analysis = Analysis(fit, n_resamples, rng)
+            return Search(analysis, run_report(analysis, choose_tests(analysis, None), alpha))
+
+        return Refiner(self._held, self._fit(time, data), self._weights, examine).run(max_steps)
+
+    @quietly
+    def plot_fit(
+        self,
+        over: Any = None,
+        by: Any = None,
+        ax: Axes | None = None,
+        *,
+        time: Any = None,
+        data: Any = None,
+    ) -> Figure:
+        """Draw observed means, with cluster-robust 95% intervals, beside the fitted means.
+
+        With no arguments it shows the place that the report names, or for a model that is not
+        rejected, the course over time by group. An ordinal fit shows each category's share.
+
+        Parameters
+        ----------
+        over : str or array_like, optional
+            The variable of the horizontal axis. One with many values is binned.
+        by : str or array_like, optional
+            Groups, each with its own curve. A number with many values is cut into thirds.
+        """
+        fit = self._fit(time, data)
+        if over is None and by is None and fit.n_clusters >= MIN_CLUSTERS:
+            analysis = Analysis(fit, DEFAULT_RESAMPLES, DEFAULT_SEED)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GofWarning)  # they concern p-values
+                report = run_report(analysis, choose_tests(analysis, None))
+            return means_along(fit, *Search(analysis, report).view).plot(ax)
+        along = usual_view(fit)[0] if over is None else fit.variables.resolve(over, "over")
+        groups = None if by is None else fit.variables.resolve(by, "by")
+        return means_along(fit, along, groups).plot(ax)
 
     @quietly
     def cluster_residuals(self, kind: str = "pearson", scale: float | None = None) -> pd.DataFrame:
@@ -171,7 +256,8 @@ class GofAccessor(TestMethods):
         kind : str or list of str
             One or more of "pearson", "anscombe" and "deviance".
         envelope : bool
-            Add a simultaneous 95% envelope from responses simulated under the fit, and refitted.
+            Add a band that holds 95% of the curves of responses simulated under the fit, and
+            refitted. As the simulation is matched to the data, a true model leaves it less often.
         scale : float, optional
             As in `cluster_residuals`.
         by_occasion : bool
@@ -185,6 +271,16 @@ class GofAccessor(TestMethods):
         return plot_qq({"": fit}, kind, envelope, scale, n_resamples, rng, ax, fig)
 
     @quietly
+    def standard_errors(self) -> pd.DataFrame:
+        """Each coefficient's standard error: model-based, robust, and corrected for few clusters.
+
+        `kc` is Kauermann and Carroll's, `fg` Fay and Graubard's, and `md` Mancl and DeRouen's. The
+        recommended interval is the coefficient plus or minus `kc` times the quantile of a t
+        distribution on `df` degrees of freedom (Bell and McCaffrey's).
+        """
+        return standard_errors(self._fit())
+
+    @quietly
     def influence(self, level: str = "cluster") -> Influence:
         """Leverage, dfbeta and Cook's distance of each "cluster" or each "observation"."""
         return influence(self._fit(), level)
@@ -193,10 +289,11 @@ class GofAccessor(TestMethods):
     def criteria(
         self, scale: float | None = None, *, time: Any = None, data: Any = None
     ) -> pd.Series:
-        """QIC, QICu, CIC, RJC, GHYC and PAC (smaller is better), and the quasi-likelihood.
+        """QIC, QICu, CIC, RJC, GHYC, PAC, AGPC and SGPC. For each, smaller is better.
 
         `scale` is as in `cluster_residuals`, except that by default CIC takes the Pearson estimate
-        for every response, as R does. `gof_gee.compare` gives several models a common scale.
+        for every response, as R does, and AGPC and SGPC always do. `gof_gee.compare` gives several
+        models a common scale.
         """
         return criteria(self._fit(time, data), scale)
 
@@ -240,4 +337,4 @@ def register_test(test: TestClass) -> TestClass:
 
 
 # On the class, so that nothing is stored on a fit: a pickled one loads without this package.
-GEEResults.gof = property(GofAccessor, doc=GofAccessor.__doc__)
+GEEResults.gof = GEEResultsWrapper.gof = property(GofAccessor, doc=GofAccessor.__doc__)

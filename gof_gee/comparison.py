@@ -13,7 +13,7 @@ from gof_gee._errors import GofError, a_few, quietly, warn
 from gof_gee.accessor import GofAccessor
 from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 from gof_gee.diagnostics import qq
-from gof_gee.diagnostics.criteria import criteria
+from gof_gee.diagnostics.criteria import criteria, neighbour_correlation
 from gof_gee.diagnostics.residuals import response_law
 from gof_gee.fit.snapshot import Fit
 
@@ -48,25 +48,56 @@ def compare(
     Returns
     -------
     DataFrame
-        A row per model: `n_params`, the columns of ``res.gof.criteria()``, and `pvalue`.
+        A row per model: `n_params`, the columns of ``res.gof.criteria()``, `pvalue`, `misfit`, the
+        working `correlation` of neighbouring rows, and `best`. That marks the smallest QIC if the
+        means differ, and the smallest SGPC if the covariances do. ``attrs["criterion"]`` names it.
     """
     fits = _comparable(models, data)
-    scale = _common_scale(fits, scale)
-    laws = dict.fromkeys(response_law(fit)[0] for fit in fits.values())
+    scale, criterion, rows = _common_scale(fits, scale), _criterion(list(fits.values())), []
+    for fit in (each.given(time) for each in fits.values()):
+        report = GofAccessor(fit)(tests, n_resamples=n_resamples, rng=rng)
+        own = {"pvalue": report.pvalue, "misfit": report.misfit["estimate"]}
+        own["correlation"] = neighbour_correlation(fit)
+        rows.append({"n_params": fit.rank, **criteria(fit, scale), **own})
+    table = pd.DataFrame(rows, index=pd.Index(list(fits), name="model", tupleize_cols=False))
+    best = -1 if criterion is None else table[criterion].to_numpy().argmin()
+    table["best"], table.attrs["criterion"] = np.arange(len(table)) == best, criterion
+    return table
+
+
+def _criterion(fits: list[Fit]) -> str | None:
+    """The criterion that suits what differs, with a warning about those that do not."""
+    first, laws = fits[0], dict.fromkeys(response_law(fit)[0] for fit in fits)
+    weights = [np.sort(fit.weigh(np.ones(len(fit.response)))) for fit in fits]
+    if not all(np.allclose(each, weights[0]) for each in weights):
+        warn("The fits have different weights, so no criterion compares them or marks a best.")
+        return None
     if len(laws) > 1:
         warn(
             f"The fits have different variance functions ({a_few(law.name for law in laws)}), so "
-            "their QIC and QICu cannot be compared."
+            "their QIC and QICu cannot be compared. The best is marked by SGPC."
         )
-    rows = [
-        {
-            "n_params": fit.rank,
-            **criteria(fit.given(time), scale),
-            "pvalue": GofAccessor(fit)(tests, time=time, n_resamples=n_resamples, rng=rng).pvalue,
-        }
-        for fit in fits.values()
+        return "sgpc"
+    if all(_same_mean(fit, first) for fit in fits):
+        return "sgpc"
+    if len({(fit.structure_name, fit.structure.n_params) for fit in fits}) > 1:
+        warn(
+            "The fits differ in both their mean and their working correlation, and no criterion "
+            "suits both. The best is marked by QIC. Choose the mean first, then the correlation."
+        )
+    return "qic"
+
+
+def _same_mean(fit: Fit, other: Fit) -> bool:
+    """Whether link, offset and columns agree, in whatever order the rows and columns stand."""
+    if type(fit.family.link) is not type(other.family.link) or fit.rank != other.rank:
+        return False
+    marks = [
+        np.sort([each.offset, np.einsum("rp,rp->r", each.basis, each.basis)])
+        for each in (fit, other)
     ]
-    return pd.DataFrame(rows, index=pd.Index(list(fits), name="model", tupleize_cols=False))
+    explained = [np.linalg.norm(each.response @ each.basis) for each in (fit, other)]
+    return bool(np.allclose(marks[0], marks[1]) and np.isclose(explained[0], explained[1], 1e-9))
 
 
 @quietly

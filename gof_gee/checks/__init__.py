@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from gof_gee.checks.added_terms import AddedTerms
+from gof_gee.checks.cluster_size import ClusterSize
+from gof_gee.checks.correlation import WorkingCorrelation
 from gof_gee.checks.cumulative import CumulativeResiduals
 from gof_gee.checks.deciles import Deciles
 from gof_gee.checks.dropout import Dropout
@@ -10,6 +12,10 @@ from gof_gee.checks.link import Link
 from gof_gee.checks.partition import Partition
 from gof_gee.checks.proportional_odds import ProportionalOdds
 from gof_gee.checks.residual_sums import Pearson, SumOfSquares
+from gof_gee.checks.variance import Variance
+from gof_gee.checks.weighting import Weighting
+from gof_gee.checks.within_between import WithinBetween
+from gof_gee.checks.zeros import Zeros
 from gof_gee.engine.base import GofTest
 
 BUILT_IN: tuple[type[GofTest], ...] = (
@@ -22,4 +28,10 @@ BUILT_IN: tuple[type[GofTest], ...] = (
     CumulativeResiduals,
     ProportionalOdds,
     Dropout,
+    Weighting,
+    Variance,
+    Zeros,
+    WorkingCorrelation,
+    WithinBetween,
+    ClusterSize,
 )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +17,7 @@ from gof_gee.engine.analysis import METHODS
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.directions import BestOf, Directions
 from gof_gee.engine.finding import Finding
+from gof_gee.fit.covariates import follows_time, is_time
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import TermsResult
 from gof_gee.variables import formula as formulas
@@ -24,6 +25,7 @@ from gof_gee.variables.formula import Term
 from gof_gee.variables.lookup import Covariate
 
 _MOST_DEFAULT_COLUMNS = 50  # in one default interaction
+_LOG_RANGE = 8  # over a smaller ratio of largest to smallest, a square imitates the logarithm
 
 
 class AddedTerms(GofTest):
@@ -33,7 +35,8 @@ class AddedTerms(GofTest):
     ----------
     terms : str or list of str, optional
         Terms in formula syntax. They may use variables that are not in the model. By default,
-        the square of each numeric variable and each pairwise interaction.
+        the square of each numeric variable, the logarithm of each positive one that spans a wide
+        range, and each pairwise interaction.
     method : str
         As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
         for the search. With the others it is the joint score test of all the terms.
@@ -56,7 +59,7 @@ class AddedTerms(GofTest):
         self.terms = None if terms is None else parse_terms(terms)
         self.namespace = {}
         if self.terms is not None:
-            words = set(re.findall(r"\w+", " ".join(map(formulas.term_name, self.terms))))
+            words = formulas.words(" ".join(map(formulas.term_name, self.terms)))
             scope = formulas.caller_namespace()
             self.namespace = {name: scope[name] for name in words if name in scope}
 
@@ -68,7 +71,11 @@ class AddedTerms(GofTest):
         for term in self.terms:
             columns = fit.variables.term_columns(term, self.namespace, MAX_TERM_COLUMNS - width)
             width += columns.shape[1]
-            yield formulas.term_name(term), self.added_columns(columns.to_numpy(), about="named")
+            known = {each.variable.name: each.variable for each in fit.variables.covariates}
+            read = [name for each in term for name in each.names if fit.variables.has(name)]
+            timed = set(read) <= set(known) and follows_time(fit, [known[name] for name in read])
+            directions = self.added_columns(columns.to_numpy(), about="named", by_design=timed)
+            yield formulas.term_name(term), directions
 
     def directions(self, fit: Fit) -> BestOf:
         most, notes = None if self.terms else max(fit.n_clusters // 4, 1), list[str]()
@@ -147,8 +154,18 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Direc
             "curvature first, then interactions among the earliest variables of the formula. "
             "Name others with terms=."
         )
-    for each in curved[:MAX_DEFAULT_TERMS]:
-        yield f"I({each.code} ** 2)", GofTest.added_columns(_columns(each) ** 2, about="curvature")
+    fixed = [fit.observations.is_constant(each.variable.values) for each in covariates]
+    timed = [
+        not same and is_time(fit, each.variable)
+        for each, same in zip(covariates, fixed, strict=True)
+    ]
+    for each, by_design in list(zip(covariates, timed, strict=True))[:MAX_DEFAULT_TERMS]:
+        if not any(each is other for other in curved):
+            continue
+        curve = partial(GofTest.added_columns, by_design=by_design)
+        yield f"I({each.code} ** 2)", curve(_columns(each) ** 2, about="curvature")
+        if each.form is each.variable and (log := each.variable.logarithm(_LOG_RANGE)):
+            yield f"np.{log.__name__}({each.code})", curve(log(_columns(each)), about="log")
     wide = []
     for first, second in pairs[: max(MAX_DEFAULT_TERMS - len(curved), 0)]:
         one, other = covariates[first], covariates[second]
@@ -157,6 +174,9 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Direc
             wide.append(term)
             continue
         product = _columns(one)[:, :, None] * _columns(other)[:, None, :]
-        yield term, GofTest.added_columns(product.reshape(len(product), -1), about="interaction")
+        by_design = all(timed[at] or fixed[at] for at in (first, second))
+        by_design &= timed[first] or timed[second]
+        product = product.reshape(len(product), -1)
+        yield term, GofTest.added_columns(product, about="interaction", by_design=by_design)
     if wide:
         notes.append(f"Left out, with over {_MOST_DEFAULT_COLUMNS} columns: {a_few(wide)}.")

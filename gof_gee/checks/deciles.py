@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
 
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import check_count, check_option
 from gof_gee._limits import MAX_CELLS
+from gof_gee.diagnostics.means import group_means
 from gof_gee.engine.analysis import METHODS
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.directions import Directions
@@ -61,27 +61,13 @@ class Deciles(GofTest):
 
 def _calibration(fit: Fit, codes: Array, count: int) -> pd.DataFrame:
     """Mean fitted and observed values, with cluster-robust 95% intervals for their gap."""
-    levels = np.tile(np.arange(fit.thresholds), fit.n_observations)
-    keys, width = fit.stack(codes) * fit.thresholds + levels, count * fit.thresholds
-    weight = np.bincount(keys, fit.weights, width)
-    observed = np.bincount(keys, fit.weigh(fit.response), width) / np.maximum(weight, 1e-300)
-    fitted = np.bincount(keys, fit.weigh(fit.mean), width) / np.maximum(weight, 1e-300)
-    centred = fit.weigh(fit.residual - (observed - fitted)[keys])
-    sums = sparse.csr_matrix(fit.clusters.summer(centred) @ indicators(keys, width))
-    clusters = fit.clusters.count_in(keys, width)
-    df = np.maximum(clusters - 1, 1)
-    variance = np.bincount(sums.indices, sums.data**2, width) * clusters / df
-    # Rows that all agree, or lie in one cluster, show no spread. The model's variance stands in.
-    modelled = fit.dispersion * np.bincount(keys, fit.weigh(fit.response_sd) ** 2, width)
-    spread = np.bincount(keys, fit.weigh((fit.response - observed[keys]) ** 2), width)
-    variance = np.where((spread > 0) & (clusters > 1), variance, modelled)
-    half = special.stdtrit(df, 0.975) * np.sqrt(variance) / np.maximum(weight, 1e-300)
-    low, high = observed - half, observed + half
-    if fit.is_binary:
-        low, high = np.maximum(low, 0), np.minimum(high, 1)
+    by_threshold = (
+        fit.by_observation(each).T for each in (fit.response, fit.mean, fit.response_sd)
+    )
+    parts = [group_means(fit, codes, count, *each) for each in zip(*by_threshold, strict=True)]
     columns = {"group": np.repeat(np.arange(1, count + 1), fit.thresholds)}
     if fit.categories is not None:
         columns["above"] = np.tile(fit.categories[:-1], count)
-    return pd.DataFrame(
-        columns | {"fitted": fitted, "observed": observed, "lower": low, "upper": high}
-    )
+    for name in ("fitted", "observed", "lower", "upper"):
+        columns[name] = np.column_stack([each[name] for each in parts]).ravel()
+    return pd.DataFrame(columns)

@@ -7,30 +7,51 @@ dropout that depends on covariates alone (which does no harm) is not flagged.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
-from statsmodels.genmod.families import links
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError, NotApplicableError, counted
+from gof_gee._errors import NotApplicableError, counted
+from gof_gee.dropout.advice import advise
+from gof_gee.dropout.weights import leaves_after
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.directions import Directions
 from gof_gee.engine.finding import Finding
+from gof_gee.fit.covariates import follow_up
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
+from gof_gee.report.lead import Later
 from gof_gee.report.results import DropoutResult
-from gof_gee.variables.formula import quote
-from gof_gee.variables.occasions import Occasions, describe_occasions
+from gof_gee.variables.levels import Variable
+from gof_gee.variables.occasions import describe_occasions, is_named_like_time
 
 _FEW_LEAVERS = 10
+
+
+@dataclass(frozen=True)
+class _Course:
+    time: Variable
+    visits: Variable
+    leaves: Array  # whether each observation is an early last one
 
 
 class Dropout(GofTest):
     """Test whether leaving the study depends on the previous response.
 
-    If it does, a plain GEE and its fit tests may mislead: use `gof_gee.WeightedGEE`.
+    If it does, a plain GEE and its fit tests may mislead: `advice` is the weighted fit.
+
+    Parameters
+    ----------
+    visits : list, optional
+        Cut points that turn irregular times into visits. Intervals are closed on the right.
+
+    Returns
+    -------
+    GofResult
+        With `table`; `advice`, an expression in `gof_gee`, `sm`, `np` and `data` that has been
+        tried, or "" if none works; and `cost`, which says what it assumes, or why there is none.
     """
 
     name = "dropout"
@@ -40,13 +61,18 @@ class Dropout(GofTest):
     in_overall = False
     adds_nothing = "The model's covariates fix exactly who drops out, so nothing is left to test."
 
+    def __init__(self, visits: Any = None) -> None:
+        self.visits = visits
+
     def is_relevant(self, fit: Fit) -> bool:
-        try:
-            self.check(fit)
-            _leaving(fit)
-        except GofError:
+        occasions = fit.occasions
+        if fit.estimated_weights is not None or not np.ptp(fit.observations.sizes):
             return False
-        return True
+        if occasions is None or not occasions.line_up:
+            return follow_up(fit) is not None
+        if not occasions.variable.ordered:
+            return is_named_like_time(occasions.variable.name)
+        return bool(leaves_after(occasions.in_order, occasions.variable.codes).any())
 
     def check(self, fit: Fit) -> None:
         if fit.estimated_weights is not None:
@@ -56,18 +82,15 @@ class Dropout(GofTest):
             )
 
     def directions(self, fit: Fit) -> Directions:
-        occasions, visit, leaves = _leaving(fit)
-        return self.linear_forms(_contrast(fit, visit, leaves), about=(occasions, visit, leaves))
+        course = _course(fit, self.visits)
+        return self.linear_forms(_contrast(fit, course.visits.codes, course.leaves), about=course)
 
     def conclude(self, finding: Finding) -> DropoutResult:
-        fit, score, (occasions, visit, leaves) = finding.fit, finding.score, finding.about
-        level = fit.response
-        if fit.categories is not None:
-            level = fit.by_category(fit.response) @ fit.categories
+        fit, score, course = finding.fit, finding.score, finding.about
+        time, visit, leaves, level = course.visits, course.visits.codes, course.leaves, fit.level
         seen, left = np.bincount(visit)[:-1], np.bincount(visit, leaves)[:-1]
         of_leavers, of_all = np.bincount(visit, level * leaves)[:-1], np.bincount(visit, level)[:-1]
         shown = np.flatnonzero((left > 0) & (left < seen))
-        time = occasions.variable
         table = pd.DataFrame(
             {
                 "last_visit": [time.value(each) for each in time.distinct[shown]],
@@ -77,28 +100,33 @@ class Dropout(GofTest):
                 "mean_of_stayers": (of_all - of_leavers)[shown] / (seen - left)[shown],
             }
         )
-        notes = [describe_occasions(occasions)]
+        notes = [describe_occasions(fit.occasions)] * (fit.occasions is not None)
         if leaves.sum() < _FEW_LEAVERS:
             notes.append(f"Only {counted(leaves.sum(), 'subject')} left, so the test says little.")
-        advice = _advice(fit, occasions)
-        return finding.result(DropoutResult, score=score, notes=notes, table=table, advice=advice)
+        advice = Later(lambda: advise(fit, course.time, course.visits, self.visits))
+        return finding.result(DropoutResult, score=score, notes=notes, table=table, _advice=advice)
 
 
-def _leaving(fit: Fit) -> tuple[Occasions, Array, Array]:
-    """The occasions, each observation's visit, and whether it is an early last one."""
+def _course(fit: Fit, cuts: Any) -> _Course:
     occasions = fit.occasions
-    if occasions is None or not occasions.line_up:
+    time = follow_up(fit) if occasions is None else occasions.variable
+    if time is None:
+        raise NotApplicableError("The test needs the visit of each row. Pass it as time=.")
+    if not time.ordered:
         raise NotApplicableError(
-            "The test needs scheduled visits, with one row per subject and visit. Pass the visit "
-            "as time=."
+            f"The test needs the values of {time.name!r} in order. Pass numbers, dates or an "
+            "ordered categorical as time=."
         )
-    occasions.variable.require_order("The dropout test")
-    visit, clusters = occasions.variable.codes, fit.observations
-    last = np.maximum.reduceat(visit[clusters.order], clusters.bounds[:-1])
-    leaves = (visit == clusters.spread(last)) & (visit < occasions.count - 1)
+    if cuts is None and not (occasions and occasions.line_up):
+        raise NotApplicableError(
+            f"The times in {time.name!r} are no scheduled visits with one row each. Cut them into "
+            "visits, as in res.gof.dropout(visits=[...])."
+        )
+    visits = time if cuts is None else time.in_windows(cuts)
+    leaves = leaves_after(fit.observations.sorted_by(time.values), visits.codes)
     if not leaves.any():
         raise NotApplicableError("There is no dropout: every subject is seen at the last visit.")
-    return occasions, visit, leaves
+    return _Course(time, visits, leaves)
 
 
 def _contrast(fit: Fit, visit: Array, leaves: Array) -> Array:
@@ -115,33 +143,3 @@ def _contrast(fit: Fit, visit: Array, leaves: Array) -> Array:
         basis = orthogonal_basis(columns[:, 1:])[0]
         contrast[at_risk] -= basis @ (basis.T @ columns[:, 0]) / len(basis)
     return contrast * (np.abs(contrast).max() > 1e-8)
-
-
-def _advice(fit: Fit, occasions: Occasions) -> str:
-    if fit.is_ordinal:
-        return "gof_gee.WeightedGEE has no ordinal form: fit it to a split of the response, y > c."
-    variables = fit.variables
-    offset = ", offset=..." if fit.offset.any() else ""
-    formula = variables.formula or f"{quote(fit.response_name)} ~ ..."
-    return (
-        f"gof_gee.WeightedGEE.from_formula({formula!r}, {fit.cluster_labels.name or 'id'!r}, data, "
-        f"time={variables.source_of(occasions.variable).name!r}, "
-        f"family={_family_code(fit.family)}{offset}).fit()"
-    )
-
-
-def _family_code(family: Any) -> str:
-    """Code that builds `family` again, with its link and parameters."""
-    name, link = type(family).__name__, type(family.link).__name__
-    stock = type(family) is getattr(families, name, None)
-    stock = stock and type(family.link) is getattr(links, link, None) and link != "CDFLink"
-    if not (stock and isinstance(family.link, tuple(family.links))):
-        return "res.model.family"
-    parameter = {"Power": "power", "NegativeBinomial": "alpha"}.get(link)
-    value = float(getattr(family.link, parameter)) if parameter else ""
-    usual = (name, link) in {("Binomial", "Logit"), ("Poisson", "Log"), ("Gaussian", "Identity")}
-    arguments = [] if usual else [f"sm.families.links.{link}({value})"]
-    for each in ("alpha", "var_power"):
-        if hasattr(family, each):
-            arguments.append(f"{each}={float(getattr(family, each))}")
-    return f"sm.families.{name}({', '.join(arguments)})"

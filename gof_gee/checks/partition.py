@@ -8,10 +8,10 @@ import numpy as np
 
 from gof_gee._arrays import indicators
 from gof_gee._errors import check_option
-from gof_gee.checks.regions import automatic_cells, guideline_breaches, user_cells
+from gof_gee.checks.regions import Cells, automatic_cells, guideline_breaches, user_cells
 from gof_gee.engine.analysis import METHODS
 from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import FirstOf
+from gof_gee.engine.directions import Directions, FirstOf
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import PartitionResult
@@ -61,9 +61,13 @@ class Partition(GofTest):
 
     def directions(self, fit: Fit) -> FirstOf:
         own = automatic_cells(fit) if self.by is None else [user_cells(fit, self.by)]
-        return self.first_of(
-            self.added_columns(indicators(cells.codes, cells.count), about=cells) for cells in own
-        )
+        return self.first_of(self._of_cells(fit, cells) for cells in own)
+
+    def _of_cells(self, fit: Fit, cells: Cells) -> Directions:
+        timed = self.method == "auto" and cells.times is not None
+        by_design = timed and fit.observations.is_constant(cells.regions.codes)
+        columns = indicators(cells.codes, cells.count)
+        return self.added_columns(columns, about=cells, by_design=by_design)
 
     def conclude(self, finding: Finding) -> PartitionResult:
         fit, cells, score = finding.fit, finding.about, finding.score

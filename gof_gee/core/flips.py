@@ -25,6 +25,7 @@ DEFAULT_SEED = 0
 MOST_BLOCKS = 1_000
 
 _SHORTFALL_SHARE = 0.25
+_MANY_EVENTS = 20_000
 
 
 class SignFlips:
@@ -53,13 +54,16 @@ class SignFlips:
         return None if self.fit.n_clusters > MOST_BLOCKS else uneven_spread(self.fit)
 
     @cached_property
-    def residuals(self) -> Residuals:
-        """The residuals to flip, grouped by block."""
-        fit = self.fit
-        block = np.empty(fit.n_clusters, dtype=np.intp)
-        dealt = np.random.default_rng(self._deal_seed).permutation(fit.n_clusters) % self._blocks
-        block[_canonical_order(fit)] = dealt
-        return Residuals(fit, _restore_spread(fit, self.spread), Clusters(block, self._blocks))
+    def _dealt(self) -> Clusters:
+        """The clusters, grouped into blocks."""
+        block = np.empty(self.fit.n_clusters, dtype=np.intp)
+        dealt = np.random.default_rng(self._deal_seed).permutation(len(block)) % self._blocks
+        block[_canonical_order(self.fit)] = dealt
+        return Clusters(block, self._blocks)
+
+    def residuals(self, fit: Fit) -> Residuals:
+        """The residuals to flip, grouped by block, for the flips' own fit or a twin of it."""
+        return Residuals(fit, restored_residuals(fit, self.spread), self._dealt)
 
     def _draw(self) -> Iterator[Array]:
         rng = np.random.default_rng(self._sign_seed)
@@ -108,7 +112,7 @@ def _canonical_order(fit: Fit) -> Array:
     return np.argsort(fit.clusters.sum(mixed), kind="stable")
 
 
-def _restore_spread(fit: Fit, spread: Array | None) -> Array:
+def restored_residuals(fit: Fit, spread: Array | None = None) -> Array:
     """(I + H_i / 2) r_i, for each cluster's block H_i of the hat matrix.
 
     Fitting shrinks the residuals, and flips of shrunken residuals reject too often when there are
@@ -120,9 +124,7 @@ def _restore_spread(fit: Fit, spread: Array | None) -> Array:
     no observed sum, as the directions are orthogonal to the model.
     """
     if spread is not None:
-        fit = fit.with_working(Covariance(fit.sd * spread, fit.working.correlation))
-        step = fit.inverse_information @ fit.score
-        fit = fit.relabelled(residual=fit.residual - fit.slope * (fit.basis @ step))
+        fit = fit.one_step_under(Covariance(fit.sd * spread, fit.working.correlation))
     scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
     steps = fit.clusters.spread(scores @ fit.inverse_information.T)
     restored = fit.residual + fit.slope * np.einsum("rp,rp->r", fit.basis, steps) / 2
@@ -153,3 +155,8 @@ def rare_event_factors(projected: Projected, contributions: Array, combinations:
         shortfall = (expected**2).sum(axis=(0, 1)) - (found**2).sum(axis=(0, 1))
     spread = np.maximum(((contributions @ combinations) ** 2).sum(axis=0), 1e-300)
     return np.sqrt(1 + _SHORTFALL_SHARE * np.maximum(shortfall, 0) / spread)
+
+
+def has_many_events(fit: Fit) -> bool:
+    """Whether a search may spare itself `rare_event_factors`, which would all be next to 1."""
+    return bool(_MANY_EVENTS < fit.response.sum() < len(fit.response) - _MANY_EVENTS)

@@ -107,3 +107,18 @@ class _ByOccasion(_Pooled):
         mixed = table[:, :, 0] @ self.correlation if single else self.correlation @ table
         flat = mixed.reshape(clusters.count * count, *white.shape[1:])
         return np.take(flat, clusters.codes * count + self.slots, axis=0)
+
+
+def pooled_variance(clusters: Clusters, values: Array, factors: Array) -> float:
+    """The variance of the sum of `factors` times `values`, whose columns have mean 0.
+
+    All rows are taken to share their moments, and so are all pairs of rows in a cluster.
+    """
+    sums, summed_factors = clusters.sum(values), clusters.sum(factors)
+    pairs = max((clusters.sizes * (clusters.sizes - 1.0)).sum(), 1)
+    own, own_factors = values.T @ values, factors.T @ factors
+    shared = (sums.T @ sums - own) / pairs
+    alone = (own * own_factors).sum() / len(values)
+    return float(
+        max(alone + (shared * (summed_factors.T @ summed_factors - own_factors)).sum(), alone / 50)
+    )

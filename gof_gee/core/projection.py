@@ -37,7 +37,7 @@ class Residuals:
 
     def __init__(self, fit: Fit, residual: Array, blocks: Clusters | None = None) -> None:
         self.fit = fit
-        self.raw = fit.weigh(residual)
+        self.values, self.raw = residual, fit.weigh(residual)
         self._blocks = blocks
 
     @cached_property
@@ -80,9 +80,17 @@ class Residuals:
         for part, sums in self._direct_sums(matrix, vector):
             yield part, sums if influence is None else sums + influence[part] @ derivative
 
+    def grouped(self, matrix: Matrix, vector: Array) -> Array:
+        """Each group's ``matrix' vector``, and nothing more."""
+        return _joined(self._direct_sums(matrix, vector))
+
+    def joined(self, adjusted: Array) -> Array:
+        """Each group's contribution, for directions that are projected already."""
+        return _joined(self.sums(adjusted, self.raw))
+
     @cached_property
     def scores(self) -> Array:
-        return _joined(self.sums(self.fit.solved_jacobian, self.raw))
+        return self.joined(self.fit.solved_jacobian)
 
 
 def _joined(parts: Iterator[tuple[slice, Array]]) -> Array:

@@ -104,7 +104,7 @@ def holm(pvalues: Array) -> Array:
     return np.minimum(adjusted, 1)
 
 
-def chi_square_pvalue(statistic: float, df: int) -> float:
+def chi_square_pvalue(statistic: float, df: float) -> float:
     return float(special.chdtrc(df, statistic))
 
 

@@ -51,3 +51,24 @@ def _trend(fit: Fit, values: Array, columns: Array) -> Array:
     shared = np.clip(((clusters.sum(values) ** 2).sum() - values @ values) / pairs, 0, variance)
     own, whole = (columns**2).sum(axis=0), (clusters.sum(columns) ** 2).sum(axis=0)
     return values @ columns / np.sqrt((variance - shared) * own + shared * whole + 1e-300)
+
+
+def skewness(fit: Fit) -> float:
+    residual = fit.pearson_residual - fit.pearson_residual.mean()
+    squares = residual * residual
+    return float(squares @ residual / len(residual) / squares.mean() ** 1.5)
+
+
+def log_linear(values: Array, x: Array, start: Array, weight: Array | None) -> float:
+    """The slope of a gamma regression with the log link. `start` is roughly the log of the mean."""
+    weight = np.ones(len(x)) if weight is None else weight
+    x = x - np.average(x, weights=weight)
+    slope = (weight * x) @ start / ((weight * x) @ x)
+    for _ in range(50):  # Newton's method, with the intercept profiled out
+        tilted = weight * values * np.exp(-slope * x)
+        centre = tilted @ x / tilted.sum()
+        step = centre / max(tilted @ (x * x) / tilted.sum() - centre**2, 1e-300) * x.std()
+        slope += np.clip(step, -1, 1) / x.std()
+        if abs(step) < 1e-5:
+            break
+    return float(slope)

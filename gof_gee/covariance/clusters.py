@@ -7,21 +7,24 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gof_gee._arrays import Array, Matrix, compact, one_per_row
+from gof_gee._arrays import Array, Matrix, by_row, compact, one_per_row
 
 _MOST_SUMS_PER_ROW = 6  # of a dense table of sums by cluster
 _MANY_CLUSTERS = 1_000
+_LEADING = 200
 _LONG_RUN = 20  # rows in a cluster, from which repeating its value beats looking it up
 
 
 class Clusters:
     """A grouping of rows. Rows stay in the user's order; `order` lists them cluster by cluster."""
 
-    def __init__(self, codes: Array, count: int, order: Array | None = None) -> None:
+    def __init__(
+        self, codes: Array, count: int, order: Array | None = None, sizes: Array | None = None
+    ) -> None:
         self.codes = codes
         self.count = count
         self.order = np.argsort(codes, kind="stable") if order is None else order
-        self.sizes = np.bincount(codes, minlength=count)
+        self.sizes = np.bincount(codes, minlength=count) if sizes is None else sizes
         self.bounds = np.concatenate([[0], np.cumsum(self.sizes)])
         self.largest = int(self.sizes.max())
 
@@ -87,6 +90,8 @@ class Clusters:
 
     def spread(self, values: Array) -> Array:
         """Give each row its cluster's value."""
+        if self._is_grid:
+            return np.repeat(values, self.largest, axis=0)
         if len(self.codes) > _LONG_RUN * self.count and self.is_sorted:
             return np.repeat(values, self.sizes, axis=0)
         return np.take(values, self.codes, axis=0)
@@ -128,8 +133,46 @@ class Clusters:
 
     def is_constant(self, values: Array) -> bool:
         """Whether `values` are the same in all rows of each cluster."""
+        leading = self.order[:_LEADING]  # which as a rule settle it
+        if np.diff(values[leading] * 1.0)[np.diff(self.codes[leading]) == 0].any():
+            return False
         first = self.order[np.minimum(self.bounds[:-1], len(self.codes) - 1)]
         return bool((values == self.spread(values[first])).all())
+
+    def mean(self, values: Array) -> Array:
+        """Each row's cluster's mean."""
+        return self.spread(self.sum(values) / by_row(self.sizes, values))
+
+    def before(self, values: Array) -> Array:
+        """For each row, the sum over the earlier rows of its cluster."""
+        result = np.zeros(values.shape)
+        for _, rows in self.by_size:
+            result[rows[:, 1:]] = np.cumsum(values[rows[:, :-1]], axis=1)
+        return result
+
+    def sorted_by(self, values: Array) -> Clusters:
+        """The same grouping, with each cluster's rows in the order of `values`."""
+        falls = np.diff(self._in_order(values)) < 0
+        falls[self.bounds[1:-1] - 1] = False
+        return (
+            Clusters(self.codes, self.count, np.lexsort((values, self.codes)))
+            if falls.any()
+            else self
+        )
+
+    def apart(self, lag: int) -> tuple[Array, Array]:
+        """The earlier and the later row of each pair that is `lag` places apart."""
+        later = np.flatnonzero(self._in_order(self.position) >= lag)
+        return (
+            (later - lag, later) if self.is_sorted else (self.order[later - lag], self.order[later])
+        )
+
+    def subtract(self, values: Array, of_cluster: Array) -> Array:
+        """Each row of `values` less its cluster's row of the other."""
+        if self._is_grid:
+            return (self._as_grid(values) - of_cluster[:, None]).reshape(values.shape)
+        result = self.spread(of_cluster)
+        return np.subtract(values, result, out=result)
 
     def told_apart_by(self, codes: Array, count: int) -> bool:
         """Whether no cluster holds the same code twice."""

@@ -43,6 +43,15 @@ class Correlation(ABC):
     def precision(self, first: Array, second: Array) -> Array:
         """Entries of R^-1 for pairs of rows that share an observation (a batch of one)."""
 
+    @abstractmethod
+    def between(self, first: Array, second: Array) -> Array:
+        """Entries of R for pairs of different rows of one cluster (a batch of one)."""
+
+    @property
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """Of all the blocks together (a batch of one)."""
+
     @property
     @abstractmethod
     def positive_definite(self) -> bool: ...
@@ -65,8 +74,7 @@ class Compound(Correlation):
         if not self.rho.any():
             return x.copy()
         shared = self.clusters.sum(x) * (self.rho / self.along_ones)[..., None]
-        result = self.clusters.spread(shared)
-        np.subtract(x, result, out=result)
+        result = self.clusters.subtract(x, shared)
         result /= 1 - self.rho[:, None]
         return result
 
@@ -77,6 +85,14 @@ class Compound(Correlation):
     def precision(self, first: Array, second: Array) -> Array:
         shared = (self.rho / self.along_ones)[self.clusters.codes[first], 0]
         return ((first == second) - shared) / (1 - self.rho[0])
+
+    def between(self, first: Array, second: Array) -> Array:
+        return np.full(len(first), self.rho[0])
+
+    @property
+    def log_determinant(self) -> float:
+        others = len(self.clusters.codes) - self.clusters.count
+        return float(np.log(self.along_ones).sum() + others * np.log(1 - self.rho[0]))
 
     @property
     def positive_definite(self) -> bool:
@@ -119,6 +135,15 @@ class Markov(Correlation):
         diagonal = self._unsort(self._diagonal[:, 0])[first]
         return np.where(lag == 0, diagonal, np.where(lag == 1, -rho / (1 - rho**2), 0.0))
 
+    def between(self, first: Array, second: Array) -> Array:
+        return self.rho[0] ** np.abs(self.clusters.position[first] - self.clusters.position[second])
+
+    @property
+    def log_determinant(self) -> float:
+        return float(
+            (len(self.clusters.codes) - self.clusters.count) * np.log(1 - self.rho[0] ** 2)
+        )
+
     @property
     def positive_definite(self) -> bool:
         return bool((np.abs(self.rho) < 1).all())
@@ -159,14 +184,26 @@ class Blocks(Correlation):
         return self._apply(self.matrices, x)
 
     def precision(self, first: Array, second: Array) -> Array:
-        clusters, entries = self.clusters, np.empty(len(first))
+        return self._entries(self._inverses, first, second)
+
+    def between(self, first: Array, second: Array) -> Array:
+        return self._entries(self.matrices, first, second)
+
+    def _entries(self, stacks: list[Array], first: Array, second: Array) -> Array:
+        clusters, entries = self.clusters, np.zeros(len(first))
         codes = clusters.codes[first]
-        for (members, rows), stack in zip(clusters.by_size, self._inverses, strict=True):
-            here = np.flatnonzero(clusters.sizes[codes] == rows.shape[1])
+        sizes = clusters.sizes[codes] * (codes == clusters.codes[second])
+        for (members, rows), stack in zip(clusters.by_size, stacks, strict=True):
+            here = np.flatnonzero(sizes == rows.shape[1])
             which = np.searchsorted(members, codes[here]) % len(stack)
             at = clusters.position
             entries[here] = stack[which, 0, at[first[here]], at[second[here]]]
         return entries
+
+    @property
+    def log_determinant(self) -> float:
+        pairs = self._paired(self.matrices)
+        return float(sum(np.linalg.slogdet(stack)[1].mean() * len(rows) for rows, stack in pairs))
 
     @cached_property
     def positive_definite(self) -> bool:

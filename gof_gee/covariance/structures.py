@@ -27,6 +27,10 @@ class Structure:
     multinomial = False
 
     @property
+    def n_params(self) -> int:
+        return 0
+
+    @property
     def width(self) -> int:
         """Numbers held per row and data set, to size a batch."""
         return 1
@@ -45,6 +49,10 @@ class Structure:
 
 @dataclass(frozen=True, eq=False)
 class Exchangeable(Structure):
+    @property
+    def n_params(self) -> int:
+        return 1
+
     def estimate(
         self, params: Array, response: Array, mean: Array, residual: Array, ddof: float
     ) -> Array:
@@ -60,6 +68,10 @@ class Autoregressive(Structure):
     """AR(1) by position, as statsmodels solves it. `distances` (per pair) only estimate rho."""
 
     distances: Array | None = None
+
+    @property
+    def n_params(self) -> int:
+        return 1
 
     @property
     def width(self) -> int:
@@ -122,6 +134,10 @@ class _Timed(Structure):
 
 @dataclass(frozen=True, eq=False)
 class Unstructured(_Timed):
+    @property
+    def n_params(self) -> int:
+        return int(self.times.max() * (self.times.max() + 1)) // 2
+
     def start(self, response: Array) -> Array:
         return np.tile(np.eye(self.times.max() + 1), (response.shape[1], 1, 1))
 
@@ -143,6 +159,10 @@ class Unstructured(_Timed):
 class Stationary(_Timed):
     max_lag: int
     grid: bool
+
+    @property
+    def n_params(self) -> int:
+        return self.max_lag
 
     def start(self, response: Array) -> Array:
         return np.zeros((response.shape[1], self.max_lag + 1))
@@ -212,6 +232,10 @@ class GlobalOddsRatio(OrdinalIndependence):
     """One odds ratio between any two indicators of different observations."""
 
     @property
+    def n_params(self) -> int:
+        return 1
+
+    @property
     def width(self) -> int:
         return self.clusters.largest
 
@@ -254,6 +278,22 @@ class Fixed(Structure):
     """Matrices read from a structure that the package does not know. A refit keeps them."""
 
     matrices: Blocks
+    free: int = 0
+
+    @property
+    def n_params(self) -> int:
+        return self.free
 
     def correlation(self, params: Array, mean: Array) -> Correlation:
         return self.matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Planned(Unstructured):
+    """The observed part of a matrix over planned visits, which has `free` parameters."""
+
+    free: int
+
+    @property
+    def n_params(self) -> int:
+        return self.free

@@ -36,6 +36,7 @@ def criteria(fit: Fit, scale: float | None) -> pd.Series:
         determinant = np.prod(np.sign(values) ** np.round(repeats)) * np.exp(
             np.minimum(repeats @ np.log(np.abs(values)), 700)
         )
+    deviance, free = _gaussian_deviance(fit), rank + fit.structure.n_params * fit.update_dependence
     return pd.Series(
         {
             "qic": 2 * (cic - likelihood),
@@ -46,6 +47,8 @@ def criteria(fit: Fit, scale: float | None) -> pd.Series:
             "pac": abs(determinant - 1),
             "quasi_likelihood": likelihood,
             "scale": scale,
+            "agpc": deviance + 2 * free,
+            "sgpc": deviance + np.log(fit.n_clusters) * free,
         },
         name="criteria",
     )
@@ -54,6 +57,24 @@ def criteria(fit: Fit, scale: float | None) -> pd.Series:
 def _root_weights(fit: Fit) -> Array:
     """The roots of the sampling weights."""
     return np.ones(len(fit.response)) if fit.kind.sampling is None else np.sqrt(fit.kind.sampling)
+
+
+def _gaussian_deviance(fit: Fit) -> float:
+    """Minus twice the log-likelihood of normal residuals with the working covariance."""
+    correlation, root = fit.working.correlation, _root_weights(fit)
+    if not correlation.positive_definite:
+        return np.inf  # no distribution has this covariance
+    scale, residual = fit.pearson_scale, root * fit.pearson_residual
+    variances = root**2 @ np.log(2 * np.pi * scale * fit.response_sd**2)
+    return float(
+        variances + correlation.log_determinant + residual @ correlation.solve(residual) / scale
+    )
+
+
+def neighbour_correlation(fit: Fit) -> float:
+    """The mean working correlation between one observation of a cluster and the next."""
+    earlier, later = (fit.thresholds * rows for rows in fit.in_time_order.apart(1))
+    return float(fit.working.correlation.between(earlier, later).mean()) if len(later) else 0.0
 
 
 def _quasi_likelihood(fit: Fit) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from gof_gee._arrays import Array, Seed, generator
 from gof_gee._errors import GofError, NotApplicableError, check_count
+from gof_gee._progress import progress_bar
 from gof_gee.diagnostics.residuals import denormalize, normalize, squared_distances
 from gof_gee.fit.snapshot import Fit
 from gof_gee.fit.solver import batches, refit
@@ -67,12 +69,12 @@ def with_envelopes(
         return np.sort(normalize(q, fit.clusters.sizes))[:, ranks]
 
     curves = [curves_of(fit)]
-    for batch in batches(fit, count):
-        for each in refit(fit, simulator.draw(batch.stop - batch.start, draw)):
-            try:
-                curves += [] if each is None else [curves_of(each)]
-            except GofError:
-                continue  # counted below, with the refits that did not converge
+    with progress_bar(count, "refit", delay=1.0) as bar:
+        for batch in batches(fit, count):
+            for each in refit(fit, simulator.draw(batch.stop - batch.start, draw)):
+                bar.update()
+                with suppress(GofError):  # counted below, with the refits that did not converge
+                    curves += [] if each is None else [curves_of(each)]
     usable = len(curves) - 1
     if usable < max(19, count / 2):
         raise NotApplicableError(f"Only {usable} of {count} simulated data sets could be refitted.")
@@ -90,8 +92,8 @@ def with_envelopes(
 def _simultaneous_band(curves: Array) -> tuple[Array, Array]:
     """Widen the pointwise band until it holds `LEVEL` of the curves whole.
 
-    The observed curve is one of `curves`. All are then exchangeable under the model, so it leaves
-    the band with probability 1 - `LEVEL` at most, however few the refits.
+    The observed curve is one of `curves`, so it leaves the band with probability 1 - `LEVEL` at
+    most. It does so less often, as the simulation is matched to the same data.
     """
     low, centre, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
     reach = np.array([centre - low, high - centre])

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from gof_gee._arrays import Array, inverse, pieces
-from gof_gee._errors import a_few, check_option, counted, warn
+from gof_gee._errors import a_few, check_option, counted, quietly, warn
+from gof_gee.core.projection import Residuals, coefficient_covariance
+from gof_gee.fit import solver
 from gof_gee.fit.snapshot import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_CRITICAL = 1.959964
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,20 +37,31 @@ class Influence:
         The coefficients less those without the unit, after one scoring step.
     cooks_distance : Series
         dfbeta's squared length in the model-based covariance, over the number of coefficients.
+    dfbetas : DataFrame
+        dfbeta in robust standard errors.
+    decisive : DataFrame
+        For each slope whose sign, or significance at the 5% level, hangs on one unit: that `unit`,
+        what it `changes`, and the estimate and p-value with and without it.
     """
 
     level: str
     leverage: pd.Series
     dfbeta: pd.DataFrame
     cooks_distance: pd.Series
+    # What release 0.1.0 pickled has neither.
+    dfbetas: pd.DataFrame | None = None
+    decisive: pd.DataFrame | None = None
 
     def summary_frame(self) -> pd.DataFrame:
-        """`leverage`, `cooks_distance` and a column ``dfbeta_<name>`` for each coefficient."""
+        """`leverage`, `cooks_distance`, and columns ``dfbeta_<name>`` and ``dfbetas_<name>``."""
         frame = self.dfbeta.add_prefix("dfbeta_")
+        if self.dfbetas is not None:
+            frame[[f"dfbetas_{name}" for name in self.dfbetas]] = self.dfbetas.to_numpy()
         frame.insert(0, "cooks_distance", self.cooks_distance.to_numpy())
         frame.insert(0, "leverage", self.leverage.to_numpy())
         return frame
 
+    @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw Cook's distance against leverage, and label the most influential."""
         from gof_gee.plots.influence import plot_influence
@@ -53,7 +70,16 @@ class Influence:
 
     def __repr__(self) -> str:
         largest = self.summary_frame().nlargest(5, "cooks_distance")
-        return f"Influence of {counted(len(self.leverage), self.level)}. The largest:\n{largest}"
+        if self.dfbetas is not None:
+            largest = largest.drop(columns=[f"dfbeta_{name}" for name in self.dfbeta])
+        lines = [f"Influence of {counted(len(self.leverage), self.level)}. The largest:\n{largest}"]
+        for row in () if self.decisive is None else self.decisive.itertuples():
+            lines.append(
+                f"Without {self.level} {row.unit}, {row.coefficient} changes its {row.changes}: "
+                f"{row.estimate:.3g} (p = {row.pvalue:.2g}) becomes {row.without:.3g} "
+                f"(p = {row.pvalue_without:.2g})."
+            )
+        return "\n".join(lines)
 
 
 def influence(fit: Fit, level: str) -> Influence:
@@ -68,7 +94,8 @@ def influence(fit: Fit, level: str) -> Influence:
     else:
         labels, leverage = fit.variables.index, fit.by_observation(hat).sum(axis=1)
         units, targets = [fit.by_observation(np.arange(len(hat)))], [np.arange(len(labels))]
-        right = _given_the_rest(fit, right, units[0])
+        if fit.instruments is None:  # else a missed visit is a row of weight 0
+            right = _given_the_rest(fit, right, units[0])
     steps = np.empty((len(labels), rank))
     for rows, target in zip(units, targets, strict=True):
         for part in pieces(len(rows), (rank + 1) * max(rank, rows.shape[1])):
@@ -82,12 +109,51 @@ def influence(fit: Fit, level: str) -> Influence:
         )
     information = fit.model_based_information(fit.scale)
     distance = np.einsum("np,np->n", steps @ information, steps) / rank
+    dfbeta = pd.DataFrame(steps @ fit.to_params.T, labels, list(fit.param_names))
+    se = np.sqrt(np.diag(coefficient_covariance(fit)))
     return Influence(
         level,
         pd.Series(leverage, labels, name="leverage"),
-        pd.DataFrame(steps @ fit.to_params.T, labels, list(fit.param_names)),
+        dfbeta,
         pd.Series(distance, labels, name="cooks_distance"),
+        dfbeta / np.where(se > 0, se, np.inf),
+        _decisive(fit, level, steps, dfbeta, se),
     )
+
+
+def _decisive(fit: Fit, level: str, steps: Array, dfbeta: pd.DataFrame, se: Array) -> pd.DataFrame:
+    """Each slope's likeliest units, tried with the standard errors of a fit without them."""
+    params, rows = solver.parameters(fit), []
+    for at in np.flatnonzero(fit.slopes & (se > 0)):
+        moved = np.nan_to_num(dfbeta.to_numpy()[:, at])
+        z = params[at] / se[at]
+        rough = (params[at] - moved) / np.sqrt(np.maximum(se[at] ** 2 - moved**2, se[at] ** 2 / 4))
+        lowest, highest = (int(each(rough * np.sign(z))) for each in (np.argmin, np.argmax))
+        for unit in (lowest,) if abs(z) > _CRITICAL else (highest, lowest):
+            crosses = (abs(rough[unit]) - _CRITICAL) * np.sign(abs(z) - _CRITICAL) < abs(
+                rough[unit] - z
+            ) / 2
+            without = params[at] - moved[unit]
+            if not crosses and without * z > 0:
+                continue
+            after = without / _se_without(fit, level, unit, steps[unit])[at]
+            flips = without * z < 0, (abs(z) > _CRITICAL) != (abs(after) > _CRITICAL)
+            changes = list(compress(("sign", "significance"), flips))
+            if changes:
+                pvalues = 2 * special.ndtr(-np.abs([z, after]))
+                names = dfbeta.index[unit], fit.param_names[at], " and ".join(changes)
+                rows.append((*names, params[at], pvalues[0], without, pvalues[1]))
+    columns = ["unit", "coefficient", "changes", "estimate", "pvalue", "without", "pvalue_without"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _se_without(fit: Fit, level: str, unit: int, step: Array) -> Array:
+    units = fit.clusters.codes if level == "cluster" else fit.stack(np.arange(fit.n_observations))
+    kept = units != unit
+    residual = kept * (fit.residual + fit.jacobian @ step)
+    information = fit.solved_jacobian.T @ fit.weigh(fit.jacobian * kept[:, None])
+    steps = Residuals(fit, residual).scores @ (fit.to_params @ inverse(information)).T
+    return np.sqrt((steps**2).sum(axis=0))
 
 
 def _given_the_rest(fit: Fit, values: Array, rows: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from gof_gee._arrays import Seed
-from gof_gee._errors import GofError, NotApplicableError, check_option, warn
+from gof_gee._errors import GofError, NotApplicableError, check_option, counted, warn
 from gof_gee.diagnostics.envelope import qq_points, shown_ranks, with_envelopes
 from gof_gee.diagnostics.residuals import KINDS, resolve_scale, row_residuals
 from gof_gee.fit.snapshot import Fit
@@ -50,7 +50,7 @@ def plot_qq(
                 warn(f"The Q-Q plot has no envelope. {reason}")
                 remarks.append(f"No envelope. {str(reason).split(':')[0].rstrip('.')}.")
         if found[0].failed:
-            remarks.append(f"Left out: {found[0].failed} refits that failed.")
+            remarks.append(f"Left out: {counted(found[0].failed, 'failed refit')}.")
         points.update({(name, each): qq for each, qq in zip(kinds, found, strict=True)})
     apart = len(fits) > 1 and len(kinds) > 1 and ax is None
     groups = [[each] for each in kinds] if apart else [kinds]

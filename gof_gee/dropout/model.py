@@ -2,50 +2,47 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-import statsmodels.formula
 from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.discrete.discrete_model import Logit
 from statsmodels.genmod.cov_struct import Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults, GEEResultsWrapper
 
-from gof_gee._arrays import Array
-from gof_gee._errors import GofError, check_between, counted, warn
-from gof_gee.core.projection import coefficient_covariance
-from gof_gee.dropout.panel import observed_panel, panel_weights, parse_formula, per_row
-from gof_gee.dropout.weights import DropoutWeights
-from gof_gee.readers import read_fit
+from gof_gee._errors import GofError, quietly
+from gof_gee.dropout.base import (
+    WeightedModel,
+    WeightedResults,
+    numbers_by_row,
+    plain_frame,
+    weighted_panel,
+)
+from gof_gee.dropout.panel import per_row
+from gof_gee.dropout.planned import STRUCTURES, Planned
+from gof_gee.readers.design import spec_of
+from gof_gee.readers.rebuild import fresh_structure
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import as_frame
-from gof_gee.variables.levels import Variable, plain_series
-
-EXTREME_WEIGHT = 20  # one row then stands for so many subjects that the standard errors mislead
 
 
-def require_independence(cov_struct: Any) -> None:
-    if cov_struct is not None and type(cov_struct) is not Independence:
+def is_correlated(cov_struct: Any) -> bool:
+    """False for working independence. A structure that cannot be weighted is refused."""
+    if cov_struct is None or type(cov_struct) is Independence:
+        return False
+    if type(cov_struct) not in STRUCTURES:
         raise GofError(
-            f"WeightedGEE needs working independence, not {type(cov_struct).__name__}: under any "
-            "other working correlation, weighting only the observed rows gives biased estimates. "
-            "Leave cov_struct out. The standard errors allow for the correlation all the same."
+            "WeightedGEE takes Independence, Exchangeable, Autoregressive or Unstructured, not "
+            f"{type(cov_struct).__name__}. Leave cov_struct out: the standard errors allow for the "
+            "correlation all the same."
         )
+    return True
 
 
-def default_dropout(formula: str) -> str:
-    """The previous response."""
-    return " + ".join(formulas.term_name(term) for term in parse_formula(formula, "formula")[0])
-
-
-class WeightedGEE(GEE):
+class WeightedGEE(WeightedModel, GEE):
     """GEE that stays unbiased when dropout depends on earlier responses. Use `from_formula`."""
-
-    _dropout: DropoutWeights
-    _visits: Variable
 
     @classmethod
     def from_formula(
@@ -63,6 +60,8 @@ class WeightedGEE(GEE):
         offset: Any = None,
         exposure: Any = None,
         cov_struct: Any = None,
+        visits: Any = None,
+        weights: Any = None,
     ) -> WeightedGEE:
         """Set up the model, and estimate the weights.
 
@@ -81,11 +80,17 @@ class WeightedGEE(GEE):
             each visit has its own model. A visit that nobody misses has probability 1.
         max_weight : float, optional
             Cap the weights, which trades some bias for stability.
-        gaps : {"raise", "truncate"}
-            What to do with subjects who miss the first visit or return after a gap. "truncate"
-            cuts each record at its first gap.
-        cov_struct : Independence, optional
-            Any other working correlation would bias the estimates, and is refused.
+        gaps : {"raise", "keep", "truncate"}
+            What to do with subjects who miss the first visit or return after a gap. "keep" uses all
+            their rows, and assumes that such absences have nothing to do with the response.
+            "truncate" cuts each record at its first gap.
+        cov_struct : Independence, Exchangeable, Autoregressive or Unstructured, optional
+            A correlation spans all planned visits, so it needs the covariates at the missed ones:
+            each must be constant in a subject, follow from the visit, or stand in the data.
+        visits : list, optional
+            Cut points that turn irregular times into visits. One visit may hold several rows.
+        weights : str or array_like, optional
+            Numbers of trials, or sampling weights. They multiply the weights for dropout.
 
         Examples
         --------
@@ -97,48 +102,69 @@ class WeightedGEE(GEE):
         >>> res.retention["observed"].tolist()
         [340, 340, 255]
         """
-        require_independence(cov_struct)
-        if time is None:
-            raise GofError("WeightedGEE needs the visit of each row. Pass its column as time=.")
-        cap = None if max_weight is None else check_between("max_weight", max_weight, 1)
+        correlated = is_correlated(cov_struct)
+        if correlated and (visits is not None or weights is not None):
+            raise GofError(
+                "A working correlation needs one row per scheduled visit, and no other weights. "
+                "With visits= or weights=, leave cov_struct out."
+            )
         frame, names = as_frame(data), formulas.caller_namespace()
-        panel = observed_panel(formula, frame, groups, time, gaps, names)
-        dropout = default_dropout(formula) if dropout is None else dropout
-        weights = panel_weights(panel, dropout, names, pooled=pooled, cap=cap)
-        extras = {
-            name: per_row(frame, given, name).to_numpy(float, na_value=np.nan)[panel.rows]
-            for name, given in (("offset", offset), ("exposure", exposure))
-            if given is not None
-        }
-        for name, values in extras.items():
-            if not np.isfinite(values).all():
-                raise GofError(f"{name} is missing at an observed visit. Fill it in.")
-        observed = panel.frame.copy()
-        for name in observed.columns[~observed.columns.duplicated(keep=False)]:
-            column = plain_series(observed[name])
-            observed[name] = column.infer_objects().array
-        newer = hasattr(statsmodels.formula, "options")  # 0.15 takes a dict, 0.14 patsy's class
+        options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
+        panel, found = weighted_panel(
+            formula, frame, groups, names, time=time, dropout=dropout, **options
+        )
+        extras = numbers_by_row(frame, panel, offset=offset, exposure=exposure, weights=weights)
+        own = extras.pop("weights", None)
         model = super().from_formula(
             formula,
             panel.subjects[panel.clusters.codes],
-            observed,
+            plain_frame(panel.frame),
             time=panel.visits.codes,
             family=family,
-            weights=weights.weights,
+            cov_struct=cov_struct,
+            weights=found.weights * (1 if own is None else own),
             missing="raise",
-            eval_env=names if newer else patsy.EvalEnvironment([names]),
+            eval_env=formulas.environment(names),
             **extras,
         )
-        model._dropout, model._visits = weights, panel.visits
-        if isinstance(groups, str):
-            model._groups_name = groups
-        extreme = weights.weights > EXTREME_WEIGHT
-        if extreme.any():
-            warn(
-                f"Extreme weights: {counted(extreme.sum(), 'row')} above {EXTREME_WEIGHT}, up to "
-                f"{weights.weights.max():.3g}. A few subjects then drive the estimates. Cap them "
-                "with max_weight=, or use a simpler dropout= formula."
-            )
+        model._adopt(found, panel.visits, panel.times, groups)
+        model._own_weights = own
+        complete = len(panel.rows) == panel.clusters.count * len(panel.visits.distinct)
+        in_order = (panel.clusters.order == np.argsort(panel.clusters.codes, kind="stable")).all()
+        if correlated and not (complete and in_order):  # else statsmodels' own fit is right
+            shift = pd.Series(0.0, pd.RangeIndex(len(frame)))
+            if offset is not None:
+                shift += per_row(frame, offset, "offset")
+            if exposure is not None:
+                shift += np.log(per_row(frame, exposure, "exposure"))
+            given = {"groups": groups, "time": time}
+            keys = {
+                k if isinstance(k, str) else f" {a}": per_row(frame, k, a) for a, k in given.items()
+            }
+            planned = Planned.of(type(cov_struct).__name__, formula, frame, panel, keys, shift)
+            model._planned = planned.with_design(spec_of(model))
+        return model
+
+    def _with_formula(
+        self, formula: str, family: Any, frame: pd.DataFrame, names: Mapping[str, Any]
+    ) -> WeightedGEE:
+        """Another model for the mean of the same rows, under the same weights."""
+        offset: Any = getattr(self, "_offset_exposure", None)
+        model = super().from_formula(
+            formula,
+            np.array(self.groups),
+            frame,
+            time=self._visits.codes,
+            family=family,
+            cov_struct=fresh_structure(self.cov_struct),
+            weights=np.array(self.weights),
+            offset=np.array(offset) if np.ndim(offset) else None,
+            missing="raise",
+            eval_env=formulas.environment(names),
+        )
+        model._adopt(self._dropout, self._visits, self._times, getattr(self, "_groups_name", None))
+        model._own_weights = self._own_weights
+        model._planned = self._planned and self._planned.with_design(spec_of(model))
         return model
 
     def fit(self, *args: Any, **options: Any) -> Any:
@@ -149,91 +175,32 @@ class WeightedGEE(GEE):
         GEEResults
             With `weights`, `dropout_models` and `retention` besides.
         """
-        if not hasattr(self, "_dropout"):
-            raise GofError(
-                "Build the model with WeightedGEE.from_formula, which finds the weights."
+        self._require_weights(options)
+        if self._planned is None:
+            plain = GEE.fit(self, *args, **options)._results
+            return WeightedGEEResultsWrapper(
+                self._results(WeightedGEEResults, plain, plain.params, plain.scale)
             )
-        _require_robust(options.get("cov_type", "robust"))
-        plain = super().fit(*args, **options)._results
-        _require_robust(plain.cov_type)
-        attributes = {name: getattr(plain, name) for name in plain._props}
-        if self._dropout.estimated is not None:
-            corrected = coefficient_covariance(read_fit(plain)) * self.scaling_factor
-            attributes.update(cov_robust=corrected, cov_params_default=corrected)
-        covariance = attributes["cov_robust"] / plain.scale
-        results = WeightedGEEResults(
-            self, plain.params, covariance, plain.scale, attr_kwds=attributes
+        independent = copy.copy(self)
+        independent.cov_struct = Independence()
+        independent.cov_struct.initialize(independent)
+        plain = GEE.fit(independent, *args, **options)._results
+        self.__dict__.update(vars(independent) | {"cov_struct": self.cov_struct})
+        found = quietly(self._planned.solve)(self.endog, self.weights, self.family, plain.params)
+        self.cov_struct.dep_params = found.dependence
+        self.update_cached_means(found.params)
+        history = {"params": [found.params] * found.steps, "dep_params": [found.dependence]}
+        scale = (
+            plain.scale if plain.scale == 1 or isinstance(self.scaletype, float) else found.scale
         )
-        results._props = plain._props
-        return WeightedGEEResultsWrapper(results)
-
-    def fit_regularized(self, *args: Any, **options: Any) -> Any:
-        """Refused: statsmodels' penalized fit takes no weights."""
-        raise GofError(
-            "fit_regularized ignores weights, so it would not allow for dropout. Choose the terms "
-            "first, and fit them with .fit()."
+        changes = {"fit_history": history, "cov_struct": self.cov_struct, "converged": True}
+        return WeightedGEEResultsWrapper(
+            self._results(WeightedGEEResults, plain, found.params, scale, **changes)
         )
 
 
-def _require_robust(cov_type: str) -> None:
-    if cov_type != "robust":
-        raise GofError(
-            f"cov_type={cov_type!r} is not valid under weighting: it ignores that the weights are "
-            'random and were estimated. Use "robust".'
-        )
-
-
-class WeightedGEEResults(GEEResults):
+class WeightedGEEResults(WeightedResults, GEEResults):
     """The results of `WeightedGEE.fit`."""
-
-    def standard_errors(self, cov_type: str = "robust") -> Array:
-        """Robust standard errors, corrected for the estimated weights."""
-        if self.model._dropout.estimated is not None:
-            _require_robust(cov_type)
-        return super().standard_errors(cov_type)
-
-    @property
-    def weights(self) -> pd.Series:
-        """The weight of each fitted row."""
-        values, index = self.model._dropout.weights, self.model.data.row_labels
-        return pd.Series(values, index=index, name="weight", copy=True)
-
-    @cached_property
-    def dropout_models(self) -> dict[Any, Any]:
-        """statsmodels' Logit results for being seen at each visit (or under "pooled")."""
-        models = {}
-        for model in self.model._dropout.models:
-            stays = pd.Series(model.stays.astype(float), model.design.index, name="stays")
-            models[model.label] = Logit(stays, _independent_columns(model.design)).fit(disp=False)
-        return models
-
-    @property
-    def retention(self) -> pd.DataFrame:
-        """By visit: how many were seen, how many had just left, and the range of the weights."""
-        visits, found = self.model._visits, self.model._dropout
-        by_visit = pd.Series(found.weights).groupby(visits.codes)
-        seen = by_visit.size().to_numpy()
-        table = {
-            "observed": seen,
-            "dropped": -np.diff(seen, prepend=seen[0]),
-            "retained": seen / seen[0],
-            "min_weight": by_visit.min().to_numpy(),
-            "mean_weight": by_visit.mean().to_numpy(),
-            "max_weight": by_visit.max().to_numpy(),
-            "capped": np.bincount(visits.codes, found.weights < found.uncapped).astype(int),
-        }
-        index = pd.Index([visits.value(each) for each in visits.distinct], name=visits.name)
-        return pd.DataFrame(table, index=index)
-
-
-def _independent_columns(design: pd.DataFrame) -> pd.DataFrame:
-    """Drop columns that repeat earlier ones, as the time does within one visit."""
-    values, kept = design.to_numpy(), list[int]()
-    values = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-    for at in range(values.shape[1]):
-        if np.linalg.matrix_rank(values[:, [*kept, at]], 1e-10) > len(kept):
-            kept.append(at)
-    return design.iloc[:, kept]
 
 
 class WeightedGEEResultsWrapper(GEEResultsWrapper):

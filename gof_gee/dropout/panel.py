@@ -1,4 +1,4 @@
-"""From long data with missed visits to the observed rows of a monotone panel."""
+"""From long data with missed visits to the observed rows of a panel."""
 
 from __future__ import annotations
 
@@ -25,9 +25,10 @@ from gof_gee.variables.levels import Variable, plain_series
 class Panel:
     rows: Array  # positions in the user's frame
     frame: pd.DataFrame
-    clusters: Clusters
+    clusters: Clusters  # with each subject's rows in the order of time
     subjects: Array
     visits: Variable
+    times: Variable  # the visits, before any cutting into windows
 
 
 def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
@@ -52,7 +53,7 @@ def parse_formula(formula: str, argument: str) -> tuple[tuple[Term, ...], tuple[
         raise GofError(f"{argument}={formula!r} is not a valid formula: {error}") from error
 
 
-def _columns_in(terms: Iterable[Term], frame: pd.DataFrame) -> list[str]:
+def columns_in(terms: Iterable[Term], frame: pd.DataFrame) -> list[str]:
     names = (name for term in terms for factor in term for name in factor.names)
     return [name for name in dict.fromkeys(names) if name in frame.columns]
 
@@ -77,12 +78,18 @@ def _require_complete(frame: pd.DataFrame, names: list[str], subjects: Array) ->
 
 
 def observed_panel(
-    formula: str, frame: pd.DataFrame, groups: Any, time: Any, gaps: str, names: Mapping[str, Any]
+    formula: str,
+    frame: pd.DataFrame,
+    groups: Any,
+    time: Any,
+    gaps: str,
+    names: Mapping[str, Any],
+    windows: Any = None,
 ) -> Panel:
-    check_option("gaps", gaps, ("raise", "truncate"))
+    check_option("gaps", gaps, ("raise", "truncate", "keep"))
     left, right = parse_formula(formula, "formula")
     _require_known([*left, *right], frame, names)
-    responses = _columns_in(left, frame)
+    responses = columns_in(left, frame)
     if not responses:
         raise GofError(f"The formula needs a response that is a column of the data: {formula!r}.")
     ids, times = per_row(frame, groups, "groups"), per_row(frame, time, "time")
@@ -91,35 +98,45 @@ def observed_panel(
     observed = np.flatnonzero(np.all([frame[name].notna() for name in responses], axis=0))
     if not len(observed):
         raise GofError(f"The response {responses[0]!r} is missing in every row.")
-    visits = Variable.of(str(times.name), times.iloc[observed])
-    visits.require_order("Weighting for dropout")
+
+    def when(rows: Array) -> tuple[Variable, Variable]:
+        own = Variable.of(str(times.name), times.iloc[rows])
+        own.require_order("Weighting for dropout")
+        return own if windows is None else own.in_windows(windows), own
+
     everyone, labels = Clusters.of(np.asarray(ids))
-    kept = _monotone(Clusters(everyone.codes[observed], everyone.count), labels, visits, gaps)
+    visits, own = when(observed)
+    seen = Clusters(everyone.codes[observed], everyone.count)
+    kept = _unbroken(seen, labels, visits, gaps, single=windows is None)
     rows = observed[kept]
-    if not kept.all():
-        visits = Variable.of(visits.name, times.iloc[rows])
+    visits, own = (visits, own) if kept.all() else when(rows)
     clusters, subjects = Clusters.of(labels[everyone.codes[rows]])
-    panel = Panel(rows, frame.iloc[rows], clusters, subjects, visits)
-    _require_complete(panel.frame, _columns_in(right, frame), subjects[clusters.codes])
+    panel = Panel(rows, frame.iloc[rows], clusters.sorted_by(own.values), subjects, visits, own)
+    _require_complete(panel.frame, columns_in(right, frame), subjects[clusters.codes])
     return panel
 
 
-def _monotone(clusters: Clusters, labels: Array, visits: Variable, gaps: str) -> Array:
-    """Which rows come before their subject's first missed visit."""
+def _unbroken(
+    clusters: Clusters, labels: Array, visits: Variable, gaps: str, *, single: bool
+) -> Array:
+    """Which rows to keep: all, or those before their subject's first missed visit."""
     count = len(visits.distinct)
     if count > MAX_VISITS:
         raise GofError(
             f"{visits.name!r} has {count:,} distinct values, past the limit of {MAX_VISITS} "
-            "visits. Pass the number of the scheduled visit as time=, not the day it took place."
+            "visits. Pass the number of the scheduled visit as time=, or cut points as visits=."
         )
     seen = np.bincount(clusters.codes * count + visits.codes, minlength=clusters.count * count)
     seen = seen.reshape(-1, count)
     twice = (seen > 1).any(axis=1)
-    if twice.any():
+    if single and twice.any():
         raise GofError(
             f"Duplicate visits: {counted(twice.sum(), 'subject')} with more than one row at the "
             f"same {visits.name!r} ({a_few(labels[twice])}). Keep one row per subject and visit."
         )
+    if gaps == "keep":
+        return np.ones(len(visits.values), dtype=bool)
+    seen = np.minimum(seen, 1)
     unbroken = np.cumprod(seen, axis=1).astype(bool)
     late = ~unbroken[:, 0]
     returned = (seen > unbroken).any(axis=1) & ~late
@@ -130,8 +147,9 @@ def _monotone(clusters: Clusters, labels: Array, visits: Variable, gaps: str) ->
             if who.any()
         ]
         raise GofError(
-            f'Dropout must be final, but {" and ".join(problems)}. Pass gaps="truncate" to cut '
-            "each record at its first gap, which drops those who missed the first visit."
+            f'Dropout must be final, but {" and ".join(problems)}. Pass gaps="keep" if such '
+            'absences have nothing to do with the response, or gaps="truncate" to cut each record '
+            "at its first gap, which drops those who missed the first visit."
         )
     return unbroken[clusters.codes, visits.codes]
 
@@ -147,7 +165,7 @@ def panel_weights(
     risk = at_risk(panel.clusters, panel.visits.codes)
     design = pd.DataFrame()
     if risk.any():
-        used = _columns_in(right, panel.frame)
+        used = columns_in(right, panel.frame)
         columns = {name: plain_series(panel.frame[name]).array[risk] for name in used}
         previous = pd.DataFrame(columns, index=pd.RangeIndex(risk.sum()))
         _require_complete(previous, used, panel.subjects[panel.clusters.codes[risk]])

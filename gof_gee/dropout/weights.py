@@ -38,8 +38,11 @@ class DropoutWeights:
 
 
 def leaves_after(clusters: Clusters, visit: Array) -> Array:
-    """Whether each row of monotone data is a subject's last, before the study's last visit."""
-    return (visit == clusters.spread(clusters.sizes) - 1) & (visit < visit.max())
+    """Whether each row is a subject's last, before the study's last visit.
+
+    Here and below, `clusters` lists each subject's rows in the order of time.
+    """
+    return (clusters.position == clusters.spread(clusters.sizes) - 1) & (visit < visit.max())
 
 
 def at_risk(clusters: Clusters, visit: Array) -> Array:
@@ -50,20 +53,20 @@ def at_risk(clusters: Clusters, visit: Array) -> Array:
 def estimate_weights(
     clusters: Clusters, visits: Variable, design: pd.DataFrame, *, pooled: bool, cap: float | None
 ) -> DropoutWeights:
-    """Weights for monotone data. `design` holds the predictors of staying, for `at_risk` rows."""
-    visit, count = visits.codes, len(visits.distinct)
+    """`design` holds the predictors of ever coming back, for the `at_risk` rows."""
+    visit = visits.codes
     models = _stay_models(clusters, visits, design, pooled)
     if not models:
         return DropoutWeights(np.ones(len(visit)), np.ones(len(visit)), None, [])
-    fits = [_fit_logistic(model) for model in models]
+    fits = [fit_logistic(model) for model in models]
     rows = np.concatenate([model.rows for model in models])
     stay = np.concatenate([fit.mean for fit in fits])
     predictors = block_diag(*(fit.basis for fit in fits))
 
     def over_earlier_visits(values: Array) -> Array:
-        table = np.zeros((clusters.count, count, *values.shape[1:]))
-        table[clusters.codes[rows], visit[rows] + 1] = values
-        return np.cumsum(table, axis=1, out=table)[clusters.codes, visit]
+        every = np.zeros((len(visit), *values.shape[1:]))
+        every[rows] = values
+        return clusters.before(every)
 
     uncapped = np.exp(-over_earlier_visits(np.log(stay)))
     gradient = over_earlier_visits(predictors * (stay - 1)[:, None])
@@ -93,7 +96,7 @@ def _stay_models(
     return [StayModel("pooled", rows, stays[rows], shared)]
 
 
-def _fit_logistic(model: StayModel) -> Fit:
+def fit_logistic(model: StayModel) -> Fit:
     count = len(model.rows)
     alone = Clusters(np.arange(count), count, np.arange(count))
     variables = Variables(model.design.to_numpy(float), list(model.design), pd.RangeIndex(count))

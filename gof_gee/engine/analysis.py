@@ -18,9 +18,10 @@ from gof_gee.core.flips import SignFlips
 from gof_gee.core.kernel import ResponseCovariance
 from gof_gee.core.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.core.pooled import pooled_covariance, pools_by_occasion
-from gof_gee.core.projection import Projected, Projection
+from gof_gee.core.projection import Projected, Projection, Residuals
+from gof_gee.core.twin import correlated_twin
 from gof_gee.covariance.correlation import Covariance
-from gof_gee.engine.directions import as_directions
+from gof_gee.engine.directions import Directions, as_directions
 from gof_gee.fit.snapshot import Fit
 
 METHODS = ("auto", "model", "robust", "sandwich", "hotelling")
@@ -47,9 +48,28 @@ class Analysis:
                 f"variation between clusters, need at least {MIN_CLUSTERS}. Look at the residuals "
                 "with res.gof.plot_qq(by_occasion=True) or res.gof.influence() instead."
             )
+        self.source, fit = fit, fit.for_tests
         self.fit = fit
         self.flips = SignFlips(fit, n_resamples, rng)
         self.projection = Projection(fit)
+
+    @cached_property
+    def twin(self) -> Analysis:
+        """The same flips, for directions that may use the data's correlation. Often it is self."""
+        fit = correlated_twin(self.projection)
+        if fit is None:
+            return self
+        twin = object.__new__(Analysis)
+        shared = {"source": self.source, "flips": self.flips, "pooled": self.pooled}
+        vars(twin).update(shared, fit=fit, projection=Projection(fit))
+        return twin
+
+    def suited_to(self, directions: Directions, method: str) -> Analysis:
+        return self.twin if directions.by_design and method == "auto" else self
+
+    @cached_property
+    def flipped(self) -> Residuals:
+        return self.flips.residuals(self.fit)
 
     def project(self, directions: Any) -> Projected:
         """Project what a test's `directions` returned, after checking its shape."""
@@ -103,7 +123,7 @@ class Analysis:
 
     def contributions(self, projected: Projected) -> Array:
         """What is flipped."""
-        return projected.contributions(self.flips.residuals)
+        return projected.contributions(self.flipped)
 
     @property
     def flip_reference(self) -> str:

@@ -6,9 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
 from gof_gee._arrays import Array
 from gof_gee.core import reference
-from gof_gee.engine.directions import BestOf, Directions, FirstOf
+from gof_gee.engine.directions import BestOf, Directions, FirstOf, Moments
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import GofResult
@@ -83,7 +85,7 @@ class GofTest(ABC):
 
         It has a row per observation or, for an ordinal fit, optionally one per indicator row. It
         may depend on the covariates and the fitted values, but not otherwise on the response.
-        `linear_forms`, `first_of` and `best_of` make the other things that can be returned.
+        `linear_forms`, `first_of`, `best_of` and `moments` make what else can be returned.
         """
 
     def reduce(self, sums: Array, covariance: Array) -> Array:
@@ -98,12 +100,14 @@ class GofTest(ABC):
         return finding.result()
 
     @staticmethod
-    def added_columns(columns: Any, *, about: Any = None) -> Directions:
+    def added_columns(columns: Any, *, about: Any = None, by_design: bool = False) -> Directions:
         """The directions of a score test for adding `columns` to the model's design.
 
         `about` is anything that `conclude` needs. It comes back as ``finding.about``.
+        Set `by_design` if the columns depend only on time and on what is constant in a cluster.
+        Under working independence the test then uses the data's correlation, and gains power.
         """
-        return Directions(columns, True, about)
+        return Directions(columns, True, about, by_design=by_design)
 
     @staticmethod
     def linear_forms(
@@ -111,6 +115,14 @@ class GofTest(ABC):
     ) -> Directions:
         """C itself. `then` is a linear map of the sums along their last axis, such as cumsum."""
         return Directions(matrix, False, about, then)
+
+    @staticmethod
+    def moments(sums: Any, covariance: Any, *, about: Any = None) -> Moments:
+        """Sums that the test worked out itself, such as of squared residuals, and their covariance.
+
+        The reference is chi-square. Without sign flips the test stays out of the overall p-value.
+        """
+        return Moments(np.atleast_1d(sums), np.atleast_2d(covariance), about)
 
     @staticmethod
     def first_of(choices: Iterable[Any]) -> FirstOf:

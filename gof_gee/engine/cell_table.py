@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gof_gee._arrays import Array, indicators
+from gof_gee._arrays import Array, indicators, scale_rows
 from gof_gee.engine.analysis import Analysis
 
 
@@ -33,8 +33,10 @@ def cell_columns(
         columns = {name: np.repeat(values, width) for name, values in columns.items()}
         whole = (fit.categories == fit.categories.round()).all()
         columns["category"] = np.tile(fit.categories.astype(int if whole else float), count)
-        observed = (member.T @ fit.by_category(fit.response)).ravel()
-        expected = (member.T @ fit.by_category(fit.mean)).ravel()
+        weighted = scale_rows(member, fit.weigh(np.ones(len(fit.mean)))[:: fit.thresholds]).T
+        observed, expected = (
+            (weighted @ fit.by_category(a)).ravel() for a in (fit.response, fit.mean)
+        )
         directions = sparse.kron(member, np.diff(np.eye(width), axis=0), format="csr")
     projected = analysis.project(directions)
     variance = np.diag(projected.sandwich())

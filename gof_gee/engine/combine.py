@@ -6,9 +6,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gof_gee._errors import GofError, NotApplicableError, close_matches, warn
 from gof_gee.core import reference
+from gof_gee.core.spread import skewness
 from gof_gee.engine.analysis import Analysis
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.finding import Finding
@@ -85,13 +87,13 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
         try:
             results[test.name], finding = run_one(analysis, test)
         except NotApplicableError as reason:
-            results[test.name] = GofResult.skipped(test.name, str(reason))
+            results[test.name] = GofResult.skipped(test.name, str(reason), test.in_overall)
             continue
         if test.in_overall and finding.draws is not None:
             draws[test.name] = finding.draws
         del finding  # and with it the test's matrices
     adjusted: dict[str, float] = {}
-    cautions = _design_cautions(fit)
+    cautions = _design_cautions(fit) if draws else []
     lesser = {
         each.name: each.overlaps for each in tests if each.name in draws and each.overlaps in draws
     }
@@ -116,7 +118,13 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
         warnings=[*fit.cautions, *cautions],
         notes=[*fit.notes, *_share_notes(lesser, results, alpha)],
         _fit=fit,
+        _saturated=not draws and _is_saturated(fit),
     )
+
+
+def _is_saturated(fit: Fit) -> bool:
+    """Whether the model has a coefficient for each distinct row of its design."""
+    return len(pd.DataFrame(fit.stacked_design).drop_duplicates()) <= fit.rank
 
 
 def _share_notes(lesser: dict[str, str], results: dict[str, GofResult], alpha: float) -> list[str]:
@@ -152,4 +160,19 @@ def _describe(analysis: Analysis) -> dict[str, str]:
         "Clusters": f"{fit.n_clusters:,} (size {sizes})",
         "Occasions": "none" if occasions is None else occasions.variable.name,
         "Reference": analysis.flip_reference,
-    }
+    } | _response(fit)
+
+
+def _response(fit: Fit) -> dict[str, str]:
+    """What stands out about the response beside its family. Robust standard errors allow for it."""
+    law = fit.kind.law
+    if fit.is_binary:
+        return {}
+    if law.is_power(0):
+        skew = skewness(fit)
+        return {"Response": f"skewed residuals ({skew:.1f})"} if abs(skew) > 2 else {}
+    fixed = fit.kind.name == "trials" or (
+        fit.kind.name == "count" and (law.is_power(1) or law.form != "power")
+    )
+    over = fixed and fit.dispersion > 1.5
+    return {"Response": f"overdispersed {fit.dispersion:.1f}-fold"} if over else {}

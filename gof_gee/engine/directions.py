@@ -17,6 +17,7 @@ class Directions:
     added: bool = False
     about: Any = None
     then: Callable[[Array], Array] | None = None
+    by_design: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class FirstOf:
 class BestOf:
     sets: Iterable[tuple[str, Any]]
     most_df: int | None = None
+    about: Any = None
+
+
+@dataclass(frozen=True)
+class Moments:
+    sums: Array
+    covariance: Array
     about: Any = None
 
 

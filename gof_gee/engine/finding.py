@@ -16,7 +16,7 @@ from gof_gee.core.flips import rare_event_factors
 from gof_gee.core.projection import Projected
 from gof_gee.engine.analysis import METHODS, Analysis, Score
 from gof_gee.engine.cell_table import cell_columns
-from gof_gee.engine.directions import BestOf, Directions, FirstOf, as_directions
+from gof_gee.engine.directions import BestOf, Directions, FirstOf, Moments, as_directions
 from gof_gee.engine.search import Search, mapped_sums, reduced_search, score_search
 from gof_gee.report.results import GofResult, TableResult
 
@@ -40,24 +40,33 @@ class Finding:
         self._analysis, self._test, self._quadratic = analysis, test, quadratic
         if isinstance(directions, FirstOf):
             choices, directions = directions.choices, None
-            for directions in choices:
-                self._projected = analysis.project(directions)
+            for directions in map(as_directions, choices):
+                self._projected = analysis.suited_to(directions, test.method).project(directions)
                 if self._projected.df():
                     break
             if directions is None:
                 raise NotApplicableError(test.adds_nothing)
-        self._given = directions if isinstance(directions, BestOf) else as_directions(directions)
-        self.about = self._given.about
+        self._given = (
+            directions if isinstance(directions, BestOf | Moments) else as_directions(directions)
+        )
+        self.about, self._plain = self._given.about, analysis
+        if isinstance(self._given, Directions):
+            self._analysis = analysis.suited_to(self._given, test.method)
 
     def of(self, directions: Any) -> Finding:
         """The finding for other directions, on the same sign flips."""
-        return Finding(self._analysis, self._test, directions, self._quadratic)
+        return Finding(self._plain, self._test, directions, self._quadratic)
 
     @cached_property
     def _projected(self) -> Projected:
-        if isinstance(self._given, BestOf):
-            raise GofError("Several sets of directions have no one variance. Use finding.of().")
+        if not isinstance(self._given, Directions):
+            raise GofError("Only one set of directions has a df and a variance. Use finding.of().")
         return self._analysis.project(self._given)
+
+    @property
+    def floor(self) -> float:
+        """The smallest p-value that so many clusters can support."""
+        return 0.5 ** min(self.fit.n_clusters - 1, 1000)
 
     @property
     def df(self) -> int:
@@ -90,6 +99,8 @@ class Finding:
         analysis, test, given = self._analysis, self._test, self._given
         if isinstance(given, BestOf):
             return self._best_score()
+        if isinstance(given, Moments):
+            return _chi_square(given, self.floor)
         if not test.standardized or given.then is not None:
             sums = mapped_sums(analysis, self._projected, given)
             if sums is None:
@@ -150,7 +161,7 @@ class Finding:
 
         `labels` are the leading columns, with an entry for each group.
         """
-        return pd.DataFrame(cell_columns(self._analysis, codes, labels, self._test.method))
+        return pd.DataFrame(cell_columns(self._plain, codes, labels, self._test.method))
 
     @overload
     def result(
@@ -182,6 +193,7 @@ class Finding:
             "null": test.null,
             "question": test.question,
             "distribution": score.reference,
+            "in_overall": test.in_overall,
             "n_resamples": None if score.draws is None else self._analysis.flips.count,
         }
         return (kind or (TableResult if "table" in fields else GofResult))(**usual | fields)
@@ -194,3 +206,12 @@ class Finding:
 
 def _flipped(draws: Array, df: int, how: str) -> Score:
     return Score(float(draws[0]), df, float(reference.flip_pvalue(draws)), how, draws=draws)
+
+
+def _chi_square(given: Moments, floor: float) -> Score:
+    finite = np.isfinite(given.sums).all() and np.isfinite(given.covariance).all()
+    if not finite or not (root := reference.whitener(given.covariance)).size:
+        raise NotApplicableError("The statistic has no variance in these data.")
+    statistic, df = float(reference.squared_length(given.sums @ root)), root.shape[1]
+    pvalue = max(reference.chi_square_pvalue(statistic, df), floor)
+    return Score(statistic, df, pvalue, f"chi-square({df})")

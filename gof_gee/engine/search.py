@@ -13,7 +13,7 @@ import pandas as pd
 from gof_gee._arrays import Array, dense
 from gof_gee._limits import CHUNK
 from gof_gee.core import reference
-from gof_gee.core.flips import rare_event_factors
+from gof_gee.core.flips import has_many_events, rare_event_factors
 from gof_gee.core.projection import Projected
 from gof_gee.engine.analysis import Analysis, Score
 from gof_gee.engine.directions import Directions, as_directions
@@ -44,20 +44,24 @@ class _Member:
     name: str
     directions: Directions
     columns: Array
+    analysis: Analysis
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        return self.directions.added, len(self.columns)
+        return self.analysis, self.directions.added, len(self.columns)
 
 
-def _bundles(sets: Iterable[tuple[str, Any]]) -> Iterator[list[_Member]]:
+def _bundles(
+    analysis: Analysis, sets: Iterable[tuple[str, Any]], method: str
+) -> Iterator[list[_Member]]:
     """Sets of one kind, as many together as fit in a working array."""
     waiting: dict[tuple[Any, ...], list[_Member]] = {}
     for name, given in sets:
         directions = as_directions(given)
         columns = dense(directions.matrix).astype(float, copy=False)
         columns = columns.reshape(len(columns), -1)
-        member = _Member(name, directions, directions.then(columns) if directions.then else columns)
+        columns = directions.then(columns) if directions.then else columns
+        member = _Member(name, directions, columns, analysis.suited_to(directions, method))
         bundle = waiting.setdefault(member.kind, [])
         if bundle and sum(each.columns.size for each in [*bundle, member]) > CHUNK:
             yield bundle
@@ -72,7 +76,8 @@ def score_search(
     """Each set by its quadratic form."""
     search, found, dfs, sums = Search(), [], [], []
     scores: list[Score] = []
-    for bundle in _bundles(sets):
+    for bundle in _bundles(analysis, sets, method):
+        analysis = bundle[0].analysis  # itself or its twin, which share their flips
         matrix = np.vstack([each.columns.T for each in bundle]).T
         projected = analysis.project(Directions(matrix, bundle[0].directions.added))
         covariance = analysis.covariance(projected, method)
@@ -119,7 +124,7 @@ def _whitened(analysis: Analysis, projected: Projected, roots: list[Array]) -> t
     stacked, dfs = np.hstack(roots), [each.shape[1] for each in roots]
     contributions, single = analysis.contributions(projected), np.repeat(dfs, dfs) == 1
     white = contributions @ stacked
-    if single.any():
+    if single.any() and not has_many_events(analysis.fit):
         white[:, single] *= rare_event_factors(projected, contributions, stacked[:, single])
     return projected.total @ stacked, white
 

@@ -44,8 +44,13 @@ def classify(
     weights: Array | None = None,
     trials: Array | None = None,
     meaning: str = "auto",
+    *,
+    dropped: bool = True,
 ) -> ResponseKind:
-    """`trials` are those of a two-column response. `meaning` is the user's word on the weights."""
+    """`meaning` is the user's word on the weights.
+
+    `trials` are those of a two-column response. Unless they were `dropped`, `weights` include them.
+    """
     check_option("weights", meaning, WEIGHTS)
     law, notes, cautions = VarianceLaw.of(family), [], []
     require_in_range(response, law)
@@ -73,6 +78,10 @@ def classify(
         given = np.ones(len(trials)) if weights is None else weights
         if _is_constant(given, trials) and (meaning != "sampling" or _is_constant(trials)):
             sampling, weights = None, trials
+        elif not dropped:
+            return ResponseKind(
+                "trials", law, given / (own := given / trials).mean(), own / own.mean(), trials
+            )
         else:
             cautions.append(
                 "statsmodels' GEE ignores the trials of a two-column response, so this fit counts "

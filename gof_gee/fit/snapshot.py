@@ -14,8 +14,8 @@ from statsmodels.genmod import families
 
 from gof_gee._arrays import Array, by_row, inverse, weighted_products
 from gof_gee.covariance.clusters import Clusters
-from gof_gee.covariance.correlation import Covariance
-from gof_gee.covariance.structures import Structure
+from gof_gee.covariance.correlation import Compound, Covariance
+from gof_gee.covariance.structures import OrdinalIndependence, Structure
 from gof_gee.fit.response import ResponseKind
 from gof_gee.variables.frames import as_frame
 from gof_gee.variables.levels import Variable
@@ -88,7 +88,11 @@ class Fit:
     estimated_weights: EstimatedWeights | None = None
     fitted_scale: float | None = None  # the scale of the user's results object
     ddof: float | None = None
+    reported_covariance: Array | None = None  # of the parameters, in the user's results object
     update_dependence: bool = True
+    instruments: Array | None = None  # in place of V^-1 D, where V spans visits that were missed
+    stands_for: Fit | None = None  # see `for_tests`
+    dropout: Any = None  # the weights for dropout, and the models behind them
     cautions: tuple[str, ...] = ()  # shown as warnings and in every result
     notes: tuple[str, ...] = ()
 
@@ -118,12 +122,50 @@ class Fit:
     def occasions(self) -> Occasions | None:
         return find_occasions(self.variables, self.observations, self.time)
 
-    def with_working(self, working: Covariance) -> Fit:
-        """The same means under another working covariance, whose equations they do not solve."""
+    @property
+    def groups_column(self) -> str | None:
+        """The name of a column of the user's frame that tells the clusters apart."""
+        name = self.cluster_labels.name
+        if name is not None and self.variables.has(name):
+            return name
+        return self.variables.name_of_groups(self.observations.codes)
+
+    @property
+    def in_time_order(self) -> Clusters:
+        """`observations`, with each cluster's in the order of time where that is known."""
+        occasions = self.occasions
+        return self.observations if occasions is None else occasions.in_order
+
+    @cached_property
+    def level(self) -> Array:
+        """The response of each observation. An ordinal one is its category."""
+        if self.categories is None:
+            return self.response
+        return self.by_category(self.response) @ self.categories
+
+    @property
+    def for_tests(self) -> Fit:
+        """The fit itself, or with `instruments`, its linearization under working independence.
+
+        The tests' directions are orthogonal to the model, so any consistent estimate serves.
+        """
+        if self.instruments is None:
+            return self
+        plain = self.relabelled(
+            instruments=None, structure=Structure(self.clusters), stands_for=self
+        )
+        plain = plain.relabelled(dependence=np.zeros(1))
+        return plain.one_step_under(Covariance(self.sd, Compound(self.clusters, 0.0)))
+
+    def one_step_under(self, working: Covariance) -> Fit:
+        """The linearized fit under another working covariance: only its residuals have moved."""
         twin = self.relabelled(working=working, sd=working.sd)
         for name in ("solved_jacobian", "information", "inverse_information", "score"):
             vars(twin).pop(name, None)
-        return twin
+        step = self.basis @ (twin.inverse_information @ twin.score)
+        residual, predictor = self.residual - self.slope * step, self.linear_predictor + step
+        kept = {"mean": self.mean, "slope": self.slope, "score": np.zeros(self.rank)}
+        return twin.relabelled(residual=residual, linear_predictor=predictor, **kept)
 
     @property
     def clusters(self) -> Clusters:
@@ -214,6 +256,16 @@ class Fit:
         return Covariance(self.sd, self.structure.correlation(self.dependence, self.mean[:, None]))
 
     @property
+    def slopes(self) -> Array:
+        """Which parameters are neither an intercept nor a threshold."""
+        varies = np.ptp(self.variables.design, axis=0) > 0
+        return np.append(np.zeros(len(self.param_names) - len(varies), dtype=bool), varies)
+
+    @property
+    def assumes_independence(self) -> bool:
+        return type(self.structure) in (Structure, OrdinalIndependence)
+
+    @property
     def working_is_covariance(self) -> bool:
         """False where an ordinal fit's structure ignores how one observation's rows are tied."""
         return self.thresholds == 1 or self.structure.multinomial
@@ -237,7 +289,7 @@ class Fit:
     @cached_property
     def solved_jacobian(self) -> Array:
         """V^-1 D."""
-        return self.solve_derivative(self.basis)
+        return self.solve_derivative(self.basis) if self.instruments is None else self.instruments
 
     @cached_property
     def information(self) -> Array:
@@ -284,6 +336,14 @@ class Fit:
             weighted
         )
         return self.information.T @ inverse(spread) @ self.information / scale
+
+    @property
+    def stacked_design(self) -> Array:
+        """The user's design with a row for each of the fit's, after an ordinal fit's thresholds."""
+        if not self.is_ordinal:
+            return self.variables.design
+        thresholds = np.tile(np.eye(self.thresholds), (self.n_observations, 1))
+        return np.hstack([thresholds, self.stack(self.variables.design)])
 
     def stack(self, values: Array) -> Array:
         """Repeat one value per observation for each of its rows."""

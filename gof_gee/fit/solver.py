@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gof_gee._arrays import Array, inverse, pieces
-from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.snapshot import Fit, orthogonal_basis
 
 _TOLERANCE = 1e-8  # of a step, in standard errors
 _MAX_STEPS = 100
@@ -80,10 +81,24 @@ def refit(fit: Fit, responses: Array, *, warm: bool = True) -> Iterator[Fit | No
                 linear_predictor=np.ascontiguousarray(solved.predictors[:, at]),
                 dependence=solved.dependence[at : at + 1],
                 fitted_scale=None,
+                reported_covariance=None,
                 cautions=(),
             )
 
 
+def coefficients(fit: Fit) -> Array:
+    """Those of the snapshot's basis."""
+    return fit.basis.T @ (fit.linear_predictor - fit.offset) / len(fit.basis)
+
+
 def parameters(fit: Fit) -> Array:
     """The coefficients in the user's own terms (less the fixed part of a constrained fit)."""
-    return fit.to_params @ (fit.basis.T @ (fit.linear_predictor - fit.offset)) / len(fit.basis)
+    return fit.to_params @ coefficients(fit)
+
+
+def with_design(fit: Fit, design: Array, start: Array, **changes: Any) -> Fit:
+    """A snapshot of another design for the same rows, at the predictor nearest to `start`."""
+    basis, to_params = orthogonal_basis(design)
+    predictor = basis @ ((start - fit.offset) @ basis) / len(basis) + fit.offset
+    changes |= {"ddof": None if fit.ddof == len(fit.param_names) else fit.ddof, "instruments": None}
+    return replace(fit, basis=basis, to_params=to_params, linear_predictor=predictor, **changes)

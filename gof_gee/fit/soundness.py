@@ -71,6 +71,13 @@ def require_usable(fit: Fit) -> None:
         )
 
 
+def vetted(fit: Fit, *, converged: bool) -> Fit:
+    """A fit that was read from the user's results, with all that they should know about it."""
+    require_usable(fit)
+    cautions = fit.kind.cautions + fit.cautions + cautions_about(fit, converged=converged)
+    return fit.relabelled(cautions=cautions, notes=fit.kind.notes + notes_about(fit))
+
+
 def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
     cautions = []
     if is_separated(fit):

@@ -24,6 +24,14 @@ def plot_influence(
     worst = np.argsort(-distance, kind="stable")[: min(_LABELLED, np.isfinite(distance).sum())]
     ax.plot(leverage[worst], distance[worst], "o", color=BLUE, ms=4)
     ax.set_ylim(bottom=0)
+    if np.ptp(leverage) < 1e-6 * leverage.max():  # a balanced design
+        ax.set_xlim(0, 2 * leverage.max())
     ax.locator_params(axis="x", nbins=5)
     label_points(ax, list(leverage[worst]), list(distance[worst]), leverages.index[worst])
-    return finish(ax, f"Influence of each {level}", "Leverage", "Cook's distance")
+    return finish(
+        ax,
+        f"Influence of each {level}",
+        "Leverage",
+        "Cook's distance",
+        "none stands far above the rest",
+    )

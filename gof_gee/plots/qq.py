@@ -14,11 +14,12 @@ from gof_gee.plots import canvas
 from gof_gee.plots.canvas import ALERT, GREY, plain
 from gof_gee.plots.points import QQ
 
-_LABELLED = 5
+_LABELLED = 3
 
 
 def draw_clusters(ax: Axes, series: list[tuple[str, QQ]], title: str, remarks: list[str]) -> Figure:
     entries: list[tuple[Any, str]] = []
+    strays: list[tuple[Any, str]] = []
     for at, (label, qq) in enumerate(series):
         style = canvas.series_style(at)
         (line,) = ax.plot(qq.expected, qq.observed, ls="none", ms=3.5, mew=0, alpha=0.85, **style)
@@ -30,27 +31,55 @@ def draw_clusters(ax: Axes, series: list[tuple[str, QQ]], title: str, remarks: l
                 outside = (qq.observed > qq.upper) | (qq.observed < qq.lower)
                 style = {"color": ALERT, "marker": "D", "ms": 4, "mew": 0, "ls": "none"}
                 (stray,) = ax.plot(qq.expected[outside], qq.observed[outside], **style)
-                entries += [(stray, "outside the envelope")] * bool(outside.any())
+                strays = [(stray, "outside it")] * bool(outside.any())
             if at == len(series) - 1:
-                entries.append((band, f"95% simultaneous envelope ({qq.refits} refits)"))
+                entries += [(band, f"envelope ({qq.refits} refits)"), *strays]
     # Of several curves, only the lowest is labelled: a poor model makes many clusters look odd.
     best = min((qq for _, qq in series), key=lambda qq: qq.observed.sum())
     ends = best.expected[[0, -1]]
     ax.plot(ends, ends, color="black", linewidth=0.7, linestyle="--")
+    low, high = _reach([qq for _, qq in series])
+    for at, (_, qq) in enumerate(series):
+        for beyond, edge, marker in (
+            (qq.observed > high, high, "^"),
+            (qq.observed < low, low, "v"),
+        ):
+            if beyond.any():
+                colour = ALERT if len(series) == 1 else canvas.series_style(at)["color"]
+                style = {"color": colour, "marker": marker, "mfc": "white", "ms": 7, "ls": "none"}
+                (mark,) = ax.plot(
+                    qq.expected[beyond], [edge] * beyond.sum(), clip_on=False, **style
+                )
+                farthest = qq.observed[-1 if marker == "^" else 0]
+                entries += [(mark, f"off the axis, to {farthest:.3g}")] * (len(series) == 1)
+    ax.set_ylim(low, high)
     if entries:
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.1 * (high - low))
-        canvas.legend(ax, entries)
-    worst = np.flatnonzero(best.outlying)[::-1][:_LABELLED]
-    canvas.label_points(
-        ax, *(list(each[worst]) for each in (best.expected, best.observed, best.labels))
-    )
+        canvas.legend(ax, entries, "lower right" if len(series) == 1 else "best")
+    worst = np.flatnonzero(best.outlying | (best.observed > high))[::-1][:_LABELLED]
+    heights = np.minimum(best.observed[worst], high)
+    canvas.label_points(ax, list(best.expected[worst]), list(heights), list(best.labels[worst]))
     if remarks:
-        text = "\n".join(remarks)
-        ax.text(0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", size="x-small")
+        text = "\n".join(plain(each, 44) for each in remarks)
+        ax.text(0.02, 0.98, text, transform=ax.transAxes, va="top", size="x-small")
+    good = "near the dashed line" if best.upper is None else "inside the envelope (a lenient check)"
     if best.df is None:
-        return canvas.finish(ax, title, "Normal quantile", "Normalized cluster residual")
-    return canvas.finish(ax, title, f"Chi-square quantile ({best.df} df)", "Cluster residual q")
+        return canvas.finish(ax, title, "Normal quantile", "Normalized cluster residual", good)
+    return canvas.finish(
+        ax, title, f"Chi-square quantile ({best.df} df)", "Cluster residual q", good
+    )
+
+
+def _reach(series: list[QQ]) -> tuple[float, float]:
+    """Limits that show the reference line and the bulk of the points, but no far outlier."""
+    first, last = min(qq.expected[0] for qq in series), max(qq.expected[-1] for qq in series)
+    values = np.concatenate([qq.observed for qq in series])
+    bulk = np.quantile(values, [0.1, 0.9], method="nearest")
+    low, high = min(first, bulk[0]), max(last, bulk[1])
+    span = high - low
+    bands = [each for qq in series for each in (qq.lower, qq.upper) if each is not None]
+    shown = np.concatenate([values, *bands, [first, last]])
+    low, high = max(shown.min(), low - span / 2), min(shown.max(), high + span / 2)
+    return low - 0.04 * span, high + 0.04 * span
 
 
 def draw_occasions(
@@ -68,5 +97,5 @@ def draw_occasions(
         axes.axline((0, 0), slope=1, color="black", linewidth=0.7, linestyle="--")
         canvas.legend(axes, entries)
         title = "Residuals by occasion" if ax is not None else plain(label)
-        figure = canvas.finish(axes, title, "Normal quantile", "Residual")
+        figure = canvas.finish(axes, title, "Normal quantile", "Residual", "near the dashed line")
     return figure

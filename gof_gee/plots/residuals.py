@@ -19,7 +19,7 @@ _MOST_STEPS = 20
 def plot_calibration(points: pd.DataFrame, response: str, title: str, ax: Axes | None) -> Figure:
     (ax,), entries = panels(1, ax), []
     ordinal = "above" in points
-    name = plain(response, 24)
+    name = plain(response, 30)
     for at, (level, part) in enumerate(points.groupby("above") if ordinal else [(0, points)]):
         reach = np.abs([part["observed"] - part["lower"], part["upper"] - part["observed"]])
         style = {"linestyle": "none", "markersize": 4, "linewidth": 1, **series_style(at)}
@@ -30,28 +30,35 @@ def plot_calibration(points: pd.DataFrame, response: str, title: str, ax: Axes |
     if ordinal:
         legend(ax, entries)
     what = "share" if ordinal else f"mean of {name}"
-    return finish(ax, title, f"Fitted {what}", "Observed, with 95% interval")
+    return finish(
+        ax,
+        title,
+        f"Fitted {what}",
+        "Observed, with 95% interval",
+        "the intervals cross the diagonal",
+    )
 
 
 def plot_cells(cells: pd.DataFrame, title: str, ax: Axes | None) -> Figure:
     (ax,) = panels(1, ax)
     residual, at = cells["residual"].to_numpy(), np.arange(len(cells))
-    ax.barh(at, residual, 0.7, color=np.where(np.abs(residual) > 2, ALERT, BLUE))
+    large = np.abs(residual) > 2
+    ax.barh(at[~large], residual[~large], 0.7, color="#A6CEE8")
+    ax.barh(at[large], residual[large], 0.7, color=ALERT)
     ax.axvline(0, color="black", linewidth=0.6)
     for edge in (-2, 2):
         ax.axvline(edge, color=GREY, linewidth=1, linestyle="--", zorder=0)
     ax.set_yticks(at, [_cell_label(each) for each in cells["cell"]], fontsize="x-small")
     ax.set_ylim(len(cells) - 0.4, -0.6)
-    return finish(ax, title, "Standardized residual", "")
+    return finish(ax, title, "Standardized residual", "", "few bars pass the dashes")
 
 
 def _cell_label(cell: str) -> str:
-    """Shorten each condition alike, so that none is lost."""
-    parts = cell.replace(" <= ", "\N{LESS-THAN OR EQUAL TO}").split(", ")
-    tight = [part.replace(" = ", "=").replace(" > ", ">").replace(" < ", "<") for part in parts]
-    if len(", ".join(tight)) <= 48:
-        return plain(", ".join(tight), 48)
-    return ", ".join(plain(part, max(48 // len(parts), 12)) for part in tight)
+    """On at most two lines, broken between conditions."""
+    tight = cell.replace(" <= ", "\N{LESS-THAN OR EQUAL TO}").replace(" = ", "=")
+    tight = tight.replace(" > ", ">").replace(" < ", "<")
+    joined = tight.replace(", ", "\0").replace(" ", "\N{NO-BREAK SPACE}").replace("\0", ", ")
+    return plain(joined, max(34, min(len(joined) * 2 // 3, 48)), 2)
 
 
 def plot_path(path: pd.Series, flipped: Array, title: str, ax: Axes | None) -> Figure:
@@ -65,12 +72,12 @@ def plot_path(path: pd.Series, flipped: Array, title: str, ax: Axes | None) -> F
     elif index.dtype.kind not in "fiu":
         x = np.arange(len(index))
         ticks = [int(at) for at in MaxNLocator(6, integer=True).tick_values(0, x[-1]) if at in x]
-        ax.set_xticks(ticks, [plain(index[at], 12) for at in ticks])
+        ax.set_xticks(ticks, [plain(index[at], 10) for at in ticks])
     # Many points may be quantiles, between which the path is not flat.
     joined = "steps-post" if len(index) < _MOST_STEPS else "default"
     simulated = ax.plot(x, flipped.T, drawstyle=joined, color=GREY, lw=0.5, alpha=0.5)
     observed = ax.plot(x, path.to_numpy(), drawstyle=joined, color=BLUE, lw=2)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.2 * (high - low))
     legend(ax, [(observed[0], "observed"), (simulated[0], "under the model")])
-    return finish(ax, title, name, "Scaled sum of residuals")
+    return finish(
+        ax, title, name, "Scaled sum of residuals", "the thick path stays among the thin ones"
+    )

@@ -8,21 +8,26 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from gof_gee._errors import GofError
 from gof_gee.fit.snapshot import Fit
+from gof_gee.readers.clustered import MODELS, clusters_of, read_clustered
 from gof_gee.readers.gee import read_gee
 
 
 def unwrap(results: Any) -> Any:
     """The results behind what the user holds."""
-    inner = getattr(results, "_results", results)
-    if not isinstance(inner, GEEResults):
-        hint = " Call .fit() on it first." if hasattr(results, "fit") else ""
-        raise GofError(
-            f"Expected the results of a GEE fit, such as smf.gee(...).fit(), not "
-            f"{type(inner).__name__}.{hint or ' For independent rows, give each its own group.'}"
-        )
-    return inner
+    inner = vars(results).get("_results", results) if hasattr(results, "__dict__") else results
+    if isinstance(inner, GEEResults):
+        return inner
+    if isinstance(getattr(inner, "model", None), MODELS) and hasattr(inner, "params"):
+        clusters_of(inner)
+        return inner
+    hint = " Call .fit() on it first." if hasattr(results, "fit") else ""
+    raise GofError(
+        "Expected the results of a GEE fit, such as smf.gee(...).fit(), or of a GLM, OLS, WLS, "
+        f'Logit, Probit or Poisson fit with cov_type="cluster", not {type(inner).__name__}.{hint}'
+    )
 
 
 def read_fit(results: Any, weights: str = "auto") -> Fit:
     """`weights` says what the fit's weights mean: see `classify`."""
-    return read_gee(unwrap(results), weights)
+    inner = unwrap(results)
+    return (read_gee if isinstance(inner, GEEResults) else read_clustered)(inner, weights)

@@ -28,10 +28,10 @@ def read_variables(
     if formula is not None and not isinstance(formula, str):
         formula = formula.describe() if hasattr(formula, "describe") else str(formula)
     frame = getattr(model.data, "frame", None)
-    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    spec = spec_of(model)
     rebuild: Callable[[pd.DataFrame], pd.DataFrame | None] | None = None
     if spec is not None:
-        rebuild = partial(_from_spec, spec)
+        rebuild = partial(from_spec, spec)
     elif formula is not None:
         rebuild = partial(_from_text, formula)
     return Variables(
@@ -48,7 +48,12 @@ def read_variables(
     )
 
 
-def _from_spec(spec: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
+def spec_of(model: Any) -> Any:
+    """patsy's or formulaic's record of how the design was built, if there is one."""
+    return getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+
+
+def from_spec(spec: Any, frame: pd.DataFrame) -> pd.DataFrame | None:
     if isinstance(spec, patsy.DesignInfo):
         return patsy.build_design_matrices([spec], frame, return_type="dataframe")[0]
     try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from statsmodels.genmod.generalized_estimating_equations import NominalGEE, Ordi
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
+from gof_gee.covariance import structures
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.fit import soundness
 from gof_gee.fit.response import classify, require_in_range
@@ -23,6 +25,7 @@ from gof_gee.readers.working import read_structure
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
 
+_SAMPLE = 200
 _DRIFTED = (
     "The design has redundant columns, and statsmodels did not converge on it. The tests use the "
     "model's true solution, but the fit's own coefficients are unreliable. Drop the redundant "
@@ -67,7 +70,7 @@ def read_gee(results: Any, weights: str) -> Fit:
     categories = np.asarray(model.endog_values, dtype=float) if ordinal else None
     count = 1 if categories is None else len(categories) - 1
     observations = clusters if count == 1 else Clusters(clusters.codes[::count], clusters.count)
-    family = _own_family(model.family)
+    family = own_family(model.family)
     with np.errstate(all="ignore"):
         mean = family.link.inverse(predictor)
     has_time = model.time_orig is not None if ordinal else _has_own_time(model, clusters)
@@ -75,7 +78,15 @@ def read_gee(results: Any, weights: str) -> Fit:
     times = in_row_order(model.time_li, model.time.dtype) if has_time or ordinal else None
     # Stationary takes the made-up times for a column of the data, though they are in cluster order.
     lags = model.time if times is None and not getattr(model.cov_struct, "grid", True) else times
-    structure, dependence = read_structure(results, clusters, lags, count, mean)
+    planned, instruments = getattr(model, "_planned", None), None
+    structure: structures.Structure
+    if planned is None:
+        structure, dependence = read_structure(results, clusters, lags, count, mean)
+    else:
+        fitted = results.fit_history["dep_params"][-1]
+        structure = structures.Planned(clusters, model._visits.codes, planned.n_params)
+        dependence = planned.matrix(fitted)[None]
+        instruments = planned.instruments(params, fitted, family) @ to_params
 
     labels = pd.Index(model.group_labels, name=_groups_name(model))
     recorded = {}
@@ -89,11 +100,13 @@ def read_gee(results: Any, weights: str) -> Fit:
 
     dropout = getattr(model, "_dropout", None)
     if dropout is None:
-        given = None if model.weights is None else in_row_order(model.weights_li)
-        kind = classify(response, family, given, _trials(model), weights)
+        given, estimated = None if model.weights is None else in_row_order(model.weights_li), None
     else:
-        kind = classify(response, family, None, _trials(model), weights)
-        kind = kind.with_dropout(None if dropout.estimated is None else dropout.weights)
+        given, estimated = model._own_weights, dropout.estimated
+    kind = classify(response, family, given, _trials(model), weights)
+    if dropout is not None and estimated is not None:
+        kind = kind.with_dropout(np.repeat(dropout.weights, count))
+        estimated = replace(estimated, gradient=np.repeat(estimated.gradient, count, axis=0))
     fit = Fit(
         response=response,
         linear_predictor=predictor,
@@ -112,20 +125,26 @@ def read_gee(results: Any, weights: str) -> Fit:
         response_name=_response_name(model),
         time=_time(model, times if has_time else None, count),
         categories=categories,
-        estimated_weights=None if dropout is None else dropout.estimated,
+        estimated_weights=estimated,
+        dropout=None if estimated is None else dropout,
+        instruments=instruments,
         fitted_scale=float(results.scale),
         ddof=float(model.ddof_scale),
+        reported_covariance=None if redundant else np.asarray(results.cov_params()),
         update_dependence=bool(model.update_dep),
     )
     vars(fit)["mean"] = np.asarray(mean)  # spares the cached property a second pass
     converged = bool(results.converged)
-    if redundant and results.maxiter > 0 and not soundness.is_solved(fit, converged=converged):
+    if (
+        redundant
+        and results.maxiter > 0
+        and planned is None
+        and not soundness.is_solved(fit, converged=converged)
+    ):
         solved = next(refit(fit, response[:, None], warm=False))
         if solved is not None:
             fit, converged = solved.relabelled(cautions=(_DRIFTED,)), True
-    soundness.require_usable(fit)
-    cautions = kind.cautions + fit.cautions + soundness.cautions_about(fit, converged=converged)
-    return fit.relabelled(cautions=cautions, notes=kind.notes + soundness.notes_about(fit))
+    return soundness.vetted(fit, converged=converged)
 
 
 def _refuse_unreadable(results: Any) -> None:
@@ -167,13 +186,27 @@ def _refuse_unreadable(results: Any) -> None:
 
 def _clusters(model: Any) -> Clusters:
     rows = list(model.group_indices.values())
+    sizes = np.fromiter(map(len, rows), np.intp, len(rows))
+    in_order, groups = np.repeat(np.arange(len(rows)), sizes), np.asarray(model.groups)
+    # Joining very many small arrays is slow, and needless if the rows stand cluster by cluster.
+    # `groups` may be a view of a column that was sorted since, which a sample of `rows` would show.
+    ends, sample = np.cumsum(sizes), np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)
+    if (
+        len(rows) > 10 * _SAMPLE
+        and groups.dtype.kind in "fiu"
+        and all(
+            rows[at][0] == ends[at] - sizes[at] and rows[at][-1] == ends[at] - 1 for at in sample
+        )
+        and np.array_equal(groups, np.repeat(model.group_labels, sizes))
+    ):
+        return Clusters(in_order, len(rows), np.arange(len(groups)), sizes)
     order = np.concatenate(rows, dtype=np.intp)
     codes = np.empty(len(order), dtype=np.intp)
-    codes[order] = np.repeat(np.arange(len(rows)), np.fromiter(map(len, rows), np.intp, len(rows)))
-    return Clusters(codes, len(rows), order)
+    codes[order] = in_order
+    return Clusters(codes, len(rows), order, sizes)
 
 
-def _own_family(family: Any) -> Any:
+def own_family(family: Any) -> Any:
     """A copy without the trials of a two-column response, which GEE ignores."""
     family = copy.copy(family)
     if isinstance(family, families.Binomial):
@@ -203,7 +236,7 @@ def _has_own_time(model: Any, clusters: Clusters) -> bool:
 
 
 def _time(model: Any, times: Array | None, thresholds: int) -> Variable | None:
-    visits = getattr(model, "_visits", None)
+    visits = getattr(model, "_times", None) or getattr(model, "_visits", None)
     if visits is not None:
         return visits
     if times is None or times.shape[1] != 1:

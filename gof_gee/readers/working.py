@@ -80,9 +80,10 @@ def read_structure(
     if not own:
         raise _shared(cov_struct)
     matrices = _ask_statsmodels(model, params, clusters, mean, thresholds)
-    fixed = structures.Fixed(clusters, matrices)
+    free = 0 if params is None else len(params) if isinstance(params, dict) else np.size(params)
+    fixed = structures.Fixed(clusters, matrices, free)
     if isinstance(cov_struct, sm.CategoricalCovStruct):
-        fixed = _FixedMultinomial(clusters, matrices)
+        fixed = _FixedMultinomial(clusters, matrices, free)
     return fixed, np.zeros(1)
 
 

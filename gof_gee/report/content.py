@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gof_gee._errors import GofError
+from gof_gee.diagnostics.means import Means
 from gof_gee.fit.snapshot import Fit
+from gof_gee.report.lead import Later, Lead
 from gof_gee.report.results import GofResult, TermsResult
 
 
@@ -21,23 +24,52 @@ class Content:
     warnings: list[str]
     notes: list[str]
     _fit: Fit | None = None
+    # A report that release 0.1.0 pickled has none of these.
+    _suggestions: Later[pd.DataFrame] | None = None
+    _misfit: Later[pd.Series] | None = None
+    _lead: Later[Lead | None] | None = None
+    _means: Later[Means] | None = None
+    _errors: Later[str | None] | None = None
+    _saturated: bool = False
 
     @property
     def pvalue(self) -> float:
         return min(self.adjusted_pvalues.values(), default=math.nan)
 
     @property
-    def suggestions(self) -> pd.DataFrame:
-        """Candidate terms, best first. Each `term` can be pasted into the model's formula.
+    def misfit(self) -> pd.Series:
+        """How far the fitted means are off, in residual SDs: `estimate`, and a 95% interval.
 
-        `adjusted_pvalue` allows for the search among the candidates. Only rows marked
-        `significant` (the model is rejected, and so is the term's absence) are worth trying.
+        It is the root mean square over the rows of (true mean - fitted mean) / sd, as far as
+        curves in the model's variables and their products can see it. 0.05 is slight, 0.5 gross.
         """
-        result = self.results.get("added_terms")
-        if isinstance(result, TermsResult):
-            table = result.table
-        else:
-            table = pd.DataFrame({"term": [], "kind": []}, dtype=object)
-            table = table.assign(statistic=0.0, df=0, pvalue=0.0, adjusted_pvalue=0.0)
-        rejected = self.pvalue <= self.alpha
-        return table.assign(significant=(table["adjusted_pvalue"] <= self.alpha) & rejected)
+        if self._misfit is None:
+            raise GofError("This report was stored without a misfit. Run res.gof() again.")
+        return self._misfit.value.copy()
+
+    @property
+    def suggestions(self) -> pd.DataFrame:
+        """Changes to the model, best first: the `change` in words, and the whole new `formula`.
+
+        `term` gives the same model when it is appended to the old formula with " + ". A row with
+        a `link` keeps the formula, and its `term` is the nearest change that keeps the link.
+        `adjusted_pvalue` allows for the search among the candidates. Only rows marked
+        `significant` (the model is rejected, and so is the change's absence) rest on evidence.
+        """
+        if self._suggestions is not None:
+            return self._suggestions.value.copy()
+        table = tested_terms(self)
+        formula = [f"{self.model['Model']} + {term}" for term in table["term"]]
+        return table.assign(formula=formula, change=table["term"], link=None)
+
+
+def tested_terms(report: Content) -> pd.DataFrame:
+    """The table of the added-terms test, with a column `significant`."""
+    result = report.results.get("added_terms")
+    if isinstance(result, TermsResult):
+        table = result.table
+    else:
+        table = pd.DataFrame({"term": [], "kind": []}, dtype=object)
+        table = table.assign(statistic=0.0, df=0, pvalue=0.0, adjusted_pvalue=0.0)
+    rejected = report.pvalue <= report.alpha
+    return table.assign(significant=(table["adjusted_pvalue"] <= report.alpha) & rejected)

@@ -40,6 +40,7 @@ class GofReport(Content, ShowsSummary):
     ----------
     pvalue : float
         The overall p-value, which allows for all the tests that were run.
+    misfit : Series
     suggestions : DataFrame
     warnings, notes : list of str
     """
@@ -73,13 +74,17 @@ class GofReport(Content, ShowsSummary):
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("test")
 
-    def summary(self) -> Summary:
-        """The report in plain words: print it, or use `as_html` or `as_latex`."""
-        return narrate(self)
+    def summary(self, full: bool = False) -> Summary:
+        """The report in at most 24 lines: print it, or use `as_html` or `as_latex`.
+
+        With `full` it has every test's row, the checks' whole advice, and every note.
+        """
+        return narrate(self, full=full)
 
     @quietly
     def plot(self, fig: Figure | None = None, *, envelope: bool = True, rng: Seed = 0) -> Figure:
-        """Draw calibration, the Q-Q plot, cell residuals, the worst residual path and influence.
+        """Draw observed and fitted means, calibration, the Q-Q plot, cell residuals, the worst
+        residual path and influence.
 
         Panels that do not apply are left out. ``envelope=False`` skips the Q-Q plot's refits.
         """

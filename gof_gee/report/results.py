@@ -4,19 +4,32 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee.report.summary import Paragraph, ShowsSummary, Summary, Table, format_pvalue
+from gof_gee._errors import quietly
+from gof_gee.dropout.advice import Advice
+from gof_gee.report.lead import Later
+from gof_gee.report.summary import (
+    GAP,
+    Paragraph,
+    ShowsSummary,
+    Summary,
+    Table,
+    format_pvalue,
+    pvalue_text,
+    stated,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _ROWS_SHOWN = 24
-_MOST_CELLS = 16
+_MOST_CELLS = 12
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,6 +51,8 @@ class GofResult(ShowsSummary):
         The null hypothesis, and where the p-value comes from.
     n_resamples : int or None
     reason : str or None
+    in_overall : bool
+        Whether the test counts towards a report's overall p-value.
     """
 
     name: str
@@ -51,14 +66,14 @@ class GofResult(ShowsSummary):
     distribution: str = ""
     n_resamples: int | None = None
     reason: str | None = None
+    in_overall: bool = True
 
     @classmethod
-    def skipped(cls, name: str, reason: str) -> GofResult:
+    def skipped(cls, name: str, reason: str, in_overall: bool = True) -> GofResult:
         """A report's row for a test that does not apply."""
         nan = math.nan
-        return cls(
-            name=name, statistic=nan, df=None, pvalue=nan, method="", notes=[reason], reason=reason
-        )
+        numbers: dict[str, Any] = {"statistic": nan, "df": None, "pvalue": nan, "method": ""}
+        return cls(name=name, notes=[reason], reason=reason, in_overall=in_overall, **numbers)
 
     def _facts(self) -> list[tuple[str, str]]:
         return [("Statistic:", f"{self.statistic:.4f}")]
@@ -67,7 +82,12 @@ class GofResult(ShowsSummary):
         return []
 
     def _titled(self, title: str) -> str:
-        return f"{title} (p = {format_pvalue(self.pvalue)})"
+        return f"{title} ({stated(self.pvalue, self.n_resamples)})"
+
+    def _stated(self, pvalue: float) -> str:
+        """In full, unless it is as small as the sign flips allow."""
+        floor = self.n_resamples is not None and pvalue <= 1.0001 / (self.n_resamples + 1)
+        return pvalue_text(pvalue, self.n_resamples) if floor else format_pvalue(pvalue)
 
     def summary(self) -> Summary:
         """The result as text, HTML or LaTeX."""
@@ -75,7 +95,7 @@ class GofResult(ShowsSummary):
         if self.reason is not None:
             return Summary(title, [Paragraph(f"Not applicable. {self.reason}")])
         facts = [*self._facts(), *([("df:", str(self.df))] if self.df else [])]
-        facts += [("p-value:", format_pvalue(self.pvalue))]
+        facts += [("p-value:", self._stated(self.pvalue))]
         facts += [("Method:", f"{self.method}; {self.distribution}")]
         return Summary(
             title,
@@ -108,22 +128,24 @@ class TableResult(GofResult):
 
     def _details(self) -> list[Paragraph | Table]:
         shown = self.table.head(_ROWS_SHOWN)
-        columns = [[_cell(name, each) for each in shown[name]] for name in shown.columns]
+        columns = [[self._cell(name, each) for each in shown[name]] for name in shown.columns]
         align = "".join("r" if kind.kind in "fiu" else "l" for kind in shown.dtypes)
         blocks: list[Paragraph | Table] = [
-            Table(list(zip(*columns, strict=True)), align, list(shown.columns))
+            GAP,
+            Table(list(zip(*columns, strict=True)), align, list(shown.columns)),
         ]
         if len(self.table) > len(shown):
             blocks.append(Paragraph(f"{len(self.table) - len(shown):,} more rows are in .table."))
-        return blocks
+        return [*blocks, GAP]
 
-
-def _cell(column: str, value: Any) -> str:
-    if column.endswith("pvalue"):
-        return format_pvalue(value)
-    if column == "residual":
-        return f"{value:+.2f}"
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+    def _cell(self, column: str, value: Any) -> str:
+        if column.endswith("pvalue"):
+            return self._stated(value)
+        if column in ("residual", "moved"):
+            return f"{value:+.2f}"
+        return (
+            f"{value:.{5 if abs(value) > 10 else 4}g}" if isinstance(value, float) else str(value)
+        )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -144,6 +166,7 @@ class PartitionResult(TableResult):
         named = zip(*parts, strict=True)
         return rows.assign(cell=[", ".join(p for p in each if p != "all") for each in named])
 
+    @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the cells' standardized residuals."""
         from gof_gee.plots.residuals import plot_cells
@@ -161,6 +184,7 @@ class DecilesResult(TableResult):
     calibration: pd.DataFrame
     response: str
 
+    @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw observed against fitted means, with cluster-robust 95% intervals."""
         from gof_gee.plots.residuals import plot_calibration
@@ -177,6 +201,7 @@ class CumulativeResult(TableResult):
     path: pd.Series
     simulated: Array
 
+    @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the observed path among paths simulated under the model."""
         from gof_gee.plots.residuals import plot_path
@@ -187,6 +212,21 @@ class CumulativeResult(TableResult):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DropoutResult(TableResult):
-    """`table` compares leavers with stayers by visit. `advice` is the weighted fit to use."""
+    """`table` compares leavers with stayers by visit."""
 
-    advice: str
+    in_overall: bool = False
+    _advice: Later[Advice] | None = None
+
+    @cached_property
+    def advice(self) -> str:  # a result that release 0.1.0 pickled holds its own
+        """The weighted fit to use, as code that has been tried, or "" if none works."""
+        return "" if self._advice is None else self._advice.value.call
+
+    @property
+    def cost(self) -> str:
+        """What `advice` cuts and assumes, or why there is none."""
+        return "" if self._advice is None else self._advice.value.cost
+
+    def _details(self) -> list[Paragraph | Table]:
+        advice = [Paragraph(self.advice, code=True, label="Advice"), Paragraph(self.cost)]
+        return [*super()._details(), *(each for each in advice if each.text)]

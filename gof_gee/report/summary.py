@@ -8,8 +8,10 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 WIDTH = 88
+_MARGIN = 7  # for a paragraph's label
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -37,6 +39,27 @@ def format_pvalue(pvalue: float) -> str:
     return f"{pvalue:.1e}" if pvalue > 1e-300 else "<1e-300"
 
 
+def pvalue_text(pvalue: float, n_resamples: int | None) -> str:
+    """A p-value that is as small as the sign flips allow, or below 0.001, is given as a bound."""
+    if n_resamples is not None and pvalue <= 1.0001 / (n_resamples + 1):
+        unit = 10.0 ** math.floor(math.log10(pvalue) + 1e-9)
+        bound = (
+            10 * unit
+            if 4.99 * unit < pvalue < 0.01
+            else (math.floor(pvalue / unit + 1e-9) + 1) * unit
+        )
+        return f"<{bound:.8f}".rstrip("0").rstrip(".")
+    if pvalue < 0.001:
+        return "<0.001"
+    return "" if math.isnan(pvalue) else f"{pvalue:.{4 if round(pvalue, 3) == 0.05 else 3}f}"
+
+
+def stated(pvalue: float, n_resamples: int | None) -> str:
+    """``"p = 0.012"`` or ``"p < 0.001"``."""
+    text = pvalue_text(pvalue, n_resamples)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
 def _latex(text: str) -> str:
     return re.sub(r"\s+", " ", "".join(_LATEX.get(char, char) for char in text))
 
@@ -46,28 +69,52 @@ class Paragraph:
     text: str
     item: bool = False  # one of a list
     code: bool = False
+    label: str = ""  # in the margin. A space continues the label before
 
     def as_text(self) -> str:
-        if self.code:
-            return f"    {self.text}"
-        first, later = ("- ", "  ") if self.item else ("", "")
-        return textwrap.fill(
-            self.text,
-            WIDTH,
-            initial_indent=first,
-            subsequent_indent=later,
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
+        margin = self.label.ljust(_MARGIN) if self.label else "    " * self.code
+        first, later = ("- ", "  ") if self.item else (margin, " " * len(margin))
+        if self.code:  # it breaks only between terms or arguments
+            return _wrapped_code(self.text, first, later)
+        text = re.sub(r"\bp ([=<]) ", "p\0\\1\0", self.text)  # a p-value stays in one piece
+        options: Any = {
+            "initial_indent": first,
+            "subsequent_indent": later,
+            "break_on_hyphens": False,
+        }
+        return textwrap.fill(text, WIDTH, **options).replace("\0", " ")
 
     def as_html(self) -> str:
         text = _html(self.text)
-        text = f"<code>{text}</code>" if self.code else text
-        return f'<p style="margin: 0.3em 0; max-width: 50em">{"&bull; " * self.item}{text}</p>'
+        text = f'<code style="overflow-wrap: anywhere">{text}</code>' if self.code else text
+        if self.label:
+            label = f'<b style="flex: 0 0 4.2em">{_html(self.label)}</b>'
+            return f'<p style="{_STYLE}; display: flex">{label}<span>{text}</span></p>'
+        return f'<p style="{_STYLE}">{"&bull; " * self.item}{text}</p>' if text else ""
 
     def as_latex(self) -> str:
         text = rf"\texttt{{{_latex(self.text)}}}" if self.code else _latex(self.text)
-        return r"\par\noindent " + r"$\bullet$ " * self.item + text
+        label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
+        return (
+            r"\par\noindent " + r"$\bullet$ " * self.item + label + text
+            if text
+            else r"\par\smallskip"
+        )
+
+
+GAP = Paragraph("")
+_STYLE = "margin: 0.3em 0; max-width: 52em"
+
+
+def _wrapped_code(code: str, first: str, later: str) -> str:
+    """A formula breaks before a plus sign. Python stays on one line, so that it can be pasted."""
+    if not code.startswith("gof_gee."):
+        code = re.sub(r" (?!\+ )", "\0", code)
+        code = textwrap.fill(
+            code, WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+        )
+        return code.replace("\0", " ")
+    return first + code
 
 
 def _html(text: str) -> str:
@@ -91,21 +138,21 @@ class Table:
             ).rstrip()
             for row in every
         ]
-        rule = "-" * WIDTH
-        return "\n".join([rule, lines[0], rule, *lines[1:], rule] if self.header else lines)
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:
             sides = ("left" if side == "l" else "right" for side in self.align)
             cells = (
-                f'<{tag} style="text-align: {side}">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{_html(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
         head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
         body = "".join(line(row, "td") for row in self.rows)
-        return f'<table class="simpletable">{head}<tbody>{body}</tbody></table>'
+        start = '<table class="simpletable" style="margin: 0.6em 0">'
+        return f"{start}{head}<tbody>{body}</tbody></table>"
 
     def as_latex(self) -> str:
         def line(row: Sequence[str]) -> str:
@@ -126,9 +173,8 @@ class Summary:
     blocks: Sequence[Paragraph | Table]
 
     def as_text(self) -> str:
-        rule = "=" * WIDTH
-        body = [block.as_text() for block in self.blocks]
-        return "\n".join([self.title.center(WIDTH).rstrip(), rule, *body, rule])
+        title = textwrap.fill(self.title, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+        return "\n".join([title, *(block.as_text() for block in self.blocks)]).rstrip()
 
     def as_html(self) -> str:
         body = "\n".join(block.as_html() for block in self.blocks)

@@ -15,7 +15,9 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
 from gof_gee._errors import GofError
 from gof_gee.covariance.clusters import Clusters
-from gof_gee.dropout.model import default_dropout, require_independence
+from gof_gee.dropout.base import default_dropout
+from gof_gee.dropout.model import WeightedGEE, is_correlated
+from gof_gee.dropout.ordinal import WeightedOrdinalGEE
 from gof_gee.dropout.panel import observed_panel, panel_weights, parse_formula, per_row
 from gof_gee.fit.build import FitFailedError, fit_arrays, require_solved
 from gof_gee.fit.snapshot import Fit
@@ -66,12 +68,16 @@ class Scenario:
             raise GofError("generate must be a function from a numpy Generator to a data frame.")
         if len(parse_formula(self.formula, "formula")[0]) != 1:
             raise GofError(f"The formula needs one response: {self.formula!r}.")
+        if self.dropout and self.time is None:
+            raise GofError("Weighting for dropout needs time=.")
+        if self.dropout and self.ordinal and self.cov_struct is not None:
+            raise GofError("An ordinal fit is weighted under independence. Leave cov_struct out.")
         if self.dropout:
-            require_independence(self.cov_struct)
-            if self.time is None or self.ordinal:
-                raise GofError("Weighting for dropout needs time=, and a fit that is not ordinal.")
+            is_correlated(self.cov_struct)
 
     def _fit(self, data: Any) -> Fit:
+        if self.dropout and (self.ordinal or is_correlated(self.cov_struct)):
+            return read_fit(self._weighted(as_frame(data)).fit())
         frame, details = self._observed(as_frame(data))
         family = self.family or (families.Binomial() if self.ordinal else families.Gaussian())
         working = self.cov_struct or (
@@ -99,6 +105,14 @@ class Scenario:
             response, variables, family, observations, structure, categories, **details
         )
 
+    def _weighted(self, frame: pd.DataFrame) -> Any:
+        options: dict[str, Any] = {"time": self.time, "family": self.family}
+        options["dropout"] = self.dropout if isinstance(self.dropout, str) else None
+        if self.ordinal:
+            return WeightedOrdinalGEE.from_formula(self.formula, self.groups, frame, **options)
+        options["cov_struct"] = copy.deepcopy(self.cov_struct)
+        return WeightedGEE.from_formula(self.formula, self.groups, frame, **options)
+
     def _observed(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
         if not self.dropout:
             response = formulas.parse(self.formula)[0][0][0].names[0]
@@ -109,7 +123,11 @@ class Scenario:
         found = panel_weights(panel, dropout, _NAMES, pooled=False, cap=None)
         if found.estimated is None:
             return panel.frame, {}
-        return panel.frame, {"weights": found.weights, "estimated_weights": found.estimated}
+        return panel.frame, {
+            "weights": found.weights,
+            "estimated_weights": found.estimated,
+            "dropout": found,
+        }
 
     def _through_statsmodels(self, frame: pd.DataFrame, family: Any, working: Any) -> Fit:
         options = {"family": family, "cov_struct": copy.deepcopy(working)}

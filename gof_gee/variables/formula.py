@@ -31,6 +31,7 @@ class Factor:
     names: tuple[str, ...]  # what it reads, other than the functions it calls
     plain: bool  # a variable and nothing else
     categorical: bool  # a variable inside C()
+    grouping: tuple[str, ...] = ()  # those of `names` that it only groups by
 
     @property
     def label(self) -> str:
@@ -145,7 +146,12 @@ def factor_of(code: str) -> Factor:
     found = (_name_of(node) for node in ast.walk(root) if id(node) not in called)
     names = tuple(dict.fromkeys(name for name in found if name is not None))
     wrapped = isinstance(root, ast.Call) and _calls(root, "C") and _name_of(root.args[0])
-    return Factor(code, names, _name_of(root) is not None, bool(wrapped))
+    calls = (node for node in ast.walk(root) if isinstance(node, ast.Call))
+    keys = (
+        key for each in calls if getattr(each.func, "attr", "") == "groupby" for key in each.args
+    )
+    grouping = tuple(filter(None, map(_name_of, keys)))
+    return Factor(code, names, _name_of(root) is not None, bool(wrapped), grouping)
 
 
 def columns_by_term(terms: Sequence[Term], columns: Sequence[str]) -> dict[str, list[int]]:
@@ -224,3 +230,14 @@ def width(factor: Factor, data: Mapping[str, pd.Series], namespace: Mapping[str,
         column = pd.Series(whole)
         return 1 if column.dtype.kind in "fiu" else column.nunique()
     return 1
+
+
+def words(code: str) -> set[str]:
+    """Everything in formula text that could be a name."""
+    return set(re.findall(r"\w+", code))
+
+
+def environment(names: Mapping[str, Any]) -> Any:
+    """`names` as from_formula's eval_env: 0.15 takes a dict, and 0.14 patsy's class."""
+    newer = hasattr(statsmodels.formula, "options")
+    return dict(names) if newer else patsy.EvalEnvironment([dict(names)])

@@ -81,6 +81,15 @@ class Variable:
     def discrete(self) -> bool:
         return self.kind == "label" or len(self.distinct) <= FEW_VALUES
 
+    def logarithm(self, ratio: float) -> np.ufunc | None:
+        """np.log, or np.log1p for counts with zeros, if the values span more than `ratio`."""
+        low, high = self.distinct[[0, -1]]
+        if self.kind != "number" or low < 0 or len(self.distinct) < 4:
+            return None
+        if low > 0:
+            return np.log if high > ratio * low else None
+        return np.log1p if high + 1 > max(ratio, 5) else None
+
     def equals(self, other: Variable) -> bool:
         """Whether each row has the same value in both, however they order their labels."""
         if len(self.distinct) != len(other.distinct):
@@ -165,9 +174,30 @@ class Variable:
     def cut_bins(self, cuts: Array) -> Bins:
         if not len(cuts):
             return Bins(self.cut(cuts), [f"any {self.name}"])
+        if self.kind == "label":
+            groups = np.split(self.distinct, np.searchsorted(self.distinct, cuts, side="right"))
+            return Bins(self.cut(cuts), [self._one_of(each) for each in groups])
         name, ends = self.name, self._describe_all(cuts)
         middle = [f"{low} < {name} <= {high}" for low, high in pairwise(ends)]
         return Bins(self.cut(cuts), [f"{name} <= {ends[0]}", *middle, f"{name} > {ends[-1]}"])
+
+    def _one_of(self, values: Array) -> str:
+        labels = [self.describe(each) for each in values]
+        listed = " or ".join(labels) if len(labels) <= 3 else f"{labels[0]} to {labels[-1]}"
+        return f"{self.name} = {listed}"
+
+    def in_windows(self, cuts: Any) -> Variable:
+        """Times as scheduled visits: the intervals between `cuts`, closed on the right."""
+        try:
+            bins = self.cut_bins(np.unique(self.numbers(list(cuts))))
+        except (TypeError, ValueError) as error:
+            raise GofError(
+                f"visits must be a list of cut points of {self.name!r}, not {cuts!r}. ({error})"
+            ) from error
+        windows = Variable(self.name, bins.codes.astype(float), "label", bins.labels)
+        if len(windows.distinct) < 2:
+            raise GofError(f"visits={cuts!r} leaves all values of {self.name!r} in one visit.")
+        return windows
 
     def quantile_bins(self, count: int) -> Bins:
         """`count` groups of about equal size, or the variable's own values if it has no more."""

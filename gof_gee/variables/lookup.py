@@ -67,6 +67,34 @@ class Variables:
         return sides if self.layout is None else (sides[0], list(self.layout.columns))
 
     @cached_property
+    def written(self) -> tuple[Sequence[Term], dict[Term, list[int]]]:
+        """The left side, and the right side's terms with their columns. The intercept is ().
+
+        A fit from arrays has no left side, and a term for each column.
+        """
+        left, right = self._sides
+        names = {formulas.term_name(term) or "Intercept": term for term in right}
+        if right and set(self.terms) <= set(names):
+            return left, {term: self.terms.get(name, []) for name, term in names.items()}
+        ones = (self.design == 1).all(axis=0)
+        own = [(formulas.factor_of(formulas.quote(name)),) for name in self.names]
+        return (), {() if ones[at] else term: [at] for at, term in enumerate(own)}
+
+    def fitted_frame(self, namespace: Mapping[str, Any]) -> pd.DataFrame:
+        """A new frame of the fitted rows, with every variable that the formula reads."""
+        frame = self.detached().frame
+        assert frame is not None
+        left, right = self.written
+        for name in {name for term in [*left, *right] for each in term for name in each.names}:
+            given: Any = namespace.get(name)
+            if name in self._plain and (name not in frame.columns or not left):
+                frame[name] = self._plain[name]
+            elif name not in frame.columns and np.ndim(given) == 1:
+                with suppress(GofError):  # knots, say, and not a variable
+                    frame[name] = as_column(given)[self._rows_of(given, name)]
+        return frame
+
+    @cached_property
     def terms(self) -> dict[str, list[int]]:
         """The design columns of each model term."""
         if self.layout is None:
@@ -141,6 +169,32 @@ class Variables:
                 if column.equals(variable):
                     return column
         return variable
+
+    def name_of(self, values: Array, transform: Callable[[Array], Array]) -> str | None:
+        """A numeric column of which `transform` gives `values`."""
+        with suppress(GofError):
+            for frame in self._frames:
+                rows = self._rows_in(frame)
+                for name, column in frame.select_dtypes("number").items():
+                    numbers = column.to_numpy(float, na_value=np.nan)[rows]
+                    if isinstance(name, str) and np.allclose(
+                        transform(numbers), values, 1e-9, 1e-12
+                    ):
+                        return name
+        return None
+
+    def name_of_groups(self, codes: Array) -> str | None:
+        """A column that groups the rows as `codes` do."""
+        wanted = pd.factorize(codes)[0]
+        with suppress(GofError, TypeError):
+            for frame in self._frames:
+                rows = self._rows_in(frame)
+                for name, column in frame.items():
+                    if isinstance(name, str) and np.array_equal(
+                        pd.factorize(column.iloc[rows])[0], wanted
+                    ):
+                        return name
+        return None
 
     def resolve(self, given: Any, argument: str) -> Variable:
         """A variable from its name, or from one value per row."""
@@ -270,7 +324,7 @@ class Variables:
 
     def _readable(self, factor: Factor) -> list[str]:
         """A factor's variables, unless it is the factor that fills in their missing values."""
-        names = list(filter(self.has, factor.names))
+        names = [each for each in factor.names if self.has(each) and each not in factor.grouping]
         plain = all(name in self._plain for name in names)
         return names if plain or not any(pd.isna(self.column(n)).any() for n in names) else []
 
@@ -299,6 +353,7 @@ class Variables:
 
     def _covariate(self, name: str, factors: list[Factor]) -> Covariate:
         variable = self[name]
+        factors = [each for each in factors if not each.grouping] or factors
         for factor in factors:
             if factor.plain or factor.categorical:
                 return Covariate(variable, factor.code, variable)

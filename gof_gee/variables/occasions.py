@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gof_gee._arrays import Array
 from gof_gee._limits import MAX_VISITS
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.variables.levels import FEW_VALUES, Variable
 from gof_gee.variables.lookup import Variables
 
 _MOST_PERIODS = 36
+_LEADING = 1_000  # rows, which as a rule show that a variable is no function of time
 _TIME_WORDS = {"time", "period", "visit", "occasion", "wave", "day", "week", "month", "year"}
 
 
@@ -40,6 +42,21 @@ class Occasions:
     @property
     def count(self) -> int:
         return len(self.variable.distinct)
+
+    @cached_property
+    def in_order(self) -> Clusters:
+        return self.clusters.sorted_by(self.variable.values)
+
+    def determine(self, values: Array) -> bool:
+        """Whether `values` are a function of the time. Times that hardly repeat prove nothing."""
+        if 2 * self.count > len(values):
+            return np.array_equal(values, self.variable.values)
+        leading = pd.unique(self.variable.values[:_LEADING]), pd.unique(values[:_LEADING])
+        if len(leading[1]) > len(leading[0]):
+            return False
+        table = np.empty(self.count)
+        table[self.variable.codes] = values
+        return np.array_equal(table[self.variable.codes], values)
 
     @cached_property
     def distinct_within(self) -> bool:

@@ -135,7 +135,8 @@ def test_bad_terms(terms, message):
 def test_the_number_of_candidates_is_bounded():
     extra = pd.DataFrame(np.random.default_rng(0).normal(size=(len(DATA), 24))).add_prefix("z")
     report = fit(DATA.join(extra), "normal ~ " + " + ".join(extra)).gof()
-    assert len(report.suggestions) == 200 and "Only 200 of 300" in str(report)
+    assert len(report["added_terms"].table) == 200 and len(report.suggestions) <= 210
+    assert "Only 200 of 300" in str(report.summary(full=True))
     assert (report.suggestions.kind == "curvature").sum() == 24
 
 

@@ -25,6 +25,7 @@ FITTERS = {
     "gamma": lambda data: fit(data, f"positive ~ {RIGHT}"),
     "trials": lambda data: fit(data, f"share ~ {RIGHT}", Binomial(), weights=data.n),
     "ordinal": fit_ordinal,
+    "no time": lambda data: fit(data, "normal ~ arm + x"),
     "weighted": lambda data: WeightedGEE.from_formula(
         f"normal ~ {RIGHT}", "id", data, time="t"
     ).fit(),

@@ -171,7 +171,7 @@ def test_gaps():
         ({"data": DATA.assign(x=DATA.x.where(DATA.id != 7))}, r"'x' is missing.*subjects 7"),
         ({"data": DATA.assign(other=np.nan), "dropout": "other"}, "'other' is missing"),
         ({"data": DATA.assign(last=DATA.id != DATA.id.shift(-1)), "dropout": "last"}, "separation"),
-        ({"cov_struct": cov.Exchangeable()}, "biased"),
+        ({"cov_struct": cov.Nested()}, "not Nested"),
         ({"dropout": "nromal"}, "Did you mean 'normal'"),
         ({"dropout": "y ~ x"}, "right side"),
         ({"time": None}, "time="),
@@ -206,14 +206,14 @@ def test_variances_that_weighting_invalidates_are_refused():
 def test_the_report_finds_dropout_and_gives_a_call_that_runs():
     data = DATA.rename(columns={"t": "visit"})
     report = fit(data, "normal ~ arm + x", time="visit").gof()
-    assert report["dropout"].pvalue < 0.01 and "may mislead" in " ".join(str(report).split())
+    assert report["dropout"].pvalue < 0.01 and "may bias the fit" in " ".join(str(report).split())
     assert not report.to_frame().in_overall["dropout"]
     others = [name for name in report if name != "dropout"]
     assert report.pvalue == fit(data, "normal ~ arm + x", time="visit").gof(others).pvalue
     table = report["dropout"].table
     assert (table.mean_of_leavers < table.mean_of_stayers).all()
     assert table.left.sum() == 200 - (data.visit == 3).sum()
-    assert report["dropout"].advice in str(report)
+    assert report["dropout"].advice in str(report.summary(full=True))
     res = eval(report["dropout"].advice, {"gof_gee": gof_gee, "sm": sm, "data": data})
     np.testing.assert_allclose(res.params, weighted(formula="normal ~ arm + x").params)
 
@@ -232,9 +232,7 @@ def test_the_report_finds_dropout_and_gives_a_call_that_runs():
 def test_the_advised_call_keeps_the_family_and_its_parameters(family):
     formula = "positive ~ arm + x + t"
     plain = fit(DATA, formula, family)
-    res = eval(
-        plain.gof.dropout().advice, {"gof_gee": gof_gee, "sm": sm, "data": DATA, "res": plain}
-    )
+    res = eval(plain.gof.dropout().advice, {"gof_gee": gof_gee, "sm": sm, "data": DATA})
     np.testing.assert_allclose(res.params, weighted(formula=formula, family=family).params)
 
 

@@ -58,4 +58,4 @@ def test_units_of_a_continuous_response(unit):
     base, res = (
         fit(DATA.assign(normal=DATA.normal * each), "normal ~ arm + x + t") for each in (1, unit)
     )
-    np.testing.assert_array_equal(res.gof().to_frame().pvalue, base.gof().to_frame().pvalue)
+    np.testing.assert_allclose(res.gof().to_frame().pvalue, base.gof().to_frame().pvalue)

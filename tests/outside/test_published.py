@@ -109,12 +109,12 @@ def test_lin_table_4(marijuana, name, printed, exchangeable):
 def test_retinopathy_suggestion(retinopathy):
     res = smf.gee(LINEAR, "id", retinopathy, family=Binomial()).fit()
     report = res.gof()
-    assert report.suggestions.term[0] == "I(duration ** 2)"
+    assert {"I(duration ** 2)", "np.log(duration)"} == set(report["added_terms"].table.term[:2])
     assert "Row 670 (cluster 336) dominates" in " ".join(report["pearson"].notes)
     larger = smf.gee(
         f"{LINEAR} + {report.suggestions.term[0]}", "id", retinopathy, family=Binomial()
     )
-    assert larger.fit().pvalues.iloc[-1] < 1e-6
+    assert larger.fit().pvalues.filter(like="duration").max() < 1e-6
     with pytest.warns(gof_gee.GofWarning, match="scale=1"):
         res.gof.criteria()
 

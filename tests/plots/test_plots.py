@@ -7,6 +7,8 @@ import pytest
 import statsmodels.api as sm
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from pytest import approx
+from scipy import stats
 
 import gof_gee
 from gof_gee import GofError, GofWarning
@@ -30,15 +32,15 @@ def test_the_report_figure_leaves_global_state_alone(main_effects):
     settings = matplotlib.rcParams.copy()
     figure = render(main_effects.gof().plot())
     titles = [ax.get_title().split()[1] for ax in figure.axes]
-    assert titles == ["Calibration", "Cluster", "Partition", "Cumulative", "Influence"]
+    assert titles == ["Observed", "Calibration", "Cluster", "Partition", "Cumulative", "Influence"]
     assert matplotlib.rcParams.copy() == settings and not pyplot.get_fignums()
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
 def test_panels_that_do_not_apply_are_left_out(main_effects):
     own = Figure()
-    assert main_effects.gof(["link"]).plot(own, envelope=False) is own and len(own.axes) == 2
-    assert len(render(fit_ordinal(DATA).gof().plot()).axes) == 5
+    assert main_effects.gof(["link"]).plot(own, envelope=False) is own and len(own.axes) == 3
+    assert len(render(fit_ordinal(DATA).gof().plot()).axes) == 6
 
 
 def test_each_plot_takes_an_ax(main_effects):
@@ -102,8 +104,8 @@ def test_dollars_and_long_names_are_text():
     res = sm.GEE(data.normal.rename(name), design, data.id).fit()
     figure = render(res.gof().plot(envelope=False))
     assert (
-        figure.axes[3].get_xlabel().startswith(r"cost in \$")
-        and len(figure.axes[3].get_xlabel()) < 50
+        figure.axes[4].get_xlabel().startswith(r"cost in \$")
+        and max(map(len, figure.axes[4].get_xlabel().splitlines())) < 50
     )
     render(gof_gee.plot_qq({name: res, "$b^$": res}))
 
@@ -117,3 +119,43 @@ def test_paths_over_dates_and_labels():
 def test_very_many_clusters_keep_their_tails():
     ranks = shown_ranks(100_000)
     assert len(ranks) <= 1000 and {*range(100), *range(99_900, 100_000)} <= set(ranks)
+
+
+def test_observed_and_fitted_means():
+    weights = 1.0 + DATA.id % 3
+    res = fit(DATA, "normal ~ arm + C(t)", weights=weights)
+    ax = render(res.gof.plot_fit("t", "arm")).axes[0]
+    rows = DATA.assign(w=weights).query("arm == 0 and t == 2")
+    mean = sm.WLS(rows.normal, np.ones(len(rows)), rows.w).fit(cov_type="HC1")
+    points, _, (bars,) = ax.containers[0]
+    assert points.get_ydata()[2] == approx(mean.params.iloc[0]) and legend(ax) == [
+        "arm = 0",
+        "arm = 1",
+    ]
+    half = stats.t.ppf(0.975, len(rows) - 1) * mean.bse.iloc[0]
+    assert np.ptp(bars.get_segments()[2][:, 1]) == approx(2 * half)
+    assert ax.lines[1].get_ydata()[2] == approx(res.fittedvalues[rows.index].mean())
+
+
+@pytest.mark.parametrize("over", ["x", "site", "day", "wait", None])
+@pytest.mark.parametrize("by", [None, "age"])
+def test_means_along_any_variable(over, by):
+    data = DATA.assign(wait=pd.to_timedelta(DATA.t, "D"))
+    data["day"] = data.wait + pd.Timestamp("2020-01-01")
+    assert fit(data).gof.plot_fit(over, by).axes[0].has_data()
+    assert legend(fit_ordinal(data).gof.plot_fit(over, by).axes[0])[0] == "grade = 0"
+
+
+def test_with_no_arguments_the_means_show_the_reports_place(main_effects):
+    ax = main_effects.gof.plot_fit().axes[0]
+    assert ax.get_xlabel() == "time" and legend(ax) == ["drug = 0", "drug = 1"]
+
+
+def test_an_outlier_is_marked_at_the_edge():
+    res = fit(DATA.assign(normal=DATA.normal + 12 * (DATA.index == 9)), "normal ~ x")
+    ax = res.gof.plot_qq(envelope=False).axes[0]
+    assert (
+        ax.get_ylim()[1] < res.gof.cluster_residuals().q.max() / 2
+        and "off the axis" in legend(ax)[0]
+    )
+    assert "2" in [each.get_text() for each in ax.texts]

@@ -180,7 +180,7 @@ def test_overdispersion_is_noted_on_model_based_statistics():
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_refusals():
-    with pytest.raises(GofError, match=r"GEE fit.*GLMResults"):
+    with pytest.raises(GofError, match=r"GLM fit has no clusters"):
         gof_gee.gof(smf.glm("y ~ x", DATA).fit())
     with pytest.raises(GofError, match=r"Call \.fit\(\)"):
         gof_gee.gof(smf.gee("y ~ x", "id", DATA))
@@ -202,7 +202,7 @@ def test_refusals():
 def test_warnings_show_in_the_report():
     unfinished = smf.gee("y ~ x", "id", DATA, family=Binomial()).fit(1, start_params=[1.0, -1.0])
     with pytest.warns(GofWarning, match="did not converge") as caught:
-        assert "Warning: The parameters do not solve" in str(unfinished.gof())
+        assert "Mind   The parameters do not solve" in str(unfinished.gof())
     assert caught[0].filename == __file__
     data = DATA.assign(y=DATA.y * (DATA.site != "east"))
     with pytest.warns(GofWarning, match="separation"):

@@ -3,13 +3,14 @@ import re
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from pytest import approx
 
 from gof_gee import GofError, GofWarning
 from gof_gee.core import reference
 from gof_gee.engine.registry import TESTS
-from gof_gee.report.summary import format_pvalue
-from tests.helpers import assert_same_report, fit, study
+from gof_gee.report.summary import format_pvalue, pvalue_text
+from tests.helpers import Poisson, assert_same_report, fit, study
 
 DATA = study()
 
@@ -24,7 +25,7 @@ def test_the_depression_verdicts(main_effects, interaction):
     assert "exploratory" in words(rejected) and "severe = 1, drug = 1, time = 2" in words(rejected)
     assert kept.pvalue > 0.05 and "not rejected" in words(kept) and "can miss" in words(kept)
     lines = str(rejected).splitlines()
-    assert len(lines) <= 36 and max(map(len, lines)) <= 88
+    assert len(lines) <= 24 and max(map(len, lines)) <= 88
 
 
 def test_a_report_agrees_with_its_tests(main_effects):
@@ -33,6 +34,7 @@ def test_a_report_agrees_with_its_tests(main_effects):
     for name in report:
         alone = getattr(main_effects.gof, name)(n_resamples=499, rng=3)
         assert (alone.statistic, alone.pvalue) == (frame.statistic[name], frame.pvalue[name])
+    frame = frame[frame.in_overall]
     assert (frame.adjusted_pvalue >= frame.pvalue).all() and frame.pvalue.min() == 1 / 500
     assert report.pvalue == frame.adjusted_pvalue.min()
     assert main_effects.gof("link").pvalue == main_effects.gof.link().pvalue
@@ -87,9 +89,9 @@ def test_residual_sums_count_for_less_only_beside_the_link_test(name):
 def test_a_smaller_share_is_explained_beside_a_small_pvalue():
     res = fit(DATA)
     pvalue, note = res.gof.pearson().pvalue, "pearson overlaps with link, so it has 25%"
-    assert note in words(res.gof(["pearson", "link"], alpha=pvalue))
-    assert note not in words(res.gof(["pearson", "link"], alpha=pvalue / 2))
-    assert note not in words(res.gof(["pearson", "deciles"], alpha=pvalue))
+    assert note in str(res.gof(["pearson", "link"], alpha=pvalue).notes)
+    assert note not in str(res.gof(["pearson", "link"], alpha=pvalue / 2).notes)
+    assert note not in str(res.gof(["pearson", "deciles"], alpha=pvalue).notes)
 
 
 def test_many_clusters_flip_in_blocks():
@@ -101,10 +103,11 @@ def test_many_clusters_flip_in_blocks():
 def test_skipped_tests_are_rows_with_reasons():
     report = fit(DATA, "count ~ x").gof()
     assert "0/1" in report.to_frame().reason["pearson"] and np.isnan(report["pearson"].pvalue)
-    assert "pearson, sum_of_squares: Skipped. The test needs a 0/1" in words(report)
+    assert "pearson, sum_of_squares: Skipped. The test needs a 0/1" in words(report.summary(True))
+    assert "pearson" not in words(report)
     assert "Not applicable" in str(report["pearson"]) and 0 < report.pvalue <= 1
     with pytest.warns(GofWarning, match="No test of the model's fit applies"):
-        assert "no overall p-value" in words(fit(DATA, "y ~ 1").gof())
+        assert "is saturated" in words(fit(DATA, "y ~ 1").gof())
 
 
 @pytest.mark.parametrize(
@@ -152,5 +155,34 @@ def test_pickles_leave_the_data_behind():
     stored = pickle.dumps(report)
     assert len(stored) < 40_000
     loaded = pickle.loads(stored)
-    assert str(loaded) == str(report) and len(loaded.plot().axes) == 3
+    assert str(loaded) == str(report) and len(loaded.plot().axes) == 4
     assert pickle.loads(pickle.dumps(report["deciles"])).table.equals(report["deciles"].table)
+
+
+@pytest.mark.parametrize(
+    ("pvalue", "flips", "text"),
+    [
+        (1 / 2000, 1999, "<0.001"),
+        (1 / 200, 199, "<0.01"),
+        (1 / 32, 31, "<0.04"),
+        (0.0504, 1999, "0.0504"),
+    ],
+)
+def test_a_pvalue_at_its_floor_is_a_bound(pvalue, flips, text):
+    assert pvalue_text(pvalue, flips) == text
+
+
+@pytest.mark.filterwarnings("ignore::gof_gee.GofWarning", "ignore:Iteration limit")
+def test_the_line_limit_holds_when_everything_is_wrong():
+    data = study(18, 6).query("t < 2 + id % 5").rename(columns={"x": "a_long_name" * 6})
+    data["count"] = (np.exp(data.t**2 / 5 + data.normal) * (data.other > -0.5)).round()
+    formula = f"count ~ {'a_long_name' * 6} * arm + C(site) + age + t + other"
+    report = (
+        smf.gee(formula, "id", data, family=Poisson(), weights=1.0 + data.arm)
+        .fit(maxiter=0, start_params=np.eye(9)[0])
+        .gof()
+    )
+    lines = str(report).splitlines()
+    assert len(lines) <= 24 and max(map(len, lines)) <= 88 and "did not converge" in words(report)
+    for shown in (report.summary().as_html(), report.summary().as_latex()):
+        assert shown.index("The model is") < shown.index("adj. p") < shown.index("Mind")

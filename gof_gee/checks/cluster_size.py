@@ -1,0 +1,70 @@
+"""Does the response depend on the size of its cluster? (Williamson, Datta and Satten 2003.)"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._errors import NotApplicableError
+from gof_gee.checks.assumption import Assumption, worded
+from gof_gee.diagnostics.means import fitted_means, group_means
+from gof_gee.engine.directions import Directions
+from gof_gee.engine.finding import Finding
+from gof_gee.fit.covariates import follow_up
+from gof_gee.fit.snapshot import Fit
+from gof_gee.report.checks import ClusterSizeResult
+from gof_gee.variables.levels import Variable
+
+
+class ClusterSize(Assumption):
+    """Check that large and small clusters have the same mean, given the covariates.
+
+    It is the score test for the logarithm of the size.
+
+    Returns
+    -------
+    GofResult
+        With `table` (observed and fitted means by size), `advice` and `plot()`.
+    """
+
+    name = "cluster_size"
+    null = "Given the covariates, the response does not depend on the size of its cluster."
+    question = "informative cluster size"
+    adds_nothing = "The model's covariates already fix each cluster's size."
+
+    def check(self, fit: Fit) -> None:
+        clusters, weights = fit.observations, fit.kind.sampling
+        if not np.ptp(clusters.sizes):
+            raise NotApplicableError("All clusters have the same size.")
+        if fit.dropout is not None or follow_up(fit) is not None:
+            raise NotApplicableError(
+                "The sizes differ because some subjects were followed for longer than others, "
+                "which is a question of dropout."
+            )
+        if weights is not None and np.allclose(totals := fit.clusters.sum(weights), totals[0]):
+            raise NotApplicableError("The weights already make each cluster count the same.")
+
+    def directions(self, fit: Fit) -> Directions:
+        return self.added_columns(fit.observations.spread(np.log(fit.observations.sizes)))
+
+    def conclude(self, finding: Finding) -> ClusterSizeResult:
+        fit, clusters, pvalue = finding.fit, finding.fit.observations, finding.score.pvalue
+        sizes = Variable("size", clusters.sizes.astype(float))
+        groups = sizes.cut(sizes.finest_cuts(int(np.clip(clusters.count // 10, 2, 6))))
+        sd, fitted = fit.by_observation(fit.response_sd).sum(axis=1), fitted_means(fit).values
+        means = group_means(
+            fit, clusters.spread(groups), groups.max() + 1, fit.level, fitted, sd, bounded=False
+        )
+        table = pd.DataFrame(
+            {"size": np.bincount(groups, clusters.sizes) / np.bincount(groups)} | means
+        )
+        gap = table["observed"] - table["fitted"]
+        words = worded(
+            pvalue,
+            f"Larger clusters have {'higher' if gap.iloc[-1] > gap.iloc[0] else 'lower'} responses",
+            "For the typical cluster, fit Independence with weights 1 / size.",
+            "At stake is the meaning of the coefficients: unweighted independence describes the "
+            "typical row, and a working correlation neither.",
+        )
+        columns = ["size", "observed", "fitted", "lower", "upper"]
+        return finding.result(ClusterSizeResult, table=table[columns], **words)

@@ -1,0 +1,206 @@
+"""Is the working correlation the residuals' own?
+
+For a pair with working correlation rho, ``e_s e_t - rho (e_s^2 + e_t^2) / 2`` has mean 0 whatever
+the scale. These are summed against the lag, in a contrast that the fitted parameter cannot move.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import NotApplicableError
+from gof_gee.checks.assumption import LEVEL, Assumption, worded
+from gof_gee.core.flips import MOST_BLOCKS, restored_residuals
+from gof_gee.core.lags import Pairs, pairs_by_lag, visit_numbers
+from gof_gee.core.projection import coefficient_covariance
+from gof_gee.covariance import structures
+from gof_gee.covariance.correlation import Compound, Correlation, Covariance, Markov
+from gof_gee.engine.directions import Moments
+from gof_gee.engine.finding import Finding
+from gof_gee.fit.covariates import varying_covariates
+from gof_gee.fit.snapshot import Fit
+from gof_gee.report.checks import CorrelationResult
+from gof_gee.sampling.margins import Levels
+
+_FEWEST_PAIRS = 5
+_STAKE = "The coefficients and their robust standard errors stay valid. At stake is precision."
+
+
+class WorkingCorrelation(Assumption):
+    """Check the working correlation against the residuals' own, lag by lag.
+
+    A lag counts scheduled visits or, where times are irregular, each cluster's visits in order.
+    Without a time, only working independence can be checked.
+
+    Returns
+    -------
+    GofResult
+        With `table` (the `empirical` and `working` correlation by `lag`), `advice` and `plot()`.
+    """
+
+    name = "correlation"
+    null = "The working correlation is the true one."
+    question = "a wrong working correlation"
+
+    def check(self, fit: Fit) -> None:
+        if fit.is_sampled:
+            raise NotApplicableError("The check does not allow for sampling or dropout weights.")
+        if (fit.observations.sizes > 1).sum() < _FEWEST_PAIRS:
+            raise NotApplicableError("Too few clusters have two rows that could be correlated.")
+        if isinstance(fit.structure, structures.Unstructured):
+            raise NotApplicableError("An unstructured working correlation assumes no pattern.")
+        if not fit.assumes_independence and fit.observations.largest < 3:
+            raise NotApplicableError(
+                "With two rows in a cluster, one correlation is no assumption."
+            )
+        if not fit.assumes_independence and visit_numbers(fit) is None:
+            raise NotApplicableError("The check needs the order of a cluster's rows. Pass time=.")
+
+    def directions(self, fit: Fit) -> Moments:
+        visit, clusters = visit_numbers(fit), fit.observations
+        residual = _standardized(fit, visit)
+        squares, sums = residual**2, clusters.sum(residual)
+        products = (sums @ sums - squares.sum()) / 2
+        rho = 2 * products / ((clusters.sizes - 1.0) @ clusters.sum(squares))
+        pairs = [] if visit is None else pairs_by_lag(fit, visit)
+        pairs = [each for each in pairs if len(each.later) >= _FEWEST_PAIRS]
+        table, gaps = _by_lag(fit, residual, pairs, rho)
+        about = table, visit, rho
+        contrast = _contrast(fit, table) if pairs else np.zeros(0)
+        if not fit.assumes_independence:
+            if not contrast.any():
+                raise NotApplicableError(
+                    "There are no more lags than the structure has parameters."
+                )
+            parts = gaps @ contrast
+            return self.moments(parts.sum(), parts @ parts, about=about)
+        # Under independence the products are uncorrelated, so their own squares give the variance.
+        spread = ((clusters.sum(squares) ** 2).sum() - squares @ squares) / 2
+        own = [squares[each.earlier] @ squares[each.later] for each in pairs]
+        totals = [products, gaps.sum(axis=0) @ contrast]
+        return self.moments(totals, np.diag([spread, contrast**2 @ np.array(own)]), about=about)
+
+    def conclude(self, finding: Finding) -> CorrelationResult:
+        fit, (table, visit, rho), pvalue = finding.fit, finding.about, finding.score.pvalue
+        found, remedy, stake = "", "", _STAKE
+        if pvalue <= LEVEL:
+            found, remedy = _found(fit, table, rho), _remedy(fit, table, visit, rho)
+            if fit.assumes_independence and varying_covariates(fit):
+                stake += " Keep independence if a covariate reacts to earlier responses."
+        return finding.result(
+            CorrelationResult, table=table, **worded(pvalue, found, remedy, stake)
+        )
+
+
+def _standardized(fit: Fit, visit: Array | None) -> Array:
+    """One residual per observation. A variance that changes with time is taken out."""
+    few = fit.n_clusters <= MOST_BLOCKS
+    residual = (restored_residuals(fit) if few else fit.residual) / fit.response_sd
+    if fit.thresholds > 1:
+        residual = fit.by_observation(residual * fit.response_sd).sum(axis=1)
+        residual = residual / Levels(fit.by_observation(fit.mean)).sd
+    if visit is None or fit.assumes_independence:
+        return residual / np.sqrt((residual**2).mean())
+    prior = 5 * (residual**2).mean()  # for visits that few clusters reach
+    return (
+        residual
+        / np.sqrt((np.bincount(visit, residual**2) + prior) / (np.bincount(visit) + 5))[visit]
+    )
+
+
+def _by_lag(
+    fit: Fit, residual: Array, pairs: list[Pairs], rho: float
+) -> tuple[pd.DataFrame, Array]:
+    """The table, and each cluster's sum at each lag of the products less their expectation."""
+    rows: list[tuple[int | str, int, float, float]] = []
+    clusters, gaps = fit.observations, np.zeros((fit.n_clusters, len(pairs)))
+    for at, each in enumerate(pairs):
+        one, other = residual[each.earlier], residual[each.later]
+        products, squares = one * other, (one * one + other * other) / 2
+        working = np.full(1, 0.0 if fit.assumes_independence else rho)
+        if fit.thresholds == 1 and not isinstance(fit.working.correlation, Compound):
+            working = fit.working.correlation.between(each.earlier, each.later)
+        elif fit.thresholds == 1:
+            working = fit.working.correlation.between(each.earlier[:1], each.later[:1])
+        gaps[:, at] = np.bincount(
+            clusters.codes[each.later], products - working * squares, clusters.count
+        )
+        empirical = products.sum() / np.sqrt((one @ one) * (other @ other))
+        rows.append((each.lag, len(one), empirical, working.mean()))
+    if not pairs:
+        rows.append(("any", int(clusters.sizes @ (clusters.sizes - 1)) // 2, rho, 0.0))
+    return pd.DataFrame(rows, columns=["lag", "pairs", "empirical", "working"]), gaps
+
+
+def _contrast(fit: Fit, table: pd.DataFrame) -> Array:
+    """The log of the lag, less what a change in the structure's parameters would explain of it."""
+    lag, working, structure = (
+        table["lag"].to_numpy(float),
+        table["working"].to_numpy(),
+        fit.structure,
+    )
+    moved, wanted = [np.ones(len(lag))], np.log(lag)
+    if isinstance(structure, structures.Autoregressive) and fit.thresholds == 1:
+        moved = [lag * fit.dependence[0] ** (lag - 1)] if np.ptp(working) > 1e-3 else [lag == 1]
+    elif isinstance(structure, structures.Stationary):
+        moved = [lag == each for each in range(1, structure.max_lag + 1)]
+    elif isinstance(structure, structures.Fixed):
+        moved.append(working)
+    root, columns = np.sqrt(table["pairs"].to_numpy()), np.column_stack(moved).astype(float)
+    left = wanted - columns @ np.linalg.lstsq(columns * root[:, None], wanted * root, rcond=1e-9)[0]
+    return left * (np.abs(left).max() > 1e-8)
+
+
+def _found(fit: Fit, table: pd.DataFrame, rho: float) -> str:
+    usable = table[table["pairs"] >= table["pairs"].max() / 5]
+    first, last = usable.iloc[0], usable.iloc[-1]
+    change = (last["empirical"] - last["working"]) - (first["empirical"] - first["working"])
+    course = f"{first['empirical']:.2f} at lag {first['lag']:.0f}" if len(usable) > 1 else ""
+    if len(usable) == 1 or (fit.assumes_independence and abs(change) < 0.15):
+        return f"A cluster's residuals have a correlation of {rho:.2f}"
+    course += f" to {last['empirical']:.2f} at lag {last['lag']:.0f}"
+    if change > 0 > last["empirical"] - first["empirical"] or (
+        change > 0 and np.ptp(usable["working"]) > 1e-9
+    ):
+        return f"Correlation lasts longer than assumed, from {course}"
+    return f"Correlation {'falls' if change < 0 else 'rises'} from {course}"
+
+
+def _remedy(fit: Fit, table: pd.DataFrame, visit: Array | None, rho: float) -> str:
+    if fit.is_ordinal:
+        better = "GlobalOddsRatio may be more precise."
+        return (
+            better if fit.assumes_independence else "statsmodels has no ordinal structure for that."
+        )
+    clusters, floor = fit.clusters, -0.9 / (fit.clusters.largest - 1)
+    options: dict[str, tuple[Correlation, Array | float]] = {
+        "Exchangeable": (Compound(clusters, float(np.clip(rho, floor, 0.99))), rho)
+    }
+    if visit is not None and len(table) > 1:
+        step = float(np.clip(table["empirical"].iloc[0], -0.99, 0.99))
+        options["Autoregressive"] = (
+            Markov(clusters.sorted_by(visit), step),
+            step ** table["lag"].to_numpy(),
+        )
+    errors = {
+        name: table["pairs"] @ (table["empirical"] - o[1]) ** 2 for name, o in options.items()
+    }
+    others = [name for name in options if name != fit.structure_name]
+    name = min(others or options, key=errors.__getitem__)
+    rising = table["empirical"].iloc[-1] > table["empirical"].iloc[0]
+    if not others or (rising and name == "Autoregressive"):
+        return "Only Unstructured can follow that pattern."
+    gain = _gain(fit, options[name][0])
+    if gain <= 0.03:
+        return f"{name} would gain no precision here."
+    return f"{name} would make the standard errors about {gain:.0%} smaller."
+
+
+def _gain(fit: Fit, correlation: Correlation) -> float:
+    """The typical fall in the slopes' robust standard errors."""
+    other = fit.one_step_under(Covariance(fit.sd, correlation))
+    before, after = (np.diag(coefficient_covariance(each)) for each in (fit, other))
+    used = (fit.slopes | ~fit.slopes.any()) & (before > 0) & (after > 0)
+    return float(1 - np.exp(np.log(after[used] / before[used]).mean() / 2))

@@ -1,0 +1,166 @@
+"""Does the variance follow the family's function of the mean? (Park's test, after Manning and
+Mullahy 2001.)
+
+Squared residuals are far too skewed for each cluster's own to give their variance. As in Koenker's
+test, their moments are pooled over the clusters instead.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import NotApplicableError
+from gof_gee.checks.assumption import Assumption, worded
+from gof_gee.core.pooled import pooled_variance
+from gof_gee.core.spread import log_linear, skewness
+from gof_gee.engine.directions import Moments
+from gof_gee.engine.finding import Finding
+from gof_gee.fit.snapshot import Fit
+from gof_gee.report.checks import VarianceResult
+from gof_gee.variables.levels import Variable
+
+_STAKE = (
+    "The coefficients and their robust standard errors stay valid. At stake are precision, "
+    "model-based standard errors and QIC."
+)
+
+
+class Variance(Assumption):
+    """Check that the variance changes with the mean as the family says, up to a common scale.
+
+    For successes out of trials that differ in number, it checks the change with the trials.
+
+    Returns
+    -------
+    GofResult
+        With `power` (k in variance ~ mean ** k), `dispersion`, `table`, `advice` and `plot()`.
+    """
+
+    name = "variance"
+    null = "The variance is a constant times the family's variance function."
+    question = "a wrong variance function"
+
+    def check(self, fit: Fit) -> None:
+        if fit.is_binary:
+            raise NotApplicableError("The mean of a 0/1 or ordinal response fixes its variance.")
+        if fit.estimated_weights is not None:
+            raise NotApplicableError("The check does not allow for weights for dropout.")
+        along = _along(fit)[1]
+        if np.ptp(along) <= 1e-9 * np.abs(along).max():
+            raise NotApplicableError(
+                "All fitted values are equal, so every variance function fits."
+            )
+
+    def directions(self, fit: Fit) -> Moments:
+        weight = np.ones(len(fit.mean)) if fit.kind.sampling is None else fit.kind.sampling
+        along, residual = _along(fit)[1], fit.pearson_residual
+        tails = _tails(fit)
+        contrast = weight / tails**2 * (along - np.average(along, weights=weight / tails**2))
+        scale = np.average(residual**2, weights=weight)
+        # The estimated means stand in the denominators of the squares.
+        nearby = fit.family.variance(fit.mean + 1e-6 * fit.sd) / fit.sd**2
+        derivative = -scale * (contrast * (nearby - 1) / (1e-6 * fit.sd) * fit.slope) @ fit.basis
+        linear = fit.weigh(fit.solved_jacobian @ (derivative @ fit.inverse_information))
+        variance = pooled_variance(
+            fit.clusters,
+            np.column_stack([(residual**2 - scale) / tails, residual]),
+            np.column_stack([contrast * tails, linear * fit.response_sd]),
+        )
+        total = contrast @ residual**2
+        return self.moments(total, variance, about=total > 0)
+
+    def conclude(self, finding: Finding) -> VarianceResult:
+        fit, notes = finding.fit, []
+        power = _power(fit)
+        if math.isnan(power):
+            notes.append("Some fitted means are 0 or less, so the power is not defined (NaN).")
+        if fit.kind.law.is_power(0) and abs(skew := skewness(fit)) > 2:
+            notes.append(
+                f"The residuals are very skewed ({skew:.1f}), so a few rows carry much weight."
+            )
+        words = worded(finding.score.pvalue, *_words(fit, power, rises=finding.about), _STAKE)
+        numbers = {"power": power, "dispersion": fit.pearson_scale, "table": _table(fit)}
+        return finding.result(VarianceResult, notes=notes, **numbers, **words)
+
+
+def _tails(fit: Fit) -> Array | float:
+    """The root of each square's relative spread: small counts have the longest tails.
+
+    Allowing for all of that spread would cost power, and for none would inflate the level.
+    """
+    if fit.kind.name != "count" or fit.kind.law.is_power(0):
+        return 1.0
+    ratio = np.maximum(fit.pearson_scale * fit.sd**2 / fit.mean, 1)
+    return np.sqrt(np.sqrt(2 + (6 * ratio * (ratio - 1) + 1) / (ratio * fit.mean)))
+
+
+def _base(fit: Fit) -> Array | None:
+    """What the power is a power of."""
+    if fit.kind.law.form == "binomial":
+        return fit.mean * (1 - fit.mean)
+    return fit.mean if fit.mean.min() > 0 else None
+
+
+def _along(fit: Fit) -> tuple[str, Array]:
+    trials, base = fit.kind.trials, _base(fit)
+    if trials is not None and np.ptp(trials) > 0:
+        return "trials", np.log(np.maximum(trials, 1))
+    if base is None or (fit.kind.law.is_power(0) and base.min() < 0.02 * base.mean()):
+        return "fitted mean", fit.mean
+    return "fitted mean", np.log(base)
+
+
+def _power(fit: Fit) -> float:
+    base = _base(fit)
+    if base is None or np.ptp(base) <= 1e-9 * base.max():
+        return math.nan
+    squares = (fit.pearson_residual * fit.sd) ** 2
+    return float(log_linear(squares, np.log(base), np.log(fit.sd**2), fit.kind.sampling))
+
+
+def _words(fit: Fit, power: float, *, rises: bool) -> tuple[str, str]:
+    law = fit.kind.law
+    if _along(fit)[0] == "trials":
+        found = f"Rows with more trials vary {'more' if rises else 'less'} than the binomial allows"
+        return (
+            found,
+            f"Weights that grow {'less' if rises else 'more'} with the trials would suit better.",
+        )
+    if law.form == "binomial":
+        return "The variance does not follow mu (1 - mu)", "Rely on the robust standard errors."
+    if math.isnan(power):
+        found = f"The variance {'rises' if rises else 'falls'} with the mean"
+        return found, "A transformed response would be more precise."
+    found = f"The variance goes as the mean to the power {power:.1f}"
+    if abs(power) > 4:  # over so narrow a range of means, the power says little
+        found = f"The variance {'rises' if rises else 'falls'} steeply with the mean"
+    nearest = 0 if fit.response.min() < 0 or power < 0.5 else 1 if power < 1.25 else 2
+    if law.is_power(nearest) or (rises and nearest < law.parameter and law.form == "power"):
+        nearest = min(int(law.parameter) + 1, 2) if rises and fit.response.min() >= 0 else nearest
+    if law.is_power(nearest) or power < -0.5:
+        return found, "No usual family has that: rely on the robust standard errors."
+    better = ("Gaussian", "Poisson", "NegativeBinomial" if fit.kind.name == "count" else "Gamma")
+    if law.form == "negative binomial" and nearest == 2:
+        return found, f"A {'larger' if rises else 'smaller'} alpha would suit better."
+    return found, f"The {better[nearest]} family would suit it better."
+
+
+def _table(fit: Fit) -> pd.DataFrame:
+    name = _along(fit)[0]
+    values = fit.kind.trials if name == "trials" and fit.kind.trials is not None else fit.mean
+    variable = Variable(name, values)
+    codes = variable.cut(variable.finest_cuts(int(np.clip(len(values) // 25, 3, 10))))
+    weight = fit.kind.sampling
+
+    def mean(each: Array) -> Array:
+        return np.bincount(codes, each if weight is None else weight * each) / np.bincount(
+            codes, weight
+        )
+
+    fitted = mean(fit.response_sd**2) * fit.pearson_scale
+    observed = fitted * mean(fit.pearson_residual**2) / fit.pearson_scale
+    return pd.DataFrame({name: mean(values), "observed": observed, "fitted": fitted})

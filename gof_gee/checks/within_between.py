@@ -1,0 +1,105 @@
+"""Does a covariate have one effect within clusters and another between them? (Mundlak 1978;
+Neuhaus and Kalbfleisch 1998.)"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import NotApplicableError
+from gof_gee.checks.assumption import LEVEL, Assumption, worded
+from gof_gee.core.projection import coefficient_covariance
+from gof_gee.engine.directions import Directions
+from gof_gee.engine.finding import Finding
+from gof_gee.fit import solver
+from gof_gee.fit.covariates import varying_covariates
+from gof_gee.fit.snapshot import Fit
+from gof_gee.report.checks import WithinBetweenResult
+
+
+class WithinBetween(Assumption):
+    """Check that each time-varying covariate has the same effect within and between clusters.
+
+    It is the score test for the covariates' cluster means. Time and lagged responses are left out.
+
+    Returns
+    -------
+    GofResult
+        With `table` (both effects of each covariate), `advice` and `plot()`.
+    """
+
+    name = "within_between"
+    null = "Each covariate has the same effect within clusters as between them."
+    question = "unequal within and between effects"
+    adds_nothing = "The model already holds the clusters' means of its time-varying covariates."
+    too_many_df = "Use a model with fewer time-varying covariates."
+
+    def is_relevant(self, fit: Fit) -> bool:
+        return bool(_columns(fit))
+
+    def directions(self, fit: Fit) -> Directions:
+        if not (columns := _columns(fit)):
+            raise NotApplicableError(
+                "No covariate other than time changes within clusters and differs between them."
+            )
+        values, occasions = fit.variables.design[:, columns], fit.occasions
+        if occasions is not None and occasions.line_up and np.ptp(fit.observations.sizes):
+            # A covariate's trend would turn its mean into a measure of dropout.
+            time = occasions.variable.values - occasions.variable.values.mean()
+            centred = time - fit.observations.mean(time)
+            values = values - np.outer(time, centred @ values / max(centred @ centred, 1e-300))
+        means = fit.observations.mean(values)
+        return self.added_columns(means, about=(columns, means))
+
+    def conclude(self, finding: Finding) -> WithinBetweenResult:
+        fit, pvalue = finding.fit, finding.score.pvalue
+        table, gaps = _both_effects(fit, *finding.about, in_full=pvalue <= LEVEL)
+        worst = table.iloc[int(gaps.argmax())]
+        stake = "At stake is the meaning of its coefficient, which mixes the two."
+        if not (fit.stands_for or fit).assumes_independence:
+            stake += " With a working correlation it is also biased for the marginal effect."
+        words = worded(
+            pvalue,
+            f"The effect of {worst['term']} is {worst['within']:.3g} within clusters and "
+            f"{worst['between']:.3g} between them",
+            "Add its cluster mean to tell them apart.",
+            stake,
+        )
+        return finding.result(WithinBetweenResult, table=table, **words)
+
+
+def _columns(fit: Fit) -> list[int]:
+    """The design columns of the time-varying covariates' main effects."""
+    names = {each.variable.name for each in varying_covariates(fit)}
+    return [
+        at
+        for term, columns in fit.variables.written[1].items()
+        if len(term) == 1 and not term[0].grouping and names & {*term[0].names, term[0].code}
+        for at in columns
+    ]
+
+
+def _both_effects(
+    fit: Fit, columns: list[int], means: Array, *, in_full: bool
+) -> tuple[pd.DataFrame, Array]:
+    """From the model with the means added, and the size of each gap in standard errors.
+
+    One scoring step is as good as a refit where the step is small.
+    """
+    own = fit.stacked_design
+    larger = solver.with_design(fit, np.hstack([own, fit.stack(means)]), fit.linear_predictor)
+    solved = next(solver.refit(larger, fit.response[:, None])) if in_full else None
+    larger = solved or larger.one_step_under(fit.working)
+    params, covariance = solver.parameters(larger), coefficient_covariance(larger)
+    first = np.array(columns) + own.shape[1] - fit.variables.design.shape[1]
+    second = own.shape[1] + np.arange(len(columns))
+    variance = np.diag(covariance)
+    table = {
+        "term": [fit.variables.names[at] for at in columns],
+        "within": params[first],
+        "within_se": np.sqrt(variance[first]),
+        "between": params[first] + params[second],
+        "between_se": np.sqrt(variance[first] + variance[second] + 2 * covariance[first, second]),
+    }
+    return pd.DataFrame(table), np.abs(params[second]) / np.sqrt(variance[second] + 1e-300)

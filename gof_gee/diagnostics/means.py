@@ -1,0 +1,169 @@
+"""Observed and fitted means by group of rows, with cluster-robust intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from gof_gee._arrays import Array, indicators
+from gof_gee._errors import GofError, quietly
+from gof_gee.fit.snapshot import Fit
+from gof_gee.variables.levels import Bins, Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FITTED = "fitted mean"
+_MOST_POINTS, _MOST_LEVELS, _MOST_GROUPS = 24, 40, 8
+_ROWS_PER_BIN = 10
+
+
+def group_means(
+    fit: Fit,
+    codes: Array,
+    count: int,
+    observed: Array,
+    fitted: Array,
+    sd: Array,
+    bounded: bool = True,
+) -> dict[str, Array]:
+    """Weighted means of one value per observation, and a 95% interval for their gap."""
+    clusters = fit.observations
+    weight = np.ones(len(codes)) if fit.weights is None else fit.weights[:: fit.thresholds]
+    total = np.maximum(np.bincount(codes, weight, count), 1e-300)
+    seen, expected = (
+        np.bincount(codes, weight * each, count) / total for each in (observed, fitted)
+    )
+    centred = weight * (observed - fitted - (seen - expected)[codes])
+    holding = clusters.count_in(codes, count)
+    if holding.sum() == len(codes):  # no cluster has two rows in a group
+        squares = np.bincount(codes, centred**2, count)
+    else:
+        sums = sparse.csr_matrix(clusters.summer(centred) @ indicators(codes, count))
+        squares = np.bincount(sums.indices, sums.data**2, count)
+    df = np.maximum(holding - 1, 1)
+    # Rows that all agree, or lie in one cluster, show no spread. The model's variance stands in.
+    modelled = fit.dispersion * np.bincount(codes, (weight * sd) ** 2, count)
+    spread = np.bincount(codes, weight * (observed - seen[codes]) ** 2, count)
+    variance = np.where((spread > 0) & (holding > 1), squares * holding / df, modelled)
+    half = special.stdtrit(df, 0.975) * np.sqrt(variance) / total
+    low, high = seen - half, seen + half
+    if bounded and (fit.is_binary or fit.kind.law.form == "binomial"):
+        low, high = np.maximum(low, 0), np.minimum(high, 1)
+    surprise = (seen - expected) * total / np.sqrt(np.maximum(modelled, 1e-300))
+    return {"fitted": expected, "observed": seen, "lower": low, "upper": high, "z": surprise}
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """`table` has a row for each place along `over`, group of `by` and ordinal category."""
+
+    table: pd.DataFrame
+    response: str
+    over: str
+    by: str | None
+
+    @property
+    def worst(self) -> str:
+        """The place with the most telling gap, in words."""
+        row = self.table.iloc[int(self.table["z"].abs().to_numpy().argmax())]
+        place = ", ".join(filter(None, (row["place"], row["group"])))
+        gap = max(abs(row["observed"] - row["fitted"]), 1e-4 * abs(row["fitted"]), 1e-12)
+        digits = int(np.clip(1 - np.floor(np.log10(gap)), 0, 12))
+        observed, fitted = (f"{row[each]:,.{digits}f}" for each in ("observed", "fitted"))
+        share = f" share of category {row['category']}" if "category" in row else ""
+        return f"{place}: observed{share} {observed}, fitted {fitted}"
+
+    @quietly
+    def plot(self, ax: Axes | None = None, title: str = "Observed and fitted") -> Figure:
+        from gof_gee.plots.means import plot_means
+
+        return plot_means(self.table, self.response, self.over, title, ax)
+
+
+def usual_view(fit: Fit) -> tuple[Variable, Variable | None]:
+    """Over time, or else the finest variable; by the first grouping of whole clusters."""
+    variables = [each.variable for each in fit.variables.covariates]
+    finest = max(variables, key=lambda each: min(len(each.distinct), 12), default=None)
+    over = fit.occasions.variable if fit.occasions is not None else finest or fitted_means(fit)
+    groups = [each for each in variables if len(each.distinct) <= 4 and not each.orders_like(over)]
+    groups.sort(key=lambda each: not fit.observations.is_constant(each.values))
+    return over, next(iter(groups), None)
+
+
+def fitted_means(fit: Fit) -> Variable:
+    if fit.categories is None:
+        return Variable(FITTED, fit.mean)
+    return Variable(FITTED, fit.by_category(fit.mean) @ fit.categories)
+
+
+def means_along(fit: Fit, over: Variable, by: Variable | None) -> Means:
+    groups = Bins(np.zeros(fit.n_observations, np.intp), [""]) if by is None else _groups(by)
+    places, own = _places(over, fit.n_observations // groups.count)
+    present, codes = np.unique(groups.codes * places.count + places.codes, return_inverse=True)
+    group, place = np.divmod(present, places.count)
+    centre = np.bincount(codes, over.values) / np.bincount(codes)
+    if own:
+        centre = over.distinct[place]
+    columns: dict[str, Any] = {
+        "place": np.array(places.labels, dtype=object)[place],
+        "group": np.array(groups.labels, dtype=object)[group],
+        "x": place if over.kind == "label" else [over.value(each) for each in centre],
+    }
+    if over.kind == "label":
+        columns["level"] = [each.removeprefix(f"{over.name} = ") for each in columns["place"]]
+    if fit.categories is None:
+        means = group_means(fit, codes, len(present), fit.response, fit.mean, fit.response_sd)
+        table = pd.DataFrame(columns | means)
+    else:
+        shares = zip(
+            fit.categories, *(fit.by_category(a).T for a in (fit.response, fit.mean)), strict=True
+        )
+        parts = [
+            columns
+            | {"category": f"{category:g}"}
+            | group_means(fit, codes, len(present), seen, share, np.sqrt(share * (1 - share)))
+            for category, seen, share in shares
+        ]
+        table = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+    return Means(table, fit.response_name, over.name, None if by is None else by.name)
+
+
+def _places(over: Variable, rows: int) -> tuple[Bins, bool]:
+    """The variable's own values if each has some rows, else bins of it."""
+    count = len(over.distinct)
+    if over.kind == "label":
+        own = count <= _MOST_LEVELS
+    else:
+        sizes = np.bincount(over.codes) if count <= _MOST_POINTS else np.zeros(1)
+        own = count <= 4 or (rows >= 3 * count and 4 * np.quantile(sizes, 0.25) > sizes.max())
+    if own:
+        return over.own_bins(), True
+    over.require_order("A plot along it")
+    cuts = over.quantile_cuts(int(np.clip(rows // _ROWS_PER_BIN, 4, 10)))
+    sizes = np.bincount(over.cut(cuts))  # ties can leave the last bin nearly empty
+    return over.cut_bins(cuts[:-1] if 3 * sizes[-1] < sizes.mean() else cuts), False
+
+
+def _groups(by: Variable) -> Bins:
+    if len(by.distinct) <= (_MOST_GROUPS if by.kind == "label" else 5):
+        return by.own_bins()
+    if not by.ordered:
+        raise GofError(
+            f"{by.name!r} has {len(by.distinct):,} levels, and one plot can tell "
+            f"{_MOST_GROUPS} apart. Merge some, or pass it as over=."
+        )
+    return by.quantile_bins(3)
+
+
+def can_group(by: Variable) -> bool:
+    return by.ordered or len(by.distinct) <= _MOST_GROUPS
+
+
+def can_order(over: Variable) -> bool:
+    return over.ordered or len(over.distinct) <= _MOST_LEVELS

@@ -1,0 +1,142 @@
+"""Ordinal GEE weighted for dropout. statsmodels' OrdinalGEE ignores weights, so it only holds the
+data here, and the package's own solver finds the estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import populate_wrapper
+from statsmodels.genmod.generalized_estimating_equations import (
+    GEE,
+    OrdinalGEE,
+    OrdinalGEEResults,
+    OrdinalGEEResultsWrapper,
+)
+
+from gof_gee._errors import GofError, quietly
+from gof_gee.dropout.base import (
+    WeightedModel,
+    WeightedResults,
+    numbers_by_row,
+    plain_frame,
+    weighted_panel,
+)
+from gof_gee.fit import solver
+from gof_gee.fit.build import FitFailedError, require_solved
+from gof_gee.readers import read_fit
+from gof_gee.variables import formula as formulas
+from gof_gee.variables.frames import as_frame
+
+
+class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
+    """A cumulative logit model that stays unbiased when dropout depends on earlier responses."""
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        groups: Any,
+        data: Any,
+        *,
+        time: Any = None,
+        dropout: str | None = None,
+        family: Any = None,
+        pooled: bool = False,
+        max_weight: float | None = None,
+        gaps: str = "raise",
+        offset: Any = None,
+        visits: Any = None,
+    ) -> WeightedOrdinalGEE:
+        """Set up the model, under working independence, and estimate the weights.
+
+        `formula` is as for ``smf.ordinal_gee``, with no intercept, and the rest as for
+        `WeightedGEE.from_formula`. By default dropout depends on the last category as a number;
+        ``dropout="C(y)"`` gives each category its own effect.
+        """
+        frame, names = as_frame(data), formulas.caller_namespace()
+        options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
+        panel, found = weighted_panel(
+            formula, frame, groups, names, time=time, dropout=dropout, **options
+        )
+        extras = numbers_by_row(frame, panel, offset=offset)
+        subjects = panel.subjects[panel.clusters.codes]
+        model = cls._built(
+            formula, subjects, plain_frame(panel.frame), names, family=family, **extras
+        )
+        model._adopt(found, panel.visits, panel.times, groups)
+        return model
+
+    @classmethod
+    def _built(
+        cls,
+        formula: str,
+        groups: Any,
+        frame: pd.DataFrame,
+        names: Mapping[str, Any],
+        **options: Any,
+    ) -> WeightedOrdinalGEE:
+        for term in formulas.parse(formula)[0]:
+            if term[0].plain and frame[term[0].names[0]].dtype.kind not in "fiu":
+                raise GofError(f"Code the categories of {term[0].code} as numbers, in their order.")
+        return super().from_formula(
+            formula, groups, frame, eval_env=formulas.environment(names), **options
+        )
+
+    def _with_formula(
+        self, formula: str, family: Any, frame: pd.DataFrame, names: Mapping[str, Any]
+    ) -> WeightedOrdinalGEE:
+        """Another model for the mean of the same rows, under the same weights."""
+        model = self._built(
+            formula, self.groups_orig, frame, names, family=family, offset=self.offset_orig
+        )
+        model._adopt(self._dropout, self._visits, self._times, getattr(self, "_groups_name", None))
+        return model
+
+    @quietly
+    def fit(self, *, start_params: Any = None, **options: Any) -> Any:
+        """Solve the weighted equations, with a covariance that allows for the estimated weights.
+
+        Returns
+        -------
+        OrdinalGEEResults
+            With `weights`, `dropout_models` and `retention` besides.
+        """
+        self._require_weights(options)
+        if start_params is None:
+            count, start_params = len(self.endog_values) - 1, np.zeros(self.exog.shape[1])
+            start_params[:count] = self.family.link(self.endog.reshape(-1, count).mean(axis=0))
+        plain = GEE.fit(self, maxiter=0, start_params=start_params)._results
+        start = read_fit(plain)
+        try:
+            solved = require_solved(next(solver.refit(start, start.response[:, None], warm=False)))
+        except FitFailedError as error:
+            raise FitFailedError(
+                f"The weighted fit failed: {error}. Merge rare categories, or drop terms."
+            ) from error
+        params = solver.parameters(solved)
+        self.update_cached_means(params)
+        history = {"params": [params], "dep_params": [None]}
+        changes = {
+            "fit_history": history,
+            "maxiter": 60,
+            "score_norm": np.linalg.norm(solved.score),
+        }
+        results = self._results(WeightedOrdinalGEEResults, plain, params, 1.0, **changes)
+        return WeightedOrdinalGEEResultsWrapper(results)
+
+
+class WeightedOrdinalGEEResults(WeightedResults, OrdinalGEEResults):
+    """The results of `WeightedOrdinalGEE.fit`."""
+
+
+class WeightedOrdinalGEEResultsWrapper(OrdinalGEEResultsWrapper):
+    # The weights have an entry for each observation, and not for each of its indicator rows.
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        name: how for name, how in OrdinalGEEResultsWrapper._wrap_attrs.items() if name != "weights"
+    }
+
+
+populate_wrapper(WeightedOrdinalGEEResultsWrapper, WeightedOrdinalGEEResults)

@@ -1,0 +1,214 @@
+"""The wide search that advises. It stands apart from the tests, so it costs them no power."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gof_gee.core import reference
+from gof_gee.diagnostics import means
+from gof_gee.diagnostics.standard_errors import changed_conclusions
+from gof_gee.engine.analysis import Analysis
+from gof_gee.remedy import misfit
+from gof_gee.remedy.links import rated_links
+from gof_gee.remedy.model import Change, Model
+from gof_gee.remedy.rating import Rated, Rater
+from gof_gee.report.content import tested_terms
+from gof_gee.report.lead import Later, Lead
+from gof_gee.report.report import GofReport
+from gof_gee.report.results import TermsResult
+from gof_gee.variables import formula as formulas
+from gof_gee.variables.levels import Variable
+
+# A coefficient must earn this many times its cost, and this share of the best gain on offer.
+_PRICE, _SHARE = 3.0, 0.02
+_MOST_SHOWN = 10  # changes beyond those of the added-terms test
+_CHECKED, _MOST_ROUNDS, _MOST_ROWS_CHECKED = 4, 6, 50_000
+_AMPLE = 100  # columns
+_PLAIN_PVALUE = 0.001
+_PLAIN = 12  # a chi-square that no search of noise would find
+
+
+class Search:
+    """Everything that follows from one report, worked out as it is asked for."""
+
+    def __init__(self, analysis: Analysis, report: GofReport) -> None:
+        self.fit, self._analysis, self._tests = analysis.source, analysis, report
+        self.rejected = report.pvalue <= report.alpha
+
+    @property
+    def report(self) -> GofReport:
+        return replace(
+            self._tests,
+            _suggestions=Later(self.suggestions),
+            _misfit=Later(lambda: self.misfit),
+            _errors=Later(lambda: changed_conclusions(self.fit, self._tests.alpha)),
+            _fit=self.fit,
+            _lead=Later(self.lead),
+            _means=Later(lambda: means.means_along(self.fit, *self.view)),
+        )
+
+    @cached_property
+    def rater(self) -> Rater:
+        return Rater(self._analysis.twin)
+
+    @cached_property
+    def ranked(self) -> list[Rated]:
+        """Every candidate. Those that help come first, and of those the simplest that does well."""
+        found = [
+            *filter(None, map(self.rater.rate, self.rater.candidates)),
+            *rated_links(self.rater),
+        ]
+        found = list({(each.edit, each.change.link): each for each in reversed(found)}.values())[
+            ::-1
+        ]
+        best = max((each.gain for each in found if each.helps), default=0.0)
+
+        def merit(each: Rated) -> tuple[int, float]:
+            if not each.helps:
+                return 0, each.gain / max(each.cost, 1e-300)
+            return 1 + each.is_widespread, each.gain - _PRICE * each.cost - _SHARE * best * each.df
+
+        found.sort(key=merit, reverse=True)
+        if np.ptp(self.fit.slope) > 0 and len(self.fit.slope) <= _MOST_ROWS_CHECKED:
+            # The simplest shapes are checked in any case, as one step misjudges them most.
+            done = {each for each in found if each.change.link is not None}
+            simplest = (r for r in found if r.change.kind in ("log", "curvature"))
+            due = [each for each in simplest if each.gain > each.cost][:_CHECKED]
+            for _ in range(_MOST_ROUNDS):
+                due += [
+                    each for each in found[:_CHECKED] if each.gain > each.cost and each not in done
+                ]
+                checked = {each: self.rater.checked(each) for each in set(due)}
+                found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
+                done, due = done | set(checked.values()), []
+        # These two change what the coefficients mean. They lead only if they are the one fault.
+        usual = [r for r in found if r.helps and r.change.kind not in ("link", "cluster mean")]
+        if usual and found[0] is not usual[0] and not self._is_the_fault(found[0], usual):
+            return [*usual, *(each for each in found if each not in usual)]
+        return found
+
+    def _is_the_fault(self, link: Rated, rivals: list[Rated]) -> bool:
+        if link.change.link is None:
+            return all(each.pvalue > _PLAIN_PVALUE or 10 * each.gain < link.gain for each in rivals)
+        rival = max(each.plain_gain for each in rivals[:3])
+        if rival - link.plain_gain > max(
+            rival / 2, 25 * np.mean((self.fit.residual / self.fit.sd) ** 2)
+        ):
+            return False
+        if (wide := misfit.wide_step(self.rater, [])) is None:
+            return True
+        unit, df = self.rater.noise(wide)[0], len(wide.total)
+        left = wide.total @ wide.total - link.gain - unit * df
+        return bool(left < max(3 * unit * np.sqrt(2 * df), link.gain / 3))
+
+    @property
+    def best(self) -> Rated | None:
+        return self.ranked[0] if self.rejected and self.ranked and self.ranked[0].helps else None
+
+    @cached_property
+    def misfit(self) -> pd.Series:
+        best = self.best
+        if best is None:
+            return misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, []))
+        plain = best.statistic > _PLAIN
+        # No curve imitates a step. In a very large fit the fixed set has no room for all products.
+        first = [best] * (plain and best.change.kind == "step")
+        if misfit.most_columns(self.fit) < _AMPLE:
+            clear = [r for r in self.ranked if r.add and r.helps and r.statistic > _PLAIN]
+            leaders = {frozenset(r.change.variables): r for r in reversed(clear)}
+            first = [each for each in clear if each in leaders.values()]
+        size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, first))
+        for each in self.ranked:
+            if each.helps and each.moved is not None:
+                size = misfit.at_least(size, self.fit, each, trusted=plain and each is best)
+        return size
+
+    def formula(self, rated: Rated) -> str | None:
+        if not self.fit.variables.written[0] or rated.change.nameless:
+            return None
+        return Model.of(self.fit).edited(rated.edit).formula
+
+    def lead(self) -> Lead | None:
+        if (best := self.best) is None:
+            return None
+        link = _link_name(best.change)
+        return Lead(best.change.words, None if link else self.formula(best), link, best.change.kind)
+
+    @cached_property
+    def view(self) -> tuple[Variable, Variable | None]:
+        """Along which variable, and by which, the misfit shows."""
+        fit, names = self.fit, self.best.change.variables if self.best else ()
+        known = {each.variable.name: each.variable for each in fit.variables.covariates}
+        if fit.occasions is not None:
+            known.setdefault(fit.occasions.variable.name, fit.occasions.variable)
+        slopes = self._tests.results.get("proportional_odds")
+        if self.rejected and isinstance(slopes, TermsResult) and self._leads(slopes.name):
+            terms = {formulas.term_name(each): each for each in fit.variables.written[1]}
+            names = tuple(n for each in terms.get(slopes.table["term"][0], ()) for n in each.names)
+        elif self.best is not None and not names:
+            if self.best.change.kind == "offset":
+                return Variable("offset", fit.offset[:: fit.thresholds]), None
+            return means.fitted_means(fit), None
+        found = sorted((known[n] for n in names if n in known), key=lambda v: -len(v.distinct))
+        if not found or not means.can_order(found[0]):
+            return means.usual_view(fit)
+        return found[0], next(filter(means.can_group, found[1:]), None)
+
+    def means_like(self, other: Search) -> means.Means:
+        return means.means_along(self.fit, *other.view)
+
+    def _leads(self, test: str) -> bool:
+        return self._tests.adjusted_pvalues.get(test) == self._tests.pvalue
+
+    def suggestions(self) -> pd.DataFrame:
+        tested = tested_terms(self._tests)
+        if "added_terms" not in self._tests.results or (tested["kind"] == "named").any():
+            own = self.fit.variables.formula
+            whole = [own and f"{own} + {term}" for term in tested["term"]]
+            return tested.assign(formula=whole, change=tested["term"], link=None)
+        narrow, rows, spare = tested.set_index("term"), [], _MOST_SHOWN
+        nearest = next((each.edit.appendix for each in self.ranked if each.edit.add), None)
+        for rated, found in zip(self.ranked, self._pvalues(), strict=True):
+            change = rated.change
+            if change.tested_as in narrow.index:
+                own_row = narrow.loc[change.tested_as]
+                found |= {name: own_row[name] for name in ("statistic", "df", "pvalue")}
+                found["adjusted_pvalue"] = max(found["adjusted_pvalue"], own_row["adjusted_pvalue"])
+            elif not (rated.helps and spare and nearest):
+                continue
+            spare -= change.tested_as not in narrow.index
+            evident = (
+                self.rejected and rated.helps and found["adjusted_pvalue"] <= self._tests.alpha
+            )
+            row = {"term": rated.edit.appendix or nearest, "kind": change.kind, **found}
+            row |= {"significant": evident, "formula": self.formula(rated), "change": change.words}
+            rows.append(row | {"link": _link_name(change)})
+        table = pd.DataFrame(rows, columns=[*tested, "formula", "change", "link"], dtype=object)
+        return table.astype(tested.dtypes.to_dict())
+
+    def _pvalues(self) -> list[dict[str, Any]]:
+        """Each candidate's score test, on the scale of its own flips (Satterthwaite)."""
+        if not self.ranked:
+            return []
+        mean, degrees = np.array([each.flip_moments for each in self.ranked]).T
+        widths = np.array([len(each.total) for each in self.ranked])
+        starts = np.cumsum(widths) - widths
+        total = np.concatenate([each.total for each in self.ranked])
+        sums = self._analysis.flips.sums(total, np.hstack([r.contributions for r in self.ranked]))
+        found = reference.searched(
+            reference.normal_scores(np.add.reduceat(s**2, starts, axis=1) / mean * degrees, degrees)
+            for s in sums
+        )
+        statistics = np.add.reduceat(total**2, starts) / mean * widths
+        columns = zip(statistics, widths, found.pvalues, found.adjusted, strict=True)
+        names = "statistic", "df", "pvalue", "adjusted_pvalue"
+        return [dict(zip(names, each, strict=True)) for each in columns]
+
+
+def _link_name(change: Change) -> str | None:
+    return None if change.link is None else type(change.link).__name__
