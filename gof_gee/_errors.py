@@ -32,7 +32,8 @@ class GofWarning(UserWarning):
 def calling_frame() -> tuple[FrameType | None, int]:
     """The nearest frame outside the package, and its stack level as seen from the caller."""
     frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "gof_gee":
+    own = ("gof_gee", "functools")  # the second is between a cached property and its caller
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in own:
         frame, level = frame.f_back, level + 1
     return frame, level
 

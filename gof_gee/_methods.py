@@ -39,9 +39,9 @@ def add_method(owner: type, test: type[GofTest]) -> None:
     options = {**own, **shared}
     either = inspect.Parameter.POSITIONAL_OR_KEYWORD
     leading = [options.pop(name).replace(kind=either) for name in test.positional]
-    every = [inspect.Parameter("self", either), *leading, *options.values()]
+    every = sorted([*leading, *options.values()], key=lambda each: each.kind)
     signature = inspect.Signature(
-        sorted(every, key=lambda each: each.kind * (each.name != "self")),
+        [inspect.Parameter("self", min(either, every[0].kind)), *every],
         return_annotation=inspect.signature(test.conclude).return_annotation,
     )
 

@@ -15,6 +15,11 @@ from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import TermsResult
 
+_REMEDY = (
+    "ordinal_gee cannot fit slopes that differ by threshold. Fit a binary smf.gee to each split of "
+    "the response, y > c."
+)
+
 
 class ProportionalOdds(GofTest):
     """Test that an ordinal model's slopes are the same at every threshold.
@@ -51,7 +56,11 @@ class ProportionalOdds(GofTest):
             (term, self.added_columns(each)) for term, each in slopes_by_threshold(finding.fit)
         )
         table = finding.of(self.best_of(terms, most_df=finding.score.df)).search.table
-        return finding.result(TermsResult, table=table.rename(columns={"name": "term"}))
+        table, notes = (
+            table.rename(columns={"name": "term"}),
+            [_REMEDY] * (finding.score.pvalue <= 0.05),
+        )
+        return finding.result(TermsResult, notes=notes, table=table)
 
 
 def slopes_by_threshold(fit: Fit) -> Iterator[tuple[str, Array]]:

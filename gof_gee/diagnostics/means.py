@@ -56,7 +56,11 @@ def group_means(
     if bounded and (fit.is_binary or fit.kind.law.form == "binomial"):
         low, high = np.maximum(low, 0), np.minimum(high, 1)
     surprise = (seen - expected) * total / np.sqrt(np.maximum(modelled, 1e-300))
-    return {"fitted": expected, "observed": seen, "lower": low, "upper": high, "z": surprise}
+    sizes = {
+        "z": surprise,
+        "gap": surprise / np.sqrt(np.maximum(np.bincount(codes, None, count), 1)),
+    }
+    return {"fitted": expected, "observed": seen, "lower": low, "upper": high} | sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +74,9 @@ class Means:
 
     @property
     def worst(self) -> str:
-        """The place with the most telling gap, in words."""
-        row = self.table.iloc[int(self.table["z"].abs().to_numpy().argmax())]
+        """The place with the largest gap in SDs, of those with rows enough to show it, in words."""
+        z, gaps = (self.table[each].abs().to_numpy() for each in ("z", "gap"))
+        row = self.table.iloc[int((gaps * (z >= 0.7 * z.max())).argmax())]
         place = ", ".join(filter(None, (row["place"], row["group"])))
         gap = max(abs(row["observed"] - row["fitted"]), 1e-4 * abs(row["fitted"]), 1e-12)
         digits = int(np.clip(1 - np.floor(np.log10(gap)), 0, 12))

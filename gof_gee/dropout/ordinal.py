@@ -96,15 +96,24 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         return model
 
     @quietly
-    def fit(self, *, start_params: Any = None, **options: Any) -> Any:
+    def fit(
+        self,
+        maxiter: int = 60,
+        ctol: float = 1e-6,
+        start_params: Any = None,
+        *,
+        cov_type: str = "robust",
+    ) -> Any:
         """Solve the weighted equations, with a covariance that allows for the estimated weights.
+
+        The solver always runs to full precision. `maxiter` and `ctol` are only recorded.
 
         Returns
         -------
         OrdinalGEEResults
             With `weights`, `dropout_models` and `retention` besides.
         """
-        self._require_weights(options)
+        self._require_weights({"cov_type": cov_type})
         if start_params is None:
             count, start_params = len(self.endog_values) - 1, np.zeros(self.exog.shape[1])
             start_params[:count] = self.family.link(self.endog.reshape(-1, count).mean(axis=0))
@@ -121,7 +130,8 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         history = {"params": [params], "dep_params": [None]}
         changes = {
             "fit_history": history,
-            "maxiter": 60,
+            "maxiter": maxiter,
+            "ctol": ctol,
             "score_norm": np.linalg.norm(solved.score),
         }
         results = self._results(WeightedOrdinalGEEResults, plain, params, 1.0, **changes)

@@ -104,7 +104,7 @@ def label_points(ax: Axes, x: Sequence[float], y: Sequence[float], labels: Seque
         else np.zeros((0, 2))
     )
     steps = _LINE * np.arange(len(points))
-    heights = np.minimum.accumulate(np.minimum(places[:, 1], 0.94) + steps) - steps
+    heights = np.minimum.accumulate(np.minimum(places[:, 1], 0.91) + steps) - steps
     heights = np.maximum(heights, 0.04 + steps[::-1])
     for point, across, lowest, label in zip(points, places[:, 0], heights, labels, strict=True):
         side = -1 if across > 0.4 else 1

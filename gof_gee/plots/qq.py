@@ -47,12 +47,10 @@ def draw_clusters(ax: Axes, series: list[tuple[str, QQ]], title: str, remarks: l
             if beyond.any():
                 colour = ALERT if len(series) == 1 else canvas.series_style(at)["color"]
                 style = {"color": colour, "marker": marker, "mfc": "white", "ms": 7, "ls": "none"}
-                (mark,) = ax.plot(
-                    qq.expected[beyond], [edge] * beyond.sum(), clip_on=False, **style
-                )
+                (mark,) = ax.plot(qq.expected[beyond], [edge] * beyond.sum(), **style)
                 farthest = qq.observed[-1 if marker == "^" else 0]
                 entries += [(mark, f"off the axis, to {farthest:.3g}")] * (len(series) == 1)
-    ax.set_ylim(low, high)
+    ax.set_ylim(low - 0.03 * (high - low), high + 0.03 * (high - low))
     if entries:
         canvas.legend(ax, entries, "lower right" if len(series) == 1 else "best")
     worst = np.flatnonzero(best.outlying | (best.observed > high))[::-1][:_LABELLED]
@@ -78,8 +76,7 @@ def _reach(series: list[QQ]) -> tuple[float, float]:
     span = high - low
     bands = [each for qq in series for each in (qq.lower, qq.upper) if each is not None]
     shown = np.concatenate([values, *bands, [first, last]])
-    low, high = max(shown.min(), low - span / 2), min(shown.max(), high + span / 2)
-    return low - 0.04 * span, high + 0.04 * span
+    return max(shown.min(), low - 0.75 * span), min(shown.max(), high + 0.75 * span)
 
 
 def draw_occasions(

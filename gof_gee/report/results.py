@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_SHOWN = 24
-_MOST_CELLS = 12
+_MOST_CELLS, _LONG_LABEL = 12, 36
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -171,7 +171,9 @@ class PartitionResult(TableResult):
         """Draw the cells' standardized residuals."""
         from gof_gee.plots.residuals import plot_cells
 
-        cells, title = self.worst_cells(_MOST_CELLS).sort_index(), "Partition cells"
+        cells, title = self.worst_cells(_MOST_CELLS), "Partition cells"
+        on_two_lines = cells["cell"].str.len().max() > _LONG_LABEL
+        cells = cells.head(_MOST_CELLS - 3 * on_two_lines).sort_index()
         if len(cells) < len(self.table):
             title = f"Worst {len(cells)} of {len(self.table):,} cells"
         return plot_cells(cells, self._titled(title), ax)

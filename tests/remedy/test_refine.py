@@ -9,7 +9,7 @@ from pytest import approx
 
 import gof_gee
 from gof_gee import GofError, WeightedGEE, WeightedOrdinalGEE
-from tests.helpers import Poisson, cov, fit, fit_ordinal, links, study
+from tests.helpers import Poisson, cov, fit, fit_ordinal, links, needs_015, study
 
 DATA = study(100, 5)
 DATA["bent"] = DATA.normal + 0.6 * DATA.x**2
@@ -141,6 +141,7 @@ def test_a_refit_that_fails_is_passed_over(monkeypatch):
     assert "cr(x" in path.formula and "refit failed: a square in x" in str(path)
 
 
+@needs_015  # whose GEE formulas see the caller's names
 def test_a_formula_keeps_its_own_functions_and_variables():
     def fitted():
         halved, place = (lambda values: values / 2), DATA.site.to_numpy(str)

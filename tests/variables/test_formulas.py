@@ -27,6 +27,7 @@ def test_a_name_is_never_code(name):
     assert_same_report(arrays.gof(), plain)
 
 
+@needs_015  # whose GEE formulas see the caller's names
 def test_a_factor_from_the_callers_scope_is_tested():
     place = DATA.site.to_numpy(str)
     data = DATA.assign(normal=DATA.normal + 2 * DATA.x * (place == "east"))
@@ -35,6 +36,7 @@ def test_a_factor_from_the_callers_scope_is_tested():
     assert (found.table.term[0], found.statistic) == ("x:C(place)", approx(expected.statistic))
 
 
+@needs_015  # whose GEE formulas see the caller's names
 def test_a_variable_that_cannot_be_tested_is_named():
     dose = DATA.other.to_numpy()
     res = smf.gee("normal ~ x + bs(dose, df=4)", "id", DATA).fit()
