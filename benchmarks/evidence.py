@@ -9,6 +9,7 @@ import pandas as pd
 
 from benchmarks.common import load, standard_error
 from docs.refresh import PAGES
+from gof_gee.checks import BUILT_IN
 
 PAPERS = {
     "barnhart_williamson": "Barnhart and Williamson",
@@ -16,6 +17,7 @@ PAPERS = {
     "wu": "Wu, Tu and Kowalski",
     "lin": "Lin",
 }
+APART = [test.name for test in BUILT_IN if not test.in_overall]
 
 
 def markdown(table):
@@ -37,7 +39,7 @@ def wide(table, index="design"):
 
 def report_rates(table, index):
     """The overall rate, the range of the single tests' rates, and the failed fits."""
-    rates = wide(table[table.test != "dropout"], index)
+    rates = wide(table[~table.test.isin(APART)], index)
     single = rates.drop(columns="overall").apply(lambda row: span(row.dropna()), axis=1)
     failed = table.groupby(index, sort=False).failed.first()
     columns = {"Overall": rates.overall, "Single tests": single, "Failed fits": failed}
@@ -59,7 +61,8 @@ def stress():
 
 def power_rates():
     table = load("level")
-    return wide(table[table.design.str.startswith("power")]).rename(index=lambda name: name[7:])
+    table = table[table.design.str.startswith("power") & ~table.test.isin(APART)]
+    return wide(table).rename(index=lambda name: name[7:])
 
 
 def power():
@@ -71,11 +74,11 @@ def power():
 
 
 def faults():
-    rates = wide(load("faults"))
-    single = rates.drop(columns=["overall", "equal shares"])
+    rates = wide(load("faults").query("test not in @APART"))
+    single = rates.drop(columns="overall")
     best = single.idxmax(axis=1) + single.max(axis=1).map(", {:.1f}".format)
-    table = rates[["overall", "equal shares"]].assign(best=best.drop("none")).reset_index()
-    return markdown(table.set_axis(["Fault", "Overall", "Equal weights", "Best test"], axis=1))
+    table = rates[["overall"]].assign(best=best.drop("none")).reset_index()
+    return markdown(table.set_axis(["Fault", "Overall", "Best test"], axis=1))
 
 
 def dropout():
@@ -144,19 +147,82 @@ def against_q():
 
 
 def speed():
-    table = load("speed")
-    table["measured"], table["target"] = (
-        table[c].map("{:.3g}".format) for c in ("measured", "target")
+    table = load("speed")[["case", "times", "measured"]]
+    table["measured"] = table.measured.map("{:.3g}".format)
+    return markdown(table.rename(columns=str.capitalize))
+
+
+def titled(table):
+    return markdown(table.reset_index().rename(columns=lambda name: name[0].upper() + name[1:]))
+
+
+def decimals(column):
+    return column.map("{:.2f}".format)
+
+
+def tails():
+    return titled(wide(load("tails"), ["design", "clusters"]).apply(decimals))
+
+
+def independence():
+    return titled(wide(load("independence")))
+
+
+def weighted():
+    table = load("weighted")
+    design = table.response + ", " + table.structure + table.gaps.map({True: ", gaps", False: ""})
+    columns = {
+        "bias": decimals(table.bias),
+        "coverage": table.filter(like="coverage").apply(span, axis=1),
+        "overall": table.overall,
+        "`weighting`": table.weighting,
+        **{f"SD, {name}": decimals(table[name]) for name in ("arm", "time", "x")},
+    }
+    return titled(pd.DataFrame(columns).set_index(design.rename("design")))
+
+
+def repairs():
+    every = load("repairs").set_index("data")
+    table = every.dropna(subset="changes")
+    columns = {
+        "changes": table.changes,
+        "repaired": table.accepted.map({True: "yes", False: "no"}),
+        "misfit": decimals(table.before) + " to " + decimals(table.after),
+        "deviance": table["deviance ratio"].map("{:.3f}".format),
+    }
+    beyond = (table.seconds - 2 * table["fit seconds"]).max()
+    return titled(pd.DataFrame(columns)) + (
+        f"\n`refine` took at most {beyond:.1f} s more than twice the time of its statsmodels fits. "
+        f"`report.plot()` took at\nmost {every['plot seconds'].max():.1f} s on any of the 20.\n"
     )
-    table = table[["case", "times", "measured", "target"]]
-    return markdown(table.set_axis(["Case", "Times", "Measured", "Target"], axis=1))
+
+
+def planted():
+    table = load("planted").set_index(["response", "fault"]).drop(columns="datasets")
+    names = {"square removed": "removed, square", "root removed": "removed"}
+    return titled(
+        table.assign(truth=decimals(table.truth), estimate=decimals(table.estimate)).rename(
+            columns=names
+        )
+    )
+
+
+def assumptions():
+    table = load("assumptions")
+    rates = wide(table, ["response", "clusters", "fault"]).reindex(columns=table.test.unique())
+    return titled(rates.rename(columns=lambda name: name if " " in name else f"`{name}`"))
+
+
+def few_clusters():
+    return titled(wide(load("few_clusters"), ["design", "clusters"]))
 
 
 def headline():
     null = wide(null_designs()).overall
     small = null.index.str.contains("A5")
     found, ratios = power_rates().overall, load("speed").set_index("case").measured
-    share = ratios["res.gof() / fit, 100,000 clusters"]
+    share = ratios["report / fit, 100,000 clusters"]
+    repaired = load("repairs").accepted.dropna()
     return (
         "- **Level.** At the 5% level, the overall p-value rejects "
         f"{span(null[~small])}% of true models in the papers'\n"
@@ -164,6 +230,8 @@ def headline():
         f"- **Power.** It finds a missing interaction {found.iloc[0]:.0f}% of the time where "
         "Barnhart and Williamson\n"
         f"  report 42%, and missing curvature {found.iloc[1]:.0f}% where they report 48%.\n"
+        f"- **Repair.** `refine` repairs {int(repaired.sum())} of {len(repaired)} rejected models "
+        "of public data sets.\n"
         f"- **Speed.** On 100,000 clusters the whole report takes {share:.0%} of the fit's time.\n"
     )
 
@@ -179,6 +247,13 @@ BLOCKS = [
     agreement,
     against_q,
     speed,
+    tails,
+    independence,
+    weighted,
+    repairs,
+    planted,
+    assumptions,
+    few_clusters,
     headline,
 ]
 

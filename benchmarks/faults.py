@@ -1,4 +1,4 @@
-"""The default report's power against nine faults, beside that of the same tests in equal shares."""
+"""The default report's power against nine faults, beside that of its best single test."""
 
 from functools import partial
 
@@ -9,7 +9,6 @@ from scipy.special import expit
 from benchmarks import designs
 from benchmarks.common import Run
 from gof_gee import simulation as sim
-from gof_gee.checks.residual_sums import Pearson, SumOfSquares
 
 # The true mean, from the fitted model's linear predictor `eta` and the columns `d`.
 FAULTS = {
@@ -26,27 +25,12 @@ FAULTS = {
 }
 
 
-class WholePearson(Pearson):
-    overlaps = None
-
-
-class WholeSumOfSquares(SumOfSquares):
-    overlaps = None
-
-
 def generate(fault, rng):
     ids, visit = designs.layout(250, 4)
     data = {"id": ids, "visit": visit, "arm": ids % 2}
     data |= {"z": rng.normal(size=250)[ids], "x": rng.normal(size=len(ids))}
     eta = 0.8 * data["z"] + 0.8 * data["x"] + 0.5 * data["arm"] + 0.4 * visit / 3 - 0.45
     return data | {"y": sim.binary(FAULTS[fault](eta, data), ids, correlation=0.4, rng=rng)}
-
-
-def both(gof):
-    report = gof()
-    whole = {"pearson": WholePearson, "sum_of_squares": WholeSumOfSquares}
-    equal = gof([whole.get(name, name) for name in report])
-    return {"overall": report, "equal shares": equal, **report.results}
 
 
 if __name__ == "__main__":
@@ -58,5 +42,5 @@ if __name__ == "__main__":
             family=designs.BINOMIAL,
             cov_struct=sm.cov_struct.Exchangeable(),
         )
-        run.study({"design": fault}, scenario, {"all": both}, 1000)
+        run.study({"design": fault}, scenario, None, 1000)
     run.finish()

@@ -1,6 +1,7 @@
 """Data for the tests, and dense formulas that share no code with the package."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import expit
+from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
 import gof_gee
 from gof_gee import simulation as sim
@@ -47,14 +49,22 @@ def study(n=60, size=4, seed=0, *, unequal=False, shuffle=False):
     return (data.sample(frac=1, random_state=seed) if shuffle else data).reset_index(drop=True)
 
 
+def closely(model, ctol=1e-9):
+    """Fit to `ctol`. Where a processor's rounding stays above it, end at statsmodels' default."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IterationLimitWarning)
+        res = model.fit(ctol=ctol, maxiter=200)
+    return res if res.converged else model.fit(start_params=res.params)
+
+
 def fit(data, formula="y ~ arm + age + x + t", family=None, **options):
     families = {"y": Binomial, "count": Poisson, "positive": lambda: sm.families.Gamma(links.Log())}
     family = family or families.get(formula.split()[0], sm.families.Gaussian)()
-    return smf.gee(formula, "id", data, family=family, **options).fit(ctol=1e-9, maxiter=200)
+    return closely(smf.gee(formula, "id", data, family=family, **options))
 
 
 def fit_ordinal(data, formula="grade ~ 0 + arm + age + x + t", **options):
-    return smf.ordinal_gee(formula, "id", data, **options).fit(ctol=1e-8, maxiter=200)
+    return closely(smf.ordinal_gee(formula, "id", data, **options), 1e-8)
 
 
 def numbers(report):

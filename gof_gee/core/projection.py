@@ -117,6 +117,10 @@ class Projection:
             return fit.solved_jacobian
         return fit.working.solve(fit.weigh(fit.jacobian))
 
+    def forget_kernels(self) -> None:
+        """They are large, and a report keeps its projection for the search that may follow."""
+        self._kernels.clear()
+
     def kernel(self, covariance: ResponseCovariance, added: bool) -> Kernel:
         if (covariance, added) not in self._kernels:
             self._kernels[covariance, added] = Kernel(self.fit, covariance, added)

@@ -101,12 +101,14 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         maxiter: int = 60,
         ctol: float = 1e-6,
         start_params: Any = None,
-        *,
+        params_niter: int = 1,
+        first_dep_update: int = 0,
         cov_type: str = "robust",
     ) -> Any:
         """Solve the weighted equations, with a covariance that allows for the estimated weights.
 
-        The solver always runs to full precision. `maxiter` and `ctol` are only recorded.
+        The arguments are those of ``OrdinalGEE.fit``. The solver always runs to full precision, so
+        those that steer statsmodels' iterations are only recorded.
 
         Returns
         -------
@@ -132,6 +134,8 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
             "fit_history": history,
             "maxiter": maxiter,
             "ctol": ctol,
+            "params_niter": params_niter,
+            "first_dep_update": first_dep_update,
             "score_norm": np.linalg.norm(solved.score),
         }
         results = self._results(WeightedOrdinalGEEResults, plain, params, 1.0, **changes)

@@ -21,8 +21,7 @@ from gof_gee.report.results import GofResult
 
 _FEW_CLUSTERS = 20
 
-# With equal shares, tests that ask nearly the same question crowd out the rest. docs/evidence.md
-# has the power gained and lost.
+# With equal shares, tests that ask nearly the same question crowd out the rest.
 _OVERLAP_SHARE = 0.25
 
 
@@ -92,6 +91,7 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
         if test.in_overall and finding.draws is not None:
             draws[test.name] = finding.draws
         del finding  # and with it the test's matrices
+    analysis.projection.forget_kernels()
     adjusted: dict[str, float] = {}
     cautions = _design_cautions(fit) if draws else []
     lesser = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -22,7 +22,7 @@ from gof_gee.remedy.search import Search
 from gof_gee.report.lead import Later
 from gof_gee.report.path import RefinementPath
 
-_TRIES = 4  # changes that may fail to refit, at one step
+_TRIES = 4  # changes, at one step
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +56,7 @@ class Refiner:
         self._frame = fit.variables.fitted_frame(self._names)
         self._model = Model.of(fit)
         if not fit.variables.written[0]:  # a fit from arrays gets a formula in its columns' names
-            level = (
-                fit.response
-                if fit.categories is None
-                else fit.by_category(fit.response) @ fit.categories
-            )
-            self._frame[fit.response_name] = level
+            self._frame[fit.response_name] = fit.level
         self._failed: list[str] = []
         self._seen: set[tuple[frozenset[Any], type]] = set()
 
@@ -74,7 +69,7 @@ class Refiner:
             for _ in range(2 * max_steps):  # a step that replaces another is not counted
                 if not stages[-1].search.rejected:
                     break
-                following = self._advance(stages)
+                following = next(self._onward(stages[-1]), None)
                 longer = self._pruned([*stages, following], replaced_only=True) if following else []
                 if (exhausted := len(longer) > max_steps + 1) or not longer:
                     break
@@ -82,6 +77,8 @@ class Refiner:
                 bar.update(len(stages) - 1 - bar.n)
             else:
                 exhausted = True
+            if stages[-1].search.rejected and len(stages) > 1 and not exhausted:
+                stages[-1] = self._instead(stages[-2]) or stages[-1]
             stages = self._pruned(stages, replaced_only=False)
         first, last = stages[0], stages[-1]
         return RefinementPath.of(
@@ -99,8 +96,13 @@ class Refiner:
             same_view=Later(lambda: last.search.means_like(first.search)),
         )
 
-    def _advance(self, stages: list[_Stage]) -> _Stage | None:
-        last, seen = stages[-1], self._seen
+    def _instead(self, earlier: _Stage) -> _Stage | None:
+        """At a dead end, one of the next best changes may do in the place of the last."""
+        return next((each for each in self._onward(earlier) if not each.search.rejected), None)
+
+    def _onward(self, last: _Stage) -> Iterator[_Stage]:
+        """The models not yet seen that the best changes lead to."""
+        seen = self._seen
         seen.add((frozenset(last.model.terms), type(last.link)))
         helping = [r for r in last.search.ranked if r.helps and r.change.words not in self._failed]
         for step in helping[:_TRIES]:
@@ -108,10 +110,10 @@ class Refiner:
             if (frozenset(model.terms), type(link)) in seen:
                 continue
             self._names |= step.change.nameless or {}
-            if (stage := self._refit(model, link, last, step)) is not None:
-                return stage
-            self._failed.append(step.change.words)
-        return None
+            if (stage := self._refit(model, link, last, step)) is None:
+                self._failed.append(step.change.words)
+            else:
+                yield stage
 
     def _refit(self, model: Model, link: Any, near: _Stage, step: Rated | None) -> _Stage | None:
         family, close = copy.copy(self._fit.family), near.search.fit

@@ -14,8 +14,8 @@ from gof_gee.diagnostics import means
 from gof_gee.diagnostics.standard_errors import changed_conclusions
 from gof_gee.engine.analysis import Analysis
 from gof_gee.remedy import misfit
-from gof_gee.remedy.links import rated_links
 from gof_gee.remedy.model import Change, Model
+from gof_gee.remedy.ranking import rank
 from gof_gee.remedy.rating import Rated, Rater
 from gof_gee.report.content import tested_terms
 from gof_gee.report.lead import Later, Lead
@@ -24,12 +24,8 @@ from gof_gee.report.results import TermsResult
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.levels import Variable
 
-# A coefficient must earn this many times its cost, and this share of the best gain on offer.
-_PRICE, _SHARE = 3.0, 0.02
 _MOST_SHOWN = 10  # changes beyond those of the added-terms test
-_CHECKED, _MOST_ROUNDS, _MOST_ROWS_CHECKED = 4, 6, 50_000
 _AMPLE = 100  # columns
-_PLAIN_PVALUE = 0.001
 _PLAIN = 12  # a chi-square that no search of noise would find
 
 
@@ -58,53 +54,7 @@ class Search:
 
     @cached_property
     def ranked(self) -> list[Rated]:
-        """Every candidate. Those that help come first, and of those the simplest that does well."""
-        found = [
-            *filter(None, map(self.rater.rate, self.rater.candidates)),
-            *rated_links(self.rater),
-        ]
-        found = list({(each.edit, each.change.link): each for each in reversed(found)}.values())[
-            ::-1
-        ]
-        best = max((each.gain for each in found if each.helps), default=0.0)
-
-        def merit(each: Rated) -> tuple[int, float]:
-            if not each.helps:
-                return 0, each.gain / max(each.cost, 1e-300)
-            return 1 + each.is_widespread, each.gain - _PRICE * each.cost - _SHARE * best * each.df
-
-        found.sort(key=merit, reverse=True)
-        if np.ptp(self.fit.slope) > 0 and len(self.fit.slope) <= _MOST_ROWS_CHECKED:
-            # The simplest shapes are checked in any case, as one step misjudges them most.
-            done = {each for each in found if each.change.link is not None}
-            simplest = (r for r in found if r.change.kind in ("log", "curvature"))
-            due = [each for each in simplest if each.gain > each.cost][:_CHECKED]
-            for _ in range(_MOST_ROUNDS):
-                due += [
-                    each for each in found[:_CHECKED] if each.gain > each.cost and each not in done
-                ]
-                checked = {each: self.rater.checked(each) for each in set(due)}
-                found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
-                done, due = done | set(checked.values()), []
-        # These two change what the coefficients mean. They lead only if they are the one fault.
-        usual = [r for r in found if r.helps and r.change.kind not in ("link", "cluster mean")]
-        if usual and found[0] is not usual[0] and not self._is_the_fault(found[0], usual):
-            return [*usual, *(each for each in found if each not in usual)]
-        return found
-
-    def _is_the_fault(self, link: Rated, rivals: list[Rated]) -> bool:
-        if link.change.link is None:
-            return all(each.pvalue > _PLAIN_PVALUE or 10 * each.gain < link.gain for each in rivals)
-        rival = max(each.plain_gain for each in rivals[:3])
-        if rival - link.plain_gain > max(
-            rival / 2, 25 * np.mean((self.fit.residual / self.fit.sd) ** 2)
-        ):
-            return False
-        if (wide := misfit.wide_step(self.rater, [])) is None:
-            return True
-        unit, df = self.rater.noise(wide)[0], len(wide.total)
-        left = wide.total @ wide.total - link.gain - unit * df
-        return bool(left < max(3 * unit * np.sqrt(2 * df), link.gain / 3))
+        return rank(self.rater)
 
     @property
     def best(self) -> Rated | None:
@@ -125,7 +75,8 @@ class Search:
         size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, first))
         for each in self.ranked:
             if each.helps and each.moved is not None:
-                size = misfit.at_least(size, self.fit, each, trusted=plain and each is best)
+                trusted = plain and each is best and each.change.link is None
+                size = misfit.at_least(size, self.fit, each, trusted=trusted)
         return size
 
     def formula(self, rated: Rated) -> str | None:

@@ -151,7 +151,7 @@ class Table:
 
         head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
         body = "".join(line(row, "td") for row in self.rows)
-        start = '<table class="simpletable" style="margin: 0.6em 0">'
+        start = '<table class="simpletable" style="margin: 0.6em 0; color: inherit">'
         return f"{start}{head}<tbody>{body}</tbody></table>"
 
     def as_latex(self) -> str:

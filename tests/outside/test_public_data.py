@@ -113,3 +113,10 @@ def test_the_dropout_advice_runs(name):
     assert res.nobs == fitted(name).nobs and f"{res.weights.max():.3g}" in result.cost
     assert type(res.cov_struct) is CASES[name].structure and np.isfinite(res.bse).all()
     assert "The weights (up to" in words(res.gof())
+
+
+def test_at_a_dead_end_the_next_best_change_is_tried(monkeypatch):
+    monkeypatch.setattr("gof_gee.remedy.ranking._PRICE", 4.0)  # which leads these data into one
+    assert fitted("oxboys").gof.refine().accepted
+    monkeypatch.setattr("gof_gee.remedy.refine.Refiner._instead", lambda self, earlier: None)
+    assert "no change that was tried helps" in words(fitted("oxboys").gof.refine())

@@ -1,0 +1,67 @@
+"""Put the candidate changes in order: those that help first, and of those the simplest that does
+well."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from gof_gee.remedy.links import rated_links
+from gof_gee.remedy.misfit import wide_step
+from gof_gee.remedy.rating import Rated, Rater
+
+# A coefficient must earn this many times its cost, and this share of the best gain on offer.
+_PRICE, _SHARE = 3.0, 0.02
+_CHECKED, _MOST_ROUNDS, _MOST_ROWS_CHECKED = 4, 6, 50_000
+_PLAIN_PVALUE = 0.001
+_DRASTIC = ("link", "cluster mean")  # these change what the coefficients mean
+
+
+def rank(rater: Rater) -> list[Rated]:
+    distinct: dict[object, Rated] = {}
+    for rated in (*filter(None, map(rater.rate, rater.candidates)), *rated_links(rater)):
+        distinct.setdefault((rated.edit, rated.change.link), rated)
+    merit = partial(_merit, max((r.gain for r in distinct.values() if r.helps), default=0.0))
+    found = sorted(distinct.values(), key=merit, reverse=True)
+    if np.ptp(rater.fit.slope) > 0 and len(rater.fit.slope) <= _MOST_ROWS_CHECKED:
+        found = _with_leaders_checked(rater, found, merit)
+    usual = [each for each in found if each.helps and each.change.kind not in _DRASTIC]
+    if usual and found[0] is not usual[0] and not _is_the_one_fault(rater, found[0], usual):
+        return [*usual, *(each for each in found if each not in usual)]
+    return found
+
+
+def _merit(best: float, rated: Rated) -> tuple[int, float]:
+    if not rated.helps:
+        return 0, rated.gain / max(rated.cost, 1e-300)
+    return 1 + rated.is_widespread, rated.gain - _PRICE * rated.cost - _SHARE * best * rated.df
+
+
+def _with_leaders_checked(
+    rater: Rater, found: list[Rated], merit: Callable[[Rated], tuple[int, float]]
+) -> list[Rated]:
+    """Score in full whatever leads, and the simplest shapes, which one step misjudges most."""
+    done = {each for each in found if each.change.link is not None}
+    due = [each for each in found if each.change.kind in ("log", "curvature")][:_CHECKED]
+    for _ in range(_MOST_ROUNDS):
+        promising = {each for each in [*due, *found[:_CHECKED]] if each.gain > each.cost}
+        checked = {each: rater.checked(each) for each in promising - done}
+        found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
+        done, due = done | set(checked.values()), []
+    return found
+
+
+def _is_the_one_fault(rater: Rater, drastic: Rated, rivals: list[Rated]) -> bool:
+    if drastic.change.link is None:
+        return all(r.pvalue > _PLAIN_PVALUE or 10 * r.gain < drastic.gain for r in rivals)
+    # A strong working correlation can hide what a link does to the differences between clusters.
+    rival, scale = max(r.plain_gain for r in rivals[:3]), np.var(rater.fit.residual / rater.fit.sd)
+    if rival - drastic.plain_gain > max(rival / 2, 25 * scale):
+        return False
+    if (wide := wide_step(rater, [])) is None:
+        return True
+    unit, df = rater.noise(wide)[0], len(wide.total)
+    left = wide.total @ wide.total - drastic.gain - unit * df
+    return bool(left < max(3 * unit * np.sqrt(2 * df), drastic.gain / 3))
