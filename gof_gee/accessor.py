@@ -39,6 +39,7 @@ from gof_gee.fit.snapshot import Fit
 from gof_gee.readers import read_fit, unwrap
 from gof_gee.remedy.refine import Refiner
 from gof_gee.remedy.search import Search
+from gof_gee.report.lead import completed
 from gof_gee.report.path import RefinementPath
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import (
@@ -114,7 +115,7 @@ class GofAccessor(TestMethods):
 
     @quietly
     def _run(self, test: GofTest, time: Any, data: Any, n_resamples: int, rng: Seed) -> GofResult:
-        return run_one(Analysis(self._fit(time, data), n_resamples, rng), test)[0]
+        return completed(run_one(Analysis(self._fit(time, data), n_resamples, rng), test)[0])
 
     def __repr__(self) -> str:
         return f"<GofAccessor: call it for a report, or use one test: {', '.join(TESTS)}>"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from gof_gee._errors import GofError
@@ -26,11 +27,20 @@ class Assumption(GofTest):
 
 
 def worded(
-    pvalue: float, found: str, remedy: str, stake: str, *, after_the_mean: bool = True
+    pvalue: float,
+    found: str | Callable[[], str],
+    remedy: str,
+    stake: str,
+    *,
+    after_the_mean: bool = True,
 ) -> dict[str, Any]:
-    """The fields of a `CheckResult` that hold its words."""
+    """The fields of a `CheckResult` that hold its words. `found` may be put off as a function."""
+
+    def remark() -> tuple[str, str]:
+        return found() if callable(found) else found, remedy
+
     caveat = " A wrong mean can cause this too: if res.gof() rejects the model, repair that first."
-    advice = f"{found}. {remedy} {stake}{caveat * after_the_mean}"
-    if pvalue > LEVEL:
-        advice = "These data show no fault here, so no change is called for."
-    return {"advice": advice, "_remark": (found, remedy), "_after_the_mean": after_the_mean}
+    advice = "These data show no fault here, so no change is called for."
+    if pvalue <= LEVEL:
+        advice = f"{remark()[0]}. {remedy} {stake}{caveat * after_the_mean}"
+    return {"advice": advice, "_remark": remark, "_after_the_mean": after_the_mean}

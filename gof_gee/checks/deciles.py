@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -53,8 +55,8 @@ class Deciles(GofTest):
             DecilesResult,
             score=score,
             notes=[tied] * (count < self.groups),
-            table=finding.cell_table(codes, {"group": np.arange(1, count + 1)}),
-            calibration=_calibration(finding.fit, codes, count),
+            table=partial(finding.cell_table, codes, {"group": np.arange(1, count + 1)}),
+            calibration=partial(_calibration, finding.fit, codes, count),
             response=finding.fit.response_name,
         )
 

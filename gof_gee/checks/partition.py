@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,5 +79,5 @@ class Partition(GofTest):
         if self.by is not None:
             finding.warnings += [f"{each} Merge regions." for each in breaches]
         notes = describe_occasions(fit.occasions), *cells.notes, *breaches
-        table = finding.cell_table(cells.codes, labels)
+        table = partial(finding.cell_table, cells.codes, labels)
         return finding.result(PartitionResult, score=score, notes=notes, table=table)

@@ -3,6 +3,8 @@ Neuhaus and Kalbfleisch 1998.)"""
 
 from __future__ import annotations
 
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 
@@ -54,19 +56,21 @@ class WithinBetween(Assumption):
 
     def conclude(self, finding: Finding) -> WithinBetweenResult:
         fit, pvalue = finding.fit, finding.score.pvalue
-        table, gaps = _both_effects(fit, *finding.about, in_full=pvalue <= LEVEL)
-        worst = table.iloc[int(gaps.argmax())]
+        effects = cache(partial(_both_effects, fit, *finding.about, in_full=pvalue <= LEVEL))
+
+        def found() -> str:
+            table, gaps = effects()
+            worst = table.iloc[int(gaps.argmax())]
+            return (
+                f"The effect of {worst['term']} is {worst['within']:.3g} within clusters and "
+                f"{worst['between']:.3g} between them"
+            )
+
         stake = "At stake is the meaning of its coefficient, which mixes the two."
         if not (fit.stands_for or fit).assumes_independence:
             stake += " With a working correlation it is also biased for the marginal effect."
-        words = worded(
-            pvalue,
-            f"The effect of {worst['term']} is {worst['within']:.3g} within clusters and "
-            f"{worst['between']:.3g} between them",
-            "Add its cluster mean to tell them apart.",
-            stake,
-        )
-        return finding.result(WithinBetweenResult, table=table, **words)
+        words = worded(pvalue, found, "Add its cluster mean to tell them apart.", stake)
+        return finding.result(WithinBetweenResult, table=lambda: effects()[0], **words)
 
 
 def _columns(fit: Fit) -> list[int]:

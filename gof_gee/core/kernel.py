@@ -56,7 +56,12 @@ class Kernel:
     def scores(self) -> tuple[Array, Array]:
         """Rows x such that ``matrix' x`` is the covariance with the scores; and the scores' own."""
         columns = self.fit.basis if self.added else self.fit.solved_jacobian
-        rows = self._apply(columns) if self._compound is None else self._compound.apply(columns)
+        if self._compound is not None:
+            rows = self._compound.apply(columns)
+        elif self.fit.clusters.largest <= _SMALL_CLUSTER:
+            rows = self._written_out @ columns
+        else:
+            rows = self._apply(columns)
         return rows, columns.T @ rows
 
     @cached_property

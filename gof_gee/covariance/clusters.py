@@ -47,7 +47,7 @@ class Clusters:
         """``summer(factor) @ matrix``. It is dense unless that would take much more room."""
         shape = (self.count, matrix.shape[1])
         if not sparse.issparse(matrix):
-            if self._is_grid:
+            if self.is_grid:
                 return np.einsum("cs,csk->ck", self._as_grid(factor), self._as_grid(matrix))
         elif self.count * shape[1] <= _MOST_SUMS_PER_ROW * len(factor) and one_per_row(matrix):
             # Put a cluster's entries in one row. Making that dense adds those of the same column.
@@ -62,7 +62,7 @@ class Clusters:
         return bool((self.order[1:] > self.order[:-1]).all())
 
     @property
-    def _is_grid(self) -> bool:
+    def is_grid(self) -> bool:
         """Many clusters of one size, in order: sums over them then need no sparse matrix."""
         balanced = self.count * self.largest == len(self.codes)
         return balanced and self.count > _MANY_CLUSTERS and self.is_sorted
@@ -83,14 +83,14 @@ class Clusters:
 
     def sum(self, values: Array) -> Array:
         """Sum along the first axis, by cluster."""
-        if self._is_grid:
+        if self.is_grid:
             return np.einsum("cs...->c...", self._as_grid(values), dtype=float)
         total = self._plain_summer @ values.reshape(len(values), -1)
         return total.reshape(self.count, *values.shape[1:])
 
     def spread(self, values: Array) -> Array:
         """Give each row its cluster's value."""
-        if self._is_grid:
+        if self.is_grid:
             return np.repeat(values, self.largest, axis=0)
         if len(self.codes) > _LONG_RUN * self.count and self.is_sorted:
             return np.repeat(values, self.sizes, axis=0)
@@ -169,7 +169,7 @@ class Clusters:
 
     def subtract(self, values: Array, of_cluster: Array) -> Array:
         """Each row of `values` less its cluster's row of the other."""
-        if self._is_grid:
+        if self.is_grid:
             return (self._as_grid(values) - of_cluster[:, None]).reshape(values.shape)
         result = self.spread(of_cluster)
         return np.subtract(values, result, out=result)

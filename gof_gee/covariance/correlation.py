@@ -18,6 +18,8 @@ from gof_gee._errors import GofError
 from gof_gee._limits import MAX_DENSE_CLUSTER, MAX_DENSE_ENTRIES
 from gof_gee.covariance.clusters import Clusters
 
+_NARROW = 64  # numbers in a cluster, up to which one matrix product beats sums and differences
+
 
 class Correlation(ABC):
     """The correlation matrices R_i of all clusters."""
@@ -73,6 +75,10 @@ class Compound(Correlation):
     def _solve(self, x: Array) -> Array:
         if not self.rho.any():
             return x.copy()
+        size, width = self.clusters.largest, x.shape[2]
+        if self.batch == 1 and size * width <= _NARROW and self.clusters.is_grid:
+            block = (np.eye(size) - self.rho / self.along_ones[0]) / (1 - self.rho)
+            return x.reshape(-1, size * width) @ np.kron(block, np.eye(width))
         shared = self.clusters.sum(x) * (self.rho / self.along_ones)[..., None]
         result = self.clusters.subtract(x, shared)
         result /= 1 - self.rho[:, None]

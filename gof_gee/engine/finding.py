@@ -178,8 +178,8 @@ class Finding:
     ) -> Any:
         """A `GofResult`, or one of a subclass `kind`, with further `notes`.
 
-        `fields` add to or replace its attributes: ``table=frame`` gives it a table. `score`
-        replaces the finding's own.
+        `fields` add to or replace its attributes: ``table=frame`` gives it a table. A function
+        that returns the table is called only when it is needed. `score` replaces the finding's own.
         """
         test, fit = self._test, self.fit
         score = self.score = score or self.score

@@ -15,7 +15,7 @@ from gof_gee.remedy.rating import Rated, Rater
 
 # In df. With one covariate a curve can do all that a link does, and is easier to read.
 _CHARGE, _CHARGE_ALONE = 0.9, 2.5
-_MANY_ROWS = 100_000  # beyond which only the two likeliest links are scored in full
+_IN_REACH = 0.25  # of the best term's gain. In a large fit no link below it is scored in full.
 
 
 def _others(fit: Fit) -> list[Any]:
@@ -39,7 +39,7 @@ def start_under(link: Any, fit: Fit) -> Array:
     return np.asarray(link(np.maximum(fit.mean, 0.1 * np.quantile(fit.mean[fit.mean > 0], 0.1))))
 
 
-def rated_links(rater: Rater) -> Iterator[Rated]:
+def rated_links(rater: Rater, best_gain: float) -> Iterator[Rated]:
     fit = rater.fit
     charge = _CHARGE if len(fit.variables.covariates) > 1 else _CHARGE_ALONE
     found = []
@@ -53,5 +53,6 @@ def rated_links(rater: Rater) -> Iterator[Rated]:
     found.sort(key=lambda each: -abs(each.total[0]))
     for at, rated in enumerate(found):
         link, promising = rated.change.link, rated.total[0] ** 2 > 2 * rated.cost / charge
-        promising &= at < 2 or len(fit.mean) <= _MANY_ROWS
+        if rater.is_large:
+            promising &= at < 2 and rated.total[0] ** 2 > _IN_REACH * best_gain
         yield rater.in_full(rated, fit.basis, link, start_under(link, fit)) if promising else rated

@@ -84,19 +84,18 @@ def measure(fit: Fit, rater: Rater, step: Step | None) -> pd.Series:
     size = low = high = 0.0
     if step is not None:
         # What the user's own coefficients would absorb of the step is no misfit.
-        absorbed = fit.inverse_information @ (fit.solved_jacobian.T @ fit.weigh(step.jacobian))
-        gram, per_sd = np.zeros((len(step.total), len(step.total))), _per_sd(fit)
-        for at in pieces(len(per_sd), 10 * len(gram)):
-            moved = (step.jacobian[at] - fit.basis[at] @ absorbed * fit.slope[at, None]) * per_sd[
-                at, None
-            ]
+        jacobian, per_sd = step.raw_jacobian, _per_sd(fit)
+        absorbed = fit.inverse_information @ (fit.solved_jacobian.T @ fit.weigh(jacobian))
+        gram = np.zeros((len(step.total), len(step.total)))
+        for at in pieces(len(per_sd), 10 * len(step.white)):
+            moved = (jacobian[at] - fit.basis[at] @ absorbed * fit.slope[at, None]) @ step.white
+            moved *= per_sd[at, None]
             gram += moved.T @ moved
         values, vectors = np.linalg.eigh(gram)
         root = vectors * np.sqrt(np.maximum(values, 0))
-        residuals = rater.analysis.flipped
-        observed = residuals.joined(step.solved) @ root
-        along = rater.fit.weigh(step.jacobian @ step.total)
-        fitted = residuals.grouped(step.solved, along) @ root
+        residuals, to_root = rater.analysis.flipped, step.white @ root
+        observed = residuals.joined(step.raw_solved) @ to_root
+        fitted = residuals.grouped(step.raw_solved, rater.fit.weigh(step.moved)) @ to_root
         size, low, high = _square(observed, fitted, step.total @ root)
     bounds = np.sqrt(np.maximum([size, low, high + _coefficient_error(fit)], 0))
     return pd.Series(bounds, ["estimate", "lower", "upper"], name="misfit")

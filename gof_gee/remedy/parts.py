@@ -109,9 +109,9 @@ def spline(variable: Variable, df: int) -> Shape:
     def build() -> Array:
         knots = np.quantile(variable.distinct, np.linspace(0, 1, df + 1))
         basis = CubicSpline(knots, np.eye(df + 1)[:, 1:], bc_type="natural")
-        few = len(variable.distinct) < len(variable.values) // 4
-        columns = basis(variable.distinct)[variable.codes] if few else basis(variable.values)
-        return columns - columns.mean(axis=0)
+        columns = basis(variable.distinct)  # which is much quicker for sorted values
+        columns -= np.bincount(variable.codes) @ columns / len(variable.codes)
+        return np.take(columns, variable.codes, axis=0)
 
     code = f'cr({formulas.quote(variable.name)}, df={df}, constraints="center")'
     return Shape("spline", f"a spline in {variable.name} ({df} df)", (Part(code, df, build),))

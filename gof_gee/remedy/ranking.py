@@ -14,18 +14,19 @@ from gof_gee.remedy.rating import Rated, Rater
 
 # A coefficient must earn this many times its cost, and this share of the best gain on offer.
 _PRICE, _SHARE = 3.0, 0.02
-_CHECKED, _MOST_ROUNDS, _MOST_ROWS_CHECKED = 4, 6, 50_000
+_CHECKED, _MOST_ROUNDS = 4, 6
 _PLAIN_PVALUE = 0.001
 _DRASTIC = ("link", "cluster mean")  # these change what the coefficients mean
 
 
 def rank(rater: Rater) -> list[Rated]:
     distinct: dict[object, Rated] = {}
-    for rated in (*filter(None, map(rater.rate, rater.candidates)), *rated_links(rater)):
+    terms = list(filter(None, map(rater.rate, rater.candidates)))
+    for rated in (*terms, *rated_links(rater, max((r.gain for r in terms), default=0.0))):
         distinct.setdefault((rated.edit, rated.change.link), rated)
     merit = partial(_merit, max((r.gain for r in distinct.values() if r.helps), default=0.0))
     found = sorted(distinct.values(), key=merit, reverse=True)
-    if np.ptp(rater.fit.slope) > 0 and len(rater.fit.slope) <= _MOST_ROWS_CHECKED:
+    if np.ptp(rater.fit.slope) > 0:
         found = _with_leaders_checked(rater, found, merit)
     usual = [each for each in found if each.helps and each.change.kind not in _DRASTIC]
     if usual and found[0] is not usual[0] and not _is_the_one_fault(rater, found[0], usual):
@@ -45,8 +46,10 @@ def _with_leaders_checked(
     """Score in full whatever leads, and the simplest shapes, which one step misjudges most."""
     done = {each for each in found if each.change.link is not None}
     due = [each for each in found if each.change.kind in ("log", "curvature")][:_CHECKED]
+    leaders = 1 if rater.is_large else _CHECKED
+    due = [each for each in due if not rater.is_large or each.gain > found[0].gain / 2]
     for _ in range(_MOST_ROUNDS):
-        promising = {each for each in [*due, *found[:_CHECKED]] if each.gain > each.cost}
+        promising = {each for each in [*due, *found[:leaders]] if each.gain > each.cost}
         checked = {each: rater.checked(each) for each in promising - done}
         found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
         done, due = done | set(checked.values()), []

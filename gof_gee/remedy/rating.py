@@ -32,6 +32,7 @@ from gof_gee.remedy.step import Step, Stepper
 
 _MOST_COLUMNS = 120
 _ROWS_PER_COLUMN = 5
+_MANY_ROWS = 50_000
 _EVIDENCE = 0.025
 _MOST_SPELLED = 12  # indicators for one term, beyond which the formula cannot be read
 
@@ -85,6 +86,11 @@ class Rater(Stepper):
         self.candidates = Candidates(self.fit, analysis.projection.residuals.solved)
         self._built: dict[Part, Array] = {}
 
+    @property
+    def is_large(self) -> bool:
+        """Whether full scoring is too slow for any but the changes that might lead."""
+        return len(self.fit.mean) > _MANY_ROWS
+
     def columns(self, term: NewTerm) -> Array:
         """Levels vary slowest, so that the columns of each piece of a term stand together."""
         if sum(each.size for each in self._built.values()) > CHUNK:
@@ -97,10 +103,10 @@ class Rater(Stepper):
     def noise(self, step: Step) -> tuple[float, Array]:
         """The cost of one coefficient, and the contributions that the sign flips would use."""
         fit, flipped = self.fit, self.analysis.flipped
-        contributions = flipped.joined(step.solved)
+        contributions = flipped.joined(step.raw_solved) @ step.white
         if fit.n_clusters > MOST_BLOCKS:  # no cluster matters much, and the blocks are alike
             return float(contributions.var(axis=0).mean() * len(contributions)), contributions
-        return self.unit_cost(step, flipped.values - step.jacobian @ step.total), contributions
+        return self.unit_cost(step, flipped.values - step.moved), contributions
 
     def plain_gain(self, moved: Array) -> float:
         fit = self.fit
@@ -134,7 +140,7 @@ class Rater(Stepper):
         beyond = step.jacobian / np.where(fit.slope == 0, np.inf, fit.slope)[:, None]
         design = np.hstack([fit.basis @ np.linalg.pinv(self._root.T), beyond]) @ rated.span
         rated = self.in_full(rated, design, fit.family.link, fit.linear_predictor)
-        if rated.moved is None:
+        if rated.moved is None or self.is_large:
             return rated
         # The old variances make too much noise of the rows whose means were far too small.
         there = replace(fit, linear_predictor=fit.family.link(self.means_after(rated.moved)))
@@ -177,7 +183,7 @@ class Rater(Stepper):
         df = max(span.shape[1] - fit.rank, 0) + change.searched
         unit, contributions = self.noise(step)
         gain, df = float(step.total @ step.total - lost @ lost), max(df, 0.5)
-        plain = self.plain_gain(step.jacobian @ step.total)
+        plain = self.plain_gain(step.moved)
         return Rated(change, edit, gain, unit * df, df, step.total, contributions, plain, span, add)
 
     @cached_property

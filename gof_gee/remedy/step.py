@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gof_gee._arrays import Array, pieces
-from gof_gee._limits import CHUNK
+from gof_gee._arrays import Array
 from gof_gee.fit.snapshot import Fit
 
 
@@ -18,9 +17,23 @@ class Step:
 
     inside: Array  # the columns' coefficients on the model's basis
     outside: Array  # and their coordinates beyond it
-    jacobian: Array  # the change of the mean along each new direction
-    solved: Array  # V^-1 times that
-    total: Array  # the score, and so also the step
+    raw_jacobian: Array  # the change of the mean along each column
+    raw_solved: Array  # V^-1 times that
+    white: Array  # from the columns to the orthonormal directions
+    total: Array  # the score in those directions, and so also the step
+
+    @property
+    def jacobian(self) -> Array:
+        return self.raw_jacobian @ self.white
+
+    @property
+    def solved(self) -> Array:
+        return self.raw_solved @ self.white
+
+    @property
+    def moved(self) -> Array:
+        """The change of the means."""
+        return self.raw_jacobian @ (self.white @ self.total)
 
 
 class Stepper:
@@ -48,9 +61,8 @@ class Stepper:
         if not len(values):
             return None
         white = vectors / np.sqrt(values) / norms[:, None]
-        solved, left = _times(solved, white), _times(left, white)
-        total = fit.weigh(fit.residual) @ solved
-        return Step(inside, white.T @ gram * np.isfinite(norms), left, solved, total)
+        total = fit.weigh(fit.residual) @ solved @ white
+        return Step(inside, white.T @ gram * np.isfinite(norms), left, solved, white, total)
 
     @cached_property
     def _pull(self) -> Array:
@@ -63,24 +75,15 @@ class Stepper:
 
     def unit_cost(self, step: Step, residual: Array) -> float:
         """What noise gains from one of the step's coefficients. `residual` is the one after it."""
-        fit = self.fit
+        fit, solved, jacobian = self.fit, step.solved, step.jacobian
         left = fit.weigh(residual)
-        scores = fit.clusters.sum_scaled(left, step.solved)
+        scores = fit.clusters.sum_scaled(left, solved)
         own, squares = fit.clusters.spread(scores), (scores**2).sum(axis=1)
-        rows = np.einsum("rk,rk->r", step.solved, own) * np.einsum("rk,rk->r", step.jacobian, own)
+        rows = np.einsum("rk,rk->r", solved, own) * np.einsum("rk,rk->r", jacobian, own)
         leverage = np.minimum(fit.clusters.sum(fit.weigh(rows)) / np.maximum(squares, 1e-300), 0.9)
         found = (squares / (1 - leverage)).sum() / len(step.total)
         # A column that rests on one cluster is fitted exactly, and shows no noise of its own.
-        rest = step.solved * fit.sd[:, None]
+        rest = solved * fit.sd[:, None]
         usual = left @ (left / fit.sd**2) / len(left) * (rest**2).sum() / len(step.total)
-        alone = (fit.clusters.sum(fit.weigh(step.solved * step.jacobian)).max(axis=0) > 0.8).mean()
+        alone = (fit.clusters.sum(fit.weigh(solved * jacobian)).max(axis=0) > 0.8).mean()
         return float(found + alone * usual)
-
-
-def _times(matrix: Array, other: Array) -> Array:
-    """The product, in the place of `matrix` if it has as many columns."""
-    if other.shape[0] != other.shape[1]:
-        return matrix @ other
-    for rows in pieces(len(matrix), len(other), CHUNK // 20):
-        matrix[rows] = matrix[rows] @ other
-    return matrix

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from gof_gee._errors import quietly
+from gof_gee.report.lead import deferred
 from gof_gee.report.results import TableResult
 from gof_gee.report.summary import Paragraph, Table
 
@@ -21,7 +22,7 @@ class CheckResult(TableResult):
     """`advice` names the change, if one is needed, and what is at stake."""
 
     advice: str
-    _remark: tuple[str, str]  # for the report: what was found, and what to do
+    _remark: tuple[str, str] = deferred()  # for the report: the finding and the remedy
     _after_the_mean: bool = True  # whether a wrong mean would set the check off too
 
     def _details(self) -> list[Paragraph | Table]:

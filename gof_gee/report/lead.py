@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 from gof_gee._errors import GofError, quietly
 
 Value = TypeVar("Value")
+Holder = TypeVar("Holder")
 
 
 class Later(Generic[Value]):
@@ -34,6 +35,35 @@ class Later(Generic[Value]):
             return {"value": self.value}
         except GofError as refusal:
             return {"refusal": str(refusal)}
+
+
+class _Deferred:
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, holder: object, value: Any) -> None:
+        vars(holder)[self._name] = Later(value) if callable(value) else value
+
+    def __get__(self, holder: object, owner: type | None = None) -> Any:
+        if holder is None:
+            raise AttributeError(self._name)  # which tells dataclasses that there is no default
+        if isinstance(held := vars(holder)[self._name], Later):
+            vars(holder)[self._name] = held.value
+        return vars(holder)[self._name]
+
+
+def deferred() -> Any:
+    """A dataclass field that also takes a function, and calls it when the field is first read."""
+    return _Deferred()
+
+
+def completed(holder: Holder) -> Holder:
+    """`holder` with its deferred fields worked out, so that it no longer keeps their inputs."""
+    for kind in type(holder).__mro__:
+        for name, member in vars(kind).items():
+            if isinstance(member, _Deferred):
+                getattr(holder, name)
+    return holder
 
 
 @dataclass(frozen=True)

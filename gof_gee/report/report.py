@@ -12,6 +12,7 @@ import pandas as pd
 from gof_gee._errors import GofError, close_matches, quietly
 from gof_gee.report.content import Content
 from gof_gee.report.figure import plot_report
+from gof_gee.report.lead import completed
 from gof_gee.report.narrative import narrate
 from gof_gee.report.results import GofResult
 from gof_gee.report.summary import ShowsSummary, Summary
@@ -53,7 +54,7 @@ class GofReport(Content, ShowsSummary):
             raise UnknownTestError(
                 f"The report has no test {name!r}. {close_matches(name, self.results)}"
             )
-        return self.results[name]
+        return completed(self.results[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.results)

@@ -12,7 +12,7 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import quietly
 from gof_gee.dropout.advice import Advice
-from gof_gee.report.lead import Later
+from gof_gee.report.lead import Later, deferred
 from gof_gee.report.summary import (
     GAP,
     Paragraph,
@@ -124,7 +124,7 @@ class MomentResult(GofResult):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TableResult(GofResult):
-    table: pd.DataFrame
+    table: pd.DataFrame = deferred()
 
     def _details(self) -> list[Paragraph | Table]:
         shown = self.table.head(_ROWS_SHOWN)
@@ -183,7 +183,7 @@ class PartitionResult(TableResult):
 class DecilesResult(TableResult):
     """`table` is as for the partition test. `calibration` holds the points of `plot`."""
 
-    calibration: pd.DataFrame
+    calibration: pd.DataFrame = deferred()
     response: str
 
     @quietly

@@ -16,6 +16,7 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, counted
 
 FEW_VALUES = 10  # a numeric variable with no more distinct values than this counts as discrete
+_MANY_VALUES = 2_000  # from which ranking the rows beats looking each one up
 
 _NUMBER = re.compile(r"((?:(?<![^\s(])-)?\d+(?:\.\d+)?)")
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T][\d:.]+)?)?")
@@ -75,7 +76,9 @@ class Variable:
 
     @cached_property
     def codes(self) -> Array:
-        return self._count_below(self.distinct[:-1])
+        if len(self.distinct) < _MANY_VALUES:
+            return self._count_below(self.distinct[:-1])
+        return np.unique(self.values, return_inverse=True)[1]
 
     @property
     def discrete(self) -> bool:
