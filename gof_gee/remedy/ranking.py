@@ -14,7 +14,7 @@ from gof_gee.remedy.rating import Rated, Rater
 
 # A coefficient must earn this many times its cost, and this share of the best gain on offer.
 _PRICE, _SHARE = 3.0, 0.02
-_CHECKED, _MOST_ROUNDS = 4, 6
+_CHECKED, _MOST_CHECKED = 4, 24  # leaders in a round, and in all
 _PLAIN_PVALUE = 0.001
 _DRASTIC = ("link", "cluster mean")  # these change what the coefficients mean
 
@@ -48,7 +48,7 @@ def _with_leaders_checked(
     due = [each for each in found if each.change.kind in ("log", "curvature")][:_CHECKED]
     leaders = 1 if rater.is_large else _CHECKED
     due = [each for each in due if not rater.is_large or each.gain > found[0].gain / 2]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_CHECKED // leaders):
         promising = {each for each in [*due, *found[:leaders]] if each.gain > each.cost}
         checked = {each: rater.checked(each) for each in promising - done}
         found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)

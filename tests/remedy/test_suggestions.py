@@ -128,3 +128,13 @@ def test_the_misfit_depends_on_neither_units_nor_row_order():
     one, two = (fit(each, "bent ~ t + site + dose").gof() for each in (DATA, other))
     assert list(one.misfit) == approx(list(two.misfit), 1e-4) and one.misfit.is_unique
     assert one.suggestions.change[0] == two.suggestions.change[0]
+
+
+@pytest.mark.parametrize(("fault", "size"), [("log", 0.7), ("shape by group", 0.75)])
+def test_one_scoring_step_does_not_mislead_in_a_large_fit(fault, size):
+    made = planted.scenario("binary", fault, size, n=11_000)
+    big = made._fit(made.generate(np.random.default_rng(0)))
+    report = GofAccessor(big)()
+    truth = {"log": "the log of dose", "shape by group": "a square in t, differing by arm"}
+    assert report.suggestions.change[0] == truth[fault]
+    assert report.misfit.estimate == approx(planted.lasting_misfit(big, planted.FORMULA), rel=0.25)
