@@ -10,17 +10,17 @@ from benchmarks.common import save, seed_of
 from benchmarks.public_data import CASES
 from gof_gee.fit.variance import VarianceLaw
 
-FOLDS = 5
+FOLDS, REPEATS = 5, 10
 
 
 def left_out_deviance(name, formula, family):
     """The family's deviance of each fold of clusters, predicted from a fit to the others."""
-    case = CASES[name]
+    case, rng = CASES[name], np.random.default_rng(seed_of(name))
     data, law, total = case.data, VarianceLaw.of(family), 0.0
     clusters = pd.factorize(data[case.groups])[0]
-    fold = np.random.default_rng(seed_of(name)).permutation(clusters.max() + 1)[clusters] % FOLDS
-    for each in range(FOLDS):
-        res, rest = case.fit(formula, data[fold != each], family), data[fold == each]
+    folds = [rng.permutation(clusters.max() + 1)[clusters] % FOLDS for _ in range(REPEATS)]
+    for left_out in (fold == each for fold in folds for each in range(FOLDS)):
+        res, rest = case.fit(formula, data[~left_out], family), data[left_out]
         arrays = {
             argument: rest[column].to_numpy(float) for argument, column in case.arrays.items()
         }

@@ -143,7 +143,9 @@ def _words(fit: Fit, power: float, *, rises: bool) -> tuple[str, str]:
         nearest = min(int(law.parameter) + 1, 2) if rises and fit.response.min() >= 0 else nearest
     if law.is_power(nearest) or power < -0.5:
         return found, "No usual family has that: rely on the robust standard errors."
-    better = ("Gaussian", "Poisson", "NegativeBinomial" if fit.kind.name == "count" else "Gamma")
+    # Whole numbers far from 0, such as wages, are no counts unless the user's family says so.
+    counts = fit.kind.name == "count" and (fit.response.min() == 0 or not law.is_power(0))
+    better = ("Gaussian", "Poisson", "NegativeBinomial" if counts else "Gamma")
     if law.form == "negative binomial" and nearest == 2:
         return found, f"A {'larger' if rises else 'smaller'} alpha would suit better."
     return found, f"The {better[nearest]} family would suit it better."

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from gof_gee._errors import GofError
 from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.soundness import vetted
 from gof_gee.readers.clustered import MODELS, clusters_of, read_clustered
 from gof_gee.readers.gee import read_gee
 
@@ -27,7 +30,13 @@ def unwrap(results: Any) -> Any:
     )
 
 
-def read_fit(results: Any, weights: str = "auto") -> Fit:
-    """`weights` says what the fit's weights mean: see `classify`."""
+def read_fit(results: Any, weights: str = "auto", own_frame: pd.DataFrame | None = None) -> Fit:
+    """`weights` says what the fit's weights mean: see `classify`.
+
+    `own_frame` is the package's own copy of exactly the fitted rows, which needs no checking.
+    """
     inner = unwrap(results)
-    return (read_gee if isinstance(inner, GEEResults) else read_clustered)(inner, weights)
+    fit, converged = (read_gee if isinstance(inner, GEEResults) else read_clustered)(inner, weights)
+    if own_frame is not None:
+        fit = fit.relabelled(variables=replace(fit.variables, frame=own_frame, trusted=True))
+    return vetted(fit, converged=converged)

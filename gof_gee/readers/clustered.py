@@ -15,7 +15,6 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.covariance.structures import Structure
-from gof_gee.fit import soundness
 from gof_gee.fit.response import classify
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.readers.design import read_variables
@@ -40,7 +39,8 @@ def clusters_of(results: Any) -> Array:
     return groups.ravel()
 
 
-def read_clustered(results: Any, weights: str) -> Fit:
+def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
+    """The snapshot, and whether the fit converged."""
     model, groups = results.model, clusters_of(results)
     if model.endog is None or model.exog is None:
         raise GofError("The fit has lost its data (remove_data()). Fit the model again.")
@@ -86,7 +86,7 @@ def read_clustered(results: Any, weights: str) -> Fit:
     converged = getattr(results, "mle_retvals", {}).get(
         "converged", getattr(results, "converged", True)
     )
-    return soundness.vetted(fit, converged=bool(converged))
+    return fit, bool(converged)
 
 
 def _family(model: Any) -> Any:

@@ -33,8 +33,8 @@ _DRIFTED = (
 )
 
 
-def read_gee(results: Any, weights: str) -> Fit:
-    """`weights` says what the fit's weights mean: see `classify`."""
+def read_gee(results: Any, weights: str) -> tuple[Fit, bool]:
+    """The snapshot, and whether the fit converged."""
     model = results.model
     _refuse_unreadable(results)
     clusters = _clusters(model)
@@ -144,7 +144,7 @@ def read_gee(results: Any, weights: str) -> Fit:
         solved = next(refit(fit, response[:, None], warm=False))
         if solved is not None:
             fit, converged = solved.relabelled(cautions=(_DRIFTED,)), True
-    return soundness.vetted(fit, converged=converged)
+    return fit, converged
 
 
 def _refuse_unreadable(results: Any) -> None:

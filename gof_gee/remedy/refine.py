@@ -21,6 +21,7 @@ from gof_gee.remedy.rating import Rated
 from gof_gee.remedy.search import Search
 from gof_gee.report.lead import Later
 from gof_gee.report.path import RefinementPath
+from gof_gee.report.remarks import flagged
 
 _TRIES = 4  # changes, at one step
 
@@ -34,6 +35,12 @@ class _Stage:
     results: Any
     search: Search
     step: Rated | None = None
+
+    @property
+    def likelihood(self) -> float:
+        """The quasi-likelihood under independence."""
+        fit = self.search.fit
+        return float(fit.weigh(fit.kind.law.quasi_likelihood(fit.response, fit.mean)).sum())
 
     def reads(self, term: Codes) -> frozenset[str]:
         return frozenset(self.search.rater.candidates.reads(term))
@@ -80,6 +87,8 @@ class Refiner:
             if stages[-1].search.rejected and len(stages) > 1 and not exhausted:
                 stages[-1] = self._instead(stages[-2]) or stages[-1]
             stages = self._pruned(stages, replaced_only=False)
+            if 1 < len(stages) <= max_steps and not stages[-1].search.rejected:
+                stages += self._with_cluster_mean(stages[0], stages[-1])
         first, last = stages[0], stages[-1]
         return RefinementPath.of(
             changes=["", *(_words(*pair) for pair in pairwise(stages))],
@@ -100,11 +109,22 @@ class Refiner:
         """At a dead end, one of the next best changes may do in the place of the last."""
         return next((each for each in self._onward(earlier) if not each.search.rejected), None)
 
-    def _onward(self, last: _Stage) -> Iterator[_Stage]:
+    def _with_cluster_mean(self, first: _Stage, last: _Stage) -> list[_Stage]:
+        """A working correlation favours changes that fit the differences within clusters. Where
+        those between them are the larger fault, the path would predict a new cluster no better."""
+        if "within_between" not in (each.name for each in flagged(last.search.report)):
+            return []
+        means = [each for each in last.search.ranked if each.change.kind == "cluster mean"]
+        stage = next(self._onward(last, sorted(means, key=lambda each: -each.plain_gain)), None)
+        if stage is None or stage.search.rejected:
+            return []
+        return [stage] * (stage.likelihood - last.likelihood > last.likelihood - first.likelihood)
+
+    def _onward(self, last: _Stage, among: list[Rated] | None = None) -> Iterator[_Stage]:
         """The models not yet seen that the best changes lead to."""
-        seen = self._seen
+        seen, among = self._seen, last.search.ranked if among is None else among
         seen.add((frozenset(last.model.terms), type(last.link)))
-        helping = [r for r in last.search.ranked if r.helps and r.change.words not in self._failed]
+        helping = [each for each in among if each.helps and each.change.words not in self._failed]
         for step in helping[:_TRIES]:
             model, link = last.model.edited(step.edit), step.change.link or last.link
             if (frozenset(model.terms), type(link)) in seen:
@@ -133,18 +153,14 @@ class Refiner:
                 self._names,
                 start,
             )
-            fit = read_fit(results, self._weights)
+            fit = read_fit(results, self._weights, self._frame)
         except Exception:  # statsmodels, a formula's functions or the reader may raise anything
             return None
         sound = soundness.is_solved(fit, converged=True) and not soundness.is_separated(fit)
         if not (sound and fit.working.correlation.positive_definite):
             return None
-        # The frame is the refiner's own, and the occasions are those of the first model.
-        variables = replace(fit.variables, frame=self._frame, trusted=True)
         try:
-            search = self._examine(
-                fit.relabelled(variables=variables, occasions=self._fit.occasions)
-            )
+            search = self._examine(fit.relabelled(occasions=self._fit.occasions))
         except GofError:
             return None
         return _Stage(model, link, results, search, step)

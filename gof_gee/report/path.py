@@ -19,6 +19,10 @@ from gof_gee.report.summary import GAP, Paragraph, ShowsSummary, Summary, Table,
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BEYOND_THE_TESTS = (
+    "The last step answers the within_between check, which is no part of the overall p-value. It "
+    "improves the fit more than the earlier steps together."
+)
 _MOST_EFFECTS = 20
 
 
@@ -98,6 +102,8 @@ class RefinementPath(ShowsSummary):
             blocks += [GAP, Table(cells, "rlrr", ["step", "change", "p", "misfit"]), GAP]
             link = f", with the {self._link} link" if self._link else ""
             blocks.append(Paragraph(self.formula + link, label="Model", code=True))
+        if len(self.steps) > 2 and self.steps["pvalue"].iloc[-2] > self.report.alpha:
+            blocks.append(Paragraph(_BEYOND_THE_TESTS))
         if not self.accepted:
             blocks += [*size_and_place(self.report), *unequal_slopes(self.report)]
         if self._failed:

@@ -1,9 +1,13 @@
 """GofTest as users meet it."""
 
+import gc
 import inspect
+import pickle
 import pydoc
+import weakref
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -123,3 +127,29 @@ def test_released_arguments_keep_their_places(main_effects):
     assert gof.pearson("independence", True).method == "independence"
     with pytest.raises(TypeError):
         gof.link("model")
+
+
+def test_a_table_given_as_a_function_waits_only_inside_a_report(interaction):
+    calls = []
+
+    class Tabled(gof_gee.GofTest):
+        name = "tabled"
+
+        def directions(self, fit):
+            return self.added_columns(fit.linear_predictor**3)
+
+        def conclude(self, finding):
+            return finding.result(table=lambda: calls.append(1) or pd.DataFrame({"a": [1]}))
+
+    report = interaction.gof(tests=[Tabled()])
+    assert report.pvalue > 0 and not calls
+    assert pickle.loads(pickle.dumps(report))["tabled"].table.a[0] == 1
+    assert report["tabled"].table is report["tabled"].table and calls == [1]
+
+
+def test_a_result_does_not_keep_the_fit_alive(interaction):
+    report = interaction.gof()
+    held, results = weakref.ref(report._fit), [report["partition"], report["deciles"]]
+    del report
+    gc.collect()
+    assert held() is None and all(len(each.table) for each in results)

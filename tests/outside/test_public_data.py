@@ -92,7 +92,6 @@ def test_what_is_said(name, said):
         ("milk", "cr(Time"),
         ("contraception", "I(age ** 2)"),
         ("orthodont", "Sex:age"),
-        ("fatalities", "C(year)"),
     ],
 )
 def test_one_step_repairs(name, term):
@@ -120,3 +119,10 @@ def test_at_a_dead_end_the_next_best_change_is_tried(monkeypatch):
     assert fitted("oxboys").gof.refine().accepted
     monkeypatch.setattr("gof_gee.remedy.refine.Refiner._instead", lambda self, earlier: None)
     assert "no change that was tried helps" in words(fitted("oxboys").gof.refine())
+
+
+def test_a_repair_within_states_is_followed_by_one_between_them():
+    path = fitted("fatalities").gof.refine()
+    assert path.accepted and "C(year)" in path.formula and "groupby(state)" in path.formula
+    assert "answers the within_between check" in words(path)
+    assert len(fitted("fatalities").gof.refine(max_steps=1).steps) == 2

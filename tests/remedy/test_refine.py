@@ -164,3 +164,13 @@ def test_a_column_may_hide_a_function_of_formulas(column, shape):
     res = fit(data, "normal ~ arm + age + x + t")
     assert fit(data, res.gof().suggestions.formula[0]).scale < 0.8 * res.scale
     assert res.gof.refine().accepted
+
+
+def test_a_repair_within_clusters_does_not_leave_a_larger_fault_between_them():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(z=DATA.other + rng.normal(size=100)[DATA.id])
+    between = data.groupby("id").z.transform("mean")
+    data["normal"] = DATA.normal + 0.3 * (DATA.t - 2) ** 2 + 1.5 * between
+    path = fit(data, "normal ~ x + z + t", cov_struct=cov.Exchangeable()).gof.refine()
+    assert set(path.steps.change) == {"", "a square in t", "the cluster's mean of z"}
+    assert path.accepted and path.result.params.filter(like="groupby").item() == approx(1.5, 0.2)
