@@ -26,14 +26,18 @@ FAULTS = {
     "log": lambda d: np.log(d["dose"]),
     "cubic": lambda d: d["x"] ** 3 / 2 - d["x"],
     "step": lambda d: 2.0 * (d["x"] > 0.5) - 0.7,
+    "step, not round": lambda d: 2.0 * (d["x"] > 0.37) - 0.7,
     "shape by group": lambda d: d["arm"] * ((d["t"] - 2) ** 2 - 2) / 2,
 }
 
 # Sizes at which 200 clusters of 5 reject the model 80% of the time or more.
 SIZES = {
-    "normal": {"log": 0.25, "cubic": 0.3, "step": 0.35, "shape by group": 0.3, "link": 1},
-    "binary": {"log": 0.7, "cubic": 0.8, "step": 0.85, "shape by group": 0.75, "link": 1},
-    "counts": {"log": 0.22, "cubic": 0.22, "step": 0.3, "shape by group": 0.22, "link": 1},
+    response: dict(zip([*FAULTS, "link"], sizes, strict=True))
+    for response, sizes in {
+        "normal": [0, 0.25, 0.35, 0.35, 0.35, 0.3, 1],
+        "binary": [0, 0.7, 0.8, 0.85, 0.85, 0.75, 1],
+        "counts": [0, 0.22, 0.22, 0.3, 0.3, 0.22, 1],
+    }.items()
 }
 
 
@@ -51,7 +55,7 @@ def generate(response, fault, size, n, rng):
     if response == "counts":
         mean = 3 + 2.2 * predictor if fault == "link" else np.exp(0.8 + predictor)
         return data | {"mean": mean, "y": sim.counts(mean, ids, scale=1.5, **options)}
-    mean = -np.expm1(-np.exp(3.2 * predictor - 0.6)) if fault == "link" else expit(predictor)
+    mean = -np.expm1(-np.exp(3.6 * predictor - 0.6)) if fault == "link" else expit(predictor)
     return data | {"mean": mean, "y": sim.binary(mean, ids, **options)}
 
 
@@ -98,7 +102,7 @@ def summary(table):
 if __name__ == "__main__":
     run = Run("planted", __doc__)
     for response, sizes in SIZES.items():
-        for fault, size in {"none": 0, **sizes}.items():
+        for fault, size in sizes.items():
             once = partial(outcome, scenario(response, fault, size))
             run.repeat({"response": response, "fault": fault}, once, summary, 300)
     run.finish()

@@ -15,6 +15,7 @@ from gof_gee._arrays import Array
 from gof_gee.fit.covariates import is_time, varying_covariates
 from gof_gee.fit.snapshot import Fit
 from gof_gee.remedy import parts
+from gof_gee.remedy.cuts import likeliest_cut
 from gof_gee.remedy.model import Change, Codes, Model, NewTerm, codes_of
 from gof_gee.remedy.parts import Part, Shape
 from gof_gee.variables import formula as formulas
@@ -24,6 +25,7 @@ from gof_gee.variables.lookup import Covariate
 _OFFSET = "the_offset"  # the name of an offset that is no column of the frame
 MOST_LEVELS = 6  # of a group that gets a shape of its own
 _SPLINE_DF = (3, 4, 6, 8)
+_SPLINE_CHARGE = 0.4  # in df, so that a cubic that does as well comes first
 _MOST_VALUES, _MOST_TIMES = 12, 30  # of a number that may become a factor
 _MANY_PAIRS = 12  # of a number and a group, beyond which one shape stands for all
 _RARE = 0.2  # of the commonest value's clusters
@@ -101,7 +103,8 @@ class Candidates:
         every = {each.variable.name: self.shapes(each) for each in self.numbers}
         for each in self.numbers:
             for shape in [*every[each.variable.name], *self._steps(each)]:
-                yield self._reshaped(each, shape)
+                charge = _SPLINE_CHARGE if shape.kind == "spline" else shape.searched
+                yield replace(self._reshaped(each, shape), searched=charge)
         pairs = sorted(combinations(range(len(self.covariates)), 2), key=lambda pair: pair[::-1])
         for pair in pairs[:_MOST_PRODUCTS]:
             yield self._multiplied([self.covariates[at] for at in pair])
@@ -216,32 +219,12 @@ class Candidates:
                 yield Change("shape by group", words, names, ((*shape.parts, self.part(each)),))
 
     def _steps(self, covariate: Covariate) -> list[Shape]:
-        """A step at the cut that the score favours, among those with a tenth of the rows or more on
-        each side."""
-        fit, variable = self.fit, covariate.variable
-        count = len(variable.distinct)
+        variable = covariate.variable
         plain = variable.kind == "number" and self.known.has(variable.name)
-        if self._residual is None or not plain or count < 5:
+        if self._residual is None or not plain or len(variable.distinct) < 5:
             return []
-        codes, weight = fit.stack(variable.codes), fit.weigh((fit.slope / fit.sd) ** 2)
-
-        def below(values: Array) -> Array:
-            return np.cumsum(np.bincount(codes, values, count))[:-1]
-
-        shared = np.column_stack([below(weight * each) for each in fit.basis.T])
-        gram = (fit.basis.T * weight) @ fit.basis
-        variance = below(weight) - np.einsum("cp,cp->c", shared @ np.linalg.pinv(gram), shared)
-        share = below(np.ones(len(codes))) / len(codes)
-        usable = (np.abs(share - 0.5) <= 0.4) & (variance > 1e-8 * weight.sum())
-        if not usable.any():
-            return []
-        total = below(self._residual)
-        score = np.where(usable, total**2 / np.where(usable, variance, 1), 0)
-        best = int(score.argmax())
-        # Cuts that the data can hardly tell from the best one leave room for a round number.
-        poor = np.flatnonzero(np.append(score, 0) < 0.95 * score[best])
-        low, high = poor[poor < best].max(initial=-1) + 1, poor[poor > best].min()
-        return [parts.step(variable, parts.roundest(*variable.distinct[[low, high]]))]
+        cut = likeliest_cut(self.fit, variable, self._residual)
+        return [] if cut is None else [parts.step(variable, cut)]
 
     def _offset(self) -> Iterator[Change]:
         offset = self.fit.offset[:: self.fit.thresholds]

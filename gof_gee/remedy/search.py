@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -138,7 +139,9 @@ class Search:
             )
             row = {"term": rated.edit.appendix or nearest, "kind": change.kind, **found}
             row |= {"significant": evident, "formula": self.formula(rated), "change": change.words}
-            rows.append(row | {"link": _link_name(change)})
+            place = 0.0 if self.rejected and rated.helps else found["adjusted_pvalue"]
+            rows.append(row | {"link": _link_name(change), "place": place})
+        rows.sort(key=itemgetter("place"))  # what does not help is ordered by its evidence
         table = pd.DataFrame(rows, columns=[*tested, "formula", "change", "link"], dtype=object)
         return table.astype(tested.dtypes.to_dict())
 

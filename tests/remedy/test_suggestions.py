@@ -138,3 +138,13 @@ def test_one_scoring_step_does_not_mislead_in_a_large_fit(fault, size):
     truth = {"log": "the log of dose", "shape by group": "a square in t, differing by arm"}
     assert report.suggestions.change[0] == truth[fault]
     assert report.misfit.estimate == approx(planted.lasting_misfit(big, planted.FORMULA), rel=0.25)
+
+
+@pytest.mark.parametrize(("threshold", "rounded"), [(50, False), (47.3, False), (49, True)])
+def test_a_clear_step_is_placed_where_it_is(threshold, rounded):
+    age = np.random.default_rng(0).uniform(20, 70, len(DATA))
+    age = age.round() if rounded else age
+    data = DATA.assign(z=age, normal=DATA.normal + 4 * (age > threshold))
+    first = fit(data, "normal ~ x + z").gof().suggestions.iloc[0]
+    assert first.kind == "step"
+    assert np.array_equal(age > float(first.change.split()[-1]), age > threshold)
