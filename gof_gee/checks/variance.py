@@ -148,7 +148,8 @@ def _words(fit: Fit, power: float, *, rises: bool) -> tuple[str, str]:
     better = ("Gaussian", "Poisson", "NegativeBinomial" if counts else "Gamma")
     if law.form == "negative binomial" and nearest == 2:
         return found, f"A {'larger' if rises else 'smaller'} alpha would suit better."
-    return found, f"The {better[nearest]} family would suit it better."
+    link = "" if counts else ", with the same link,"
+    return found, f"The {better[nearest]} family{link} would suit it better."
 
 
 def _table(fit: Fit) -> pd.DataFrame:

@@ -77,7 +77,7 @@ def _first_that_works(fit: Fit, time: Variable, visits: Variable, cuts: Any) -> 
                 if results.weights.max() > EXTREME_WEIGHT:
                     options = model | structure() | {"max_weight": _literal(EXTREME_WEIGHT)}
                     results = attempt(options)
-            except ValueError as error:
+            except Exception as error:  # statsmodels or a formula's functions may raise anything
                 refusal = error
                 continue
             options = named | options

@@ -11,6 +11,7 @@ from gof_gee.variables.lookup import Covariate
 from gof_gee.variables.occasions import is_named_like_time
 
 _ENOUGH = 5_000  # pairs of rows, to recognize a lagged response
+_MOST_TIMES = 200
 
 
 def follows_time(fit: Fit, variables: list[Variable]) -> bool:
@@ -45,10 +46,18 @@ def varying_covariates(fit: Fit) -> list[Covariate]:
 def _runs_with_time(fit: Fit, values: Array) -> bool:
     """As age and years of experience do."""
     if fit.occasions is None:
-        return False
+        return _moves_in_even_steps(fit, values)
     time, clusters = fit.occasions.variable.values, fit.observations
     one, other = values - clusters.mean(values), time - clusters.mean(time)
     return bool((one @ other) ** 2 > 0.95 * (one @ one) * (other @ other))
+
+
+def _moves_in_even_steps(fit: Fit, values: Array) -> bool:
+    if len(np.unique(values[:_ENOUGH])) > _MOST_TIMES:
+        return False
+    earlier, later = fit.observations.sorted_by(values).apart(1)
+    steps = values[later] - values[earlier]
+    return bool(len(steps) and steps.min() > 0 and np.isclose(steps, steps.min()).mean() > 0.8)
 
 
 def echoes_response(fit: Fit, values: Array) -> bool:

@@ -20,10 +20,15 @@ from gof_gee.fit.snapshot import Fit
 from gof_gee.readers.design import spec_of
 from gof_gee.variables import formula as formulas
 
+_CALLED = {"I", "C", "Q", "cr", "bs"}
+
 
 def namespace_of(results: Any) -> dict[str, Any]:
     """The names that the fit's formula could use, as far as they are still known."""
     names, spec = formulas.caller_namespace(), spec_of(results.model)
+    # A caller's own I or C must not hide the functions that the new terms call.
+    for name in _CALLED - formulas.words(str(getattr(results.model, "formula", ""))):
+        names.pop(name, None)
     for info in getattr(spec, "factor_infos", {}).values():  # patsy keeps those that it used
         scope: Any = info.state.get("eval_env") if isinstance(info.state, dict) else None
         for name in formulas.words(info.factor.name()) if scope is not None else ():

@@ -23,7 +23,7 @@ from gof_gee.remedy.rating import Rated, Rater
 from gof_gee.remedy.step import Step
 from gof_gee.variables.levels import Variable
 
-_Z = 1.96
+_Z, _Z_SEARCHED = 1.96, 3.0
 _MOST_COLUMNS, _MOST_NUMBERS = 120, 6_000_000
 _ROWS_PER_COLUMN, _CLUSTERS_PER_COLUMN = 8, 4
 
@@ -103,12 +103,14 @@ def measure(fit: Fit, rater: Rater, step: Step | None) -> pd.Series:
 
 def at_least(size: pd.Series, fit: Fit, change: Rated, *, trusted: bool) -> pd.Series:
     """`size`, raised to that of a change after full scoring: one step misses what lies at extreme
-    means. Unless the change is `trusted`, it raises only the upper limit."""
+    means. Unless the change is `trusted`, it raises only the upper limit, and only in a
+    linear model the lower one."""
     assert change.moved is not None
     absorbed = fit.inverse_information @ (fit.weigh(change.moved) @ fit.solved_jacobian)
     own = np.linalg.norm((change.moved - fit.jacobian @ absorbed) * _per_sd(fit))
     own *= np.sqrt(1 - change.cost / change.gain)
-    return np.maximum(size, [own * trusted, 0, own * (1 + _Z / np.sqrt(change.statistic))])
+    error, exact = own / np.sqrt(change.statistic), trusted and not np.ptp(fit.slope)
+    return np.maximum(size, [own * trusted, (own - _Z_SEARCHED * error) * exact, own + _Z * error])
 
 
 def _per_sd(fit: Fit) -> Array:

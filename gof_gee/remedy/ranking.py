@@ -45,11 +45,12 @@ def _with_leaders_checked(
 ) -> list[Rated]:
     """Score in full whatever leads, and the simplest shapes, which one step misjudges most."""
     done = {each for each in found if each.change.link is not None}
-    due = [each for each in found if each.change.kind in ("log", "curvature")][:_CHECKED]
-    leaders = 1 if rater.is_large else _CHECKED
-    due = [each for each in due if not rater.is_large or each.gain > found[0].gain / 2]
+    leaders, floor = (1, found[0].gain / 2) if rater.is_large else (_CHECKED, 0.0)
+    due = [each for each in found if each.change.kind in ("log", "curvature")]
+    due = sorted(due, key=lambda each: -each.added_gain)[:_CHECKED]
+    due = [each for each in due if each.added_gain > max(each.cost, floor)]
     for _ in range(_MOST_CHECKED // leaders):
-        promising = {each for each in [*due, *found[:leaders]] if each.gain > each.cost}
+        promising = {*due, *(each for each in found[:leaders] if each.gain > each.cost)}
         checked = {each: rater.checked(each) for each in promising - done}
         found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
         done, due = done | set(checked.values()), []
@@ -61,7 +62,7 @@ def _is_the_one_fault(rater: Rater, drastic: Rated, rivals: list[Rated]) -> bool
         return all(r.pvalue > _PLAIN_PVALUE or 10 * r.gain < drastic.gain for r in rivals)
     # A strong working correlation can hide what a link does to the differences between clusters.
     rival, scale = max(r.plain_gain for r in rivals[:3]), np.var(rater.fit.residual / rater.fit.sd)
-    if rival - drastic.plain_gain > max(rival / 2, 25 * scale):
+    if drastic.plain_gain < max(-5 * scale, rival - max(rival / 2, 25 * scale)):
         return False
     if (wide := wide_step(rater, [])) is None:
         return True

@@ -30,10 +30,11 @@ from gof_gee.remedy.parts import Part, product
 from gof_gee.remedy.scoring import gain_to, scored
 from gof_gee.remedy.step import Step, Stepper
 
-_MOST_COLUMNS = 120
+_MOST_COLUMNS, _FEW_COLUMNS = 120, 3
 _ROWS_PER_COLUMN = 5
 _MANY_ROWS = 50_000
 _EVIDENCE = 0.025
+_SPREAD = 0.1  # a p-value that flips of one or two clusters cannot reach
 _MOST_SPELLED = 12  # indicators for one term, beyond which the formula cannot be read
 
 
@@ -50,6 +51,11 @@ class Rated:
     span: Array | None = None  # the new model, in the coordinates of the old one and the step
     add: Sequence[NewTerm] = ()
     moved: Array | None = None  # the change of the means, once it is worked out in full
+
+    @property
+    def added_gain(self) -> float:
+        """The gain of one step, were no term removed."""
+        return float(self.total @ self.total)
 
     @property
     def statistic(self) -> float:
@@ -76,7 +82,7 @@ class Rated:
     def is_widespread(self) -> bool:
         """Whether the evidence comes from many clusters, and not from one or two."""
         mean, df = self.flip_moments
-        return chi_square_pvalue(self.total @ self.total / mean * df, df) < _EVIDENCE
+        return chi_square_pvalue(self.added_gain / mean * df, df) < _SPREAD
 
 
 class Rater(Stepper):
@@ -178,6 +184,8 @@ class Rater(Stepper):
         if edit is None:
             return None
         span = _span(np.hstack([*kept.values(), new]))
+        if span.shape[1] >= max(fit.n_clusters, fit.rank + _FEW_COLUMNS + 1):
+            return None  # its robust covariance would be singular
         target = np.append(self._coefficients, step.total)
         lost = target - span @ (span.T @ target)
         df = max(span.shape[1] - fit.rank, 0) + change.searched

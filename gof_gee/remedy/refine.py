@@ -213,7 +213,7 @@ class Refiner:
         for stage, (model, link) in zip(stages[:at:-1], plans[::-1], strict=True):
             same = model == stage.model and link is stage.link
             redone = stage if same else self._refit(model, link, stage, stage.step)
-            if redone is None or not (shorter or same or _does_as_well(redone, stage)):
+            if redone is None or not (shorter or same or _does_as_well(redone, stage, stages[0])):
                 return None
             shorter.insert(0, redone)
         return [*stages[:at], *shorter]
@@ -240,7 +240,9 @@ def _builds_on(later: Rated, earlier: Rated) -> bool:
     return uses or bool(own and own <= set(later.change.variables))
 
 
-def _does_as_well(smaller: _Stage, larger: _Stage) -> bool:
+def _does_as_well(smaller: _Stage, larger: _Stage, first: _Stage) -> bool:
+    if smaller.likelihood < first.likelihood < larger.likelihood:
+        return False
     if not larger.search.rejected:
         return not smaller.search.rejected
     rater = smaller.search.rater

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -36,6 +36,7 @@ class Search:
     def __init__(self, analysis: Analysis, report: GofReport) -> None:
         self.fit, self._analysis, self._tests = analysis.source, analysis, report
         self.rejected = report.pvalue <= report.alpha
+        self._rank = cache(rank)
 
     @property
     def report(self) -> GofReport:
@@ -51,11 +52,15 @@ class Search:
 
     @cached_property
     def rater(self) -> Rater:
-        return Rater(self._analysis.twin)
+        """That of the fit's twin, unless it finds no help for a rejected model."""
+        analysis, rater = self._analysis, Rater(self._analysis.twin)
+        if self.rejected and analysis.twin is not analysis:
+            return rater if any(each.helps for each in self._rank(rater)) else Rater(analysis)
+        return rater
 
-    @cached_property
+    @property
     def ranked(self) -> list[Rated]:
-        return rank(self.rater)
+        return self._rank(self.rater)
 
     @property
     def best(self) -> Rated | None:
@@ -74,9 +79,11 @@ class Search:
             leaders = {frozenset(r.change.variables): r for r in reversed(clear)}
             first = [each for each in clear if each in leaders.values()]
         size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, first))
-        for each in self.ranked:
+        # The noise of many columns between clusters can drown a misfit that is beyond doubt.
+        sure = best if best.moved is not None or self.rater.is_large else self.rater.checked(best)
+        for each in (sure, *self.ranked[1:]):
             if each.helps and each.moved is not None:
-                trusted = plain and each is best and each.change.link is None
+                trusted = plain and each is sure and each.change.link is None
                 size = misfit.at_least(size, self.fit, each, trusted=trusted)
         return size
 

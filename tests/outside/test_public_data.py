@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import gof_gee
 from benchmarks.public_data import CASES
+from gof_gee.remedy.ranking import rank
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:With \\d+ clusters",
@@ -115,7 +116,11 @@ def test_the_dropout_advice_runs(name):
 
 
 def test_at_a_dead_end_the_next_best_change_is_tried(monkeypatch):
-    monkeypatch.setattr("gof_gee.remedy.ranking._PRICE", 4.0)  # which leads these data into one
+    def square_first(rater):  # and nothing after it
+        every = {each.change.kind: each for each in rank(rater)}
+        return [every["curvature"], every["cubic"]] if rater.fit.rank == 2 else []
+
+    monkeypatch.setattr("gof_gee.remedy.search.rank", square_first)
     assert fitted("oxboys").gof.refine().accepted
     monkeypatch.setattr("gof_gee.remedy.refine.Refiner._instead", lambda self, earlier: None)
     assert "no change that was tried helps" in words(fitted("oxboys").gof.refine())

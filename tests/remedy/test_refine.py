@@ -174,3 +174,10 @@ def test_a_repair_within_clusters_does_not_leave_a_larger_fault_between_them():
     path = fit(data, "normal ~ x + z + t", cov_struct=cov.Exchangeable()).gof.refine()
     assert set(path.steps.change) == {"", "a square in t", "the cluster's mean of z"}
     assert path.accepted and path.result.params.filter(like="groupby").item() == approx(1.5, 0.2)
+
+
+def test_the_callers_own_names_do_not_hide_a_function_of_formulas():
+    res = fit(DATA, "bent ~ x + arm + t + age")
+    I = C = cr = np.eye(2)  # noqa: E741, F841
+    path = res.gof.refine()
+    assert "I(x ** 2)" in path.formula and "failed" not in str(path) and len(path.effects) == 4

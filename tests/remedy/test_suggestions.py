@@ -148,3 +148,21 @@ def test_a_clear_step_is_placed_where_it_is(threshold, rounded):
     first = fit(data, "normal ~ x + z").gof().suggestions.iloc[0]
     assert first.kind == "step"
     assert np.array_equal(age > float(first.change.split()[-1]), age > threshold)
+
+
+def test_no_suggestion_spends_more_coefficients_than_the_clusters_can_estimate():
+    data = study(20, 12)
+    wiggle = np.random.default_rng(0).normal(size=(2, 12))[data.arm, data.t]
+    res = fit(data.assign(normal=data.normal + 2 * wiggle), "normal ~ arm + t")
+    formulas = res.gof().suggestions.formula
+    assert max(len(fit(data, each).params) for each in formulas) in range(12, 20)
+
+
+def test_a_clear_curve_is_not_drowned_by_noise_between_clusters():
+    data = study(70, 10)
+    own = np.random.default_rng(0).normal(size=70)[data.id]
+    data["normal"] = 5 * own + data.normal + 0.1 * (data.t - 4.5) ** 2
+    res = fit(data, "normal ~ t + site + arm + age", cov_struct=cov.Exchangeable())
+    truth = 0.1 * ((data.t - 4.5) ** 2).std() / np.sqrt(res.scale)
+    size = res.gof().misfit
+    assert 0 < size.lower < truth < size.upper and size.estimate > 0.8 * truth
