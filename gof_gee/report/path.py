@@ -13,6 +13,7 @@ from gof_gee._errors import a_few, counted, quietly
 from gof_gee.diagnostics.means import Means
 from gof_gee.report.lead import Later
 from gof_gee.report.narrative import size_and_place, unequal_slopes
+from gof_gee.report.remarks import cautions
 from gof_gee.report.report import GofReport
 from gof_gee.report.summary import GAP, Paragraph, ShowsSummary, Summary, Table, pvalue_text
 
@@ -108,7 +109,7 @@ class RefinementPath(ShowsSummary):
             blocks += [*size_and_place(self.report), *unequal_slopes(self.report)]
         if self._failed:
             blocks.append(Paragraph(f"Passed over, as the refit failed: {a_few(self._failed, 3)}."))
-        blocks += [Paragraph(each, label="Mind") for each in self.report.warnings]
+        blocks += cautions(self.report)
         if len(self.steps) > 1:
             blocks += self._what_moved()
             caveat = "The search is exploratory, and the last model's p-values do not allow for it."

@@ -14,10 +14,14 @@ from gof_gee.report.results import DropoutResult, GofResult
 from gof_gee.report.summary import Paragraph, stated
 
 
-def about(report: Content, *, full: bool) -> Iterator[Paragraph]:
+def cautions(report: Content) -> Iterator[Paragraph]:
     for warning in report.warnings:
         if not (math.isnan(report.pvalue) and warning.startswith("No test")):  # the verdict says so
             yield Paragraph(warning, label="Mind")
+
+
+def about(report: Content, *, full: bool) -> Iterator[Paragraph]:
+    yield from cautions(report)
     yield from _dropout(report, full=full)
     yield from _checks(report, full=full)
     if changed := report._errors and report._errors.or_none():

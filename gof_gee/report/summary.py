@@ -93,7 +93,9 @@ class Paragraph:
         return f'<p style="{_STYLE}">{"&bull; " * self.item}{text}</p>' if text else ""
 
     def as_latex(self) -> str:
-        text = rf"\texttt{{{_latex(self.text)}}}" if self.code else _latex(self.text)
+        text = _latex(self.text)
+        if self.code:  # the typewriter font has a straight quote, which can be pasted
+            text = r"\texttt{" + text.replace("{''}", r"\symbol{34}") + "}"
         label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
         return (
             r"\par\noindent " + r"$\bullet$ " * self.item + label + text
