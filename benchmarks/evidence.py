@@ -214,7 +214,8 @@ def assumptions():
 
 
 def few_clusters():
-    return titled(wide(load("few_clusters"), ["design", "clusters"]))
+    rates = wide(load("few_clusters"), ["design", "clusters"])
+    return titled(rates.rename(columns=lambda name: "`" + name.replace(",", "`,")))
 
 
 def headline():
