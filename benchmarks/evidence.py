@@ -192,8 +192,8 @@ def repairs():
     }
     beyond = (table.seconds - 2 * table["fit seconds"]).max()
     return titled(pd.DataFrame(columns)) + (
-        f"\n`refine` took at most {beyond:.1f} s more than twice the time that statsmodels takes to "
-        "fit its steps afresh.\n"
+        f"\n`refine` took at most {beyond:.1f} s more than twice the time that statsmodels takes "
+        "to fit its steps afresh.\n"
         f"`report.plot()` took at most {every['plot seconds'].max():.1f} s on any of the 20.\n"
     )
 
