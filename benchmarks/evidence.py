@@ -85,7 +85,7 @@ def dropout():
     rates = wide(load("dropout"))
     coverage = rates.filter(like="covers").apply(lambda row: span(row.dropna()), axis=1)
     table = rates[["T_S", "T_S^H", "overall", "unweighted T_S"]].assign(coverage=coverage)
-    return markdown(table.reset_index().rename(columns=lambda name: name[0].upper() + name[1:]))
+    return titled(table)
 
 
 def envelope():

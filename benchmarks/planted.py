@@ -32,12 +32,30 @@ FAULTS = {
 
 # Sizes at which 200 clusters of 5 reject the model 80% of the time or more.
 SIZES = {
-    response: dict(zip([*FAULTS, "link"], sizes, strict=True))
-    for response, sizes in {
-        "normal": [0, 0.25, 0.35, 0.35, 0.35, 0.3, 1],
-        "binary": [0, 0.7, 0.8, 0.85, 0.85, 0.75, 1],
-        "counts": [0, 0.22, 0.22, 0.3, 0.3, 0.22, 1],
-    }.items()
+    "normal": {
+        "log": 0.25,
+        "cubic": 0.35,
+        "step": 0.35,
+        "step, not round": 0.35,
+        "shape by group": 0.3,
+        "link": 1,
+    },
+    "binary": {
+        "log": 0.7,
+        "cubic": 0.8,
+        "step": 0.85,
+        "step, not round": 0.85,
+        "shape by group": 0.75,
+        "link": 1,
+    },
+    "counts": {
+        "log": 0.22,
+        "cubic": 0.22,
+        "step": 0.3,
+        "step, not round": 0.3,
+        "shape by group": 0.22,
+        "link": 1,
+    },
 }
 
 
@@ -102,7 +120,7 @@ def summary(table):
 if __name__ == "__main__":
     run = Run("planted", __doc__)
     for response, sizes in SIZES.items():
-        for fault, size in sizes.items():
+        for fault, size in {"none": 0, **sizes}.items():
             once = partial(outcome, scenario(response, fault, size))
             run.repeat({"response": response, "fault": fault}, once, summary, 300)
     run.finish()

@@ -90,7 +90,7 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
             continue
         if test.in_overall and finding.draws is not None:
             draws[test.name] = finding.draws
-        del finding  # and with it the test's matrices
+        del finding  # and with it the test's matrices, unless a deferred table holds them
     analysis.projection.forget_kernels()
     adjusted: dict[str, float] = {}
     cautions = _design_cautions(fit) if draws else []

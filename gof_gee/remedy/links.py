@@ -50,9 +50,9 @@ def rated_links(rater: Rater, best_gain: float) -> Iterator[Rated]:
             found.append(
                 Rated(change, Edit(), 0.0, unit * charge, charge, step.total, contributions)
             )
-    found.sort(key=lambda each: -abs(each.total[0]))
+    found.sort(key=lambda each: -each.added_gain)
     for at, rated in enumerate(found):
-        link, promising = rated.change.link, rated.total[0] ** 2 > 2 * rated.cost / charge
+        link, promising = rated.change.link, rated.added_gain > 2 * rated.cost / charge
         if rater.is_large:
-            promising &= at < 2 and rated.total[0] ** 2 > _IN_REACH * best_gain
+            promising &= at < 2 and rated.added_gain > _IN_REACH * best_gain
         yield rater.in_full(rated, fit.basis, link, start_under(link, fit)) if promising else rated

@@ -51,6 +51,8 @@ def _with_leaders_checked(
     due = [each for each in due if each.added_gain > max(each.cost, floor)]
     for _ in range(_MOST_CHECKED // leaders):
         promising = {*due, *(each for each in found[:leaders] if each.gain > each.cost)}
+        if promising <= done:
+            break
         checked = {each: rater.checked(each) for each in promising - done}
         found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
         done, due = done | set(checked.values()), []

@@ -30,7 +30,7 @@ class Step:
     def solved(self) -> Array:
         return self.raw_solved @ self.white
 
-    @property
+    @cached_property
     def moved(self) -> Array:
         """The change of the means."""
         return self.raw_jacobian @ (self.white @ self.total)

@@ -145,6 +145,5 @@ def test_a_users_test_may_take_a_name_that_came_later(name, monkeypatch):
 
 def test_years_of_experience_are_a_time_even_where_no_time_is_known():
     data = study(60, shuffle=True)
-    data = data.assign(years_in=data.t + data.id % 7).drop(columns="t")
-    data = data.rename(columns={"years_in": "seniority"})
+    data = data.assign(seniority=data.t + data.id % 7).drop(columns="t")
     assert list(fit(data, "normal ~ x + seniority").gof.within_between().table.term) == ["x"]

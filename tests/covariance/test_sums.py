@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from gof_gee._arrays import dense, indicators, weighted_products
 from gof_gee.core import projection
 from gof_gee.covariance.clusters import Clusters
+from gof_gee.covariance.correlation import Compound
 
 SIZES = {"equal": np.full(1200, 3), "unequal": np.arange(1, 90), "single": np.ones(1100, int)}
 
@@ -47,3 +48,12 @@ def test_the_report_is_the_same_by_the_route_of_large_data(depression, monkeypat
     large = res.gof()
     assert large.adjusted_pvalues == small.adjusted_pvalues
     assert_allclose(large["partition"].table.residual, small["partition"].table.residual)
+
+
+@pytest.mark.parametrize("width", [1, 5, 40])  # by one matrix product, and by sums
+def test_exchangeable_solve_for_many_clusters_of_one_size(width):
+    clusters = Clusters(np.repeat(np.arange(1_200), 4), 1_200)
+    x = np.random.default_rng(0).normal(size=(4_800, width))
+    expected = np.linalg.solve(0.7 * np.eye(4) + 0.3, x.reshape(1_200, 4, width))
+    assert clusters.is_grid
+    assert_allclose(Compound(clusters, 0.3).solve(x), expected.reshape(x.shape), atol=1e-12)
