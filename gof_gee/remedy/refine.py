@@ -87,8 +87,10 @@ class Refiner:
             if stages[-1].search.rejected and len(stages) > 1 and not exhausted:
                 stages[-1] = self._instead(stages[-2]) or stages[-1]
             stages = self._pruned(stages, replaced_only=False)
+            beyond: list[_Stage] = []
             if 1 < len(stages) <= max_steps and not stages[-1].search.rejected:
-                stages += self._with_cluster_mean(stages[0], stages[-1])
+                beyond = self._with_cluster_mean(stages[0], stages[-1])
+            stages += beyond
         first, last = stages[0], stages[-1]
         return RefinementPath.of(
             changes=["", *(_words(*pair) for pair in pairwise(stages))],
@@ -100,6 +102,7 @@ class Refiner:
             result=last.results,
             link=None if type(last.link) is type(first.link) else type(last.link).__name__,
             exhausted=exhausted,
+            beyond_the_tests=bool(beyond),
             failed=self._failed,
             effects=Later(lambda: average_effects(fit, last.search.fit, self._frame, self._names)),
             same_view=Later(lambda: last.search.means_like(first.search)),

@@ -49,6 +49,7 @@ class RefinementPath(ShowsSummary):
     _pvalues: list[str]
     _link: str | None
     _exhausted: bool
+    _beyond_the_tests: bool
     _failed: list[str]
     _effects: Later[pd.DataFrame]
     _same_view: Later[Means]
@@ -103,7 +104,7 @@ class RefinementPath(ShowsSummary):
             blocks += [GAP, Table(cells, "rlrr", ["step", "change", "p", "misfit"]), GAP]
             link = f", with the {self._link} link" if self._link else ""
             blocks.append(Paragraph(self.formula + link, label="Model", code=True))
-        if len(self.steps) > 2 and self.steps["pvalue"].iloc[-2] > self.report.alpha:
+        if self._beyond_the_tests:
             blocks.append(Paragraph(_BEYOND_THE_TESTS))
         if not self.accepted:
             blocks += [*size_and_place(self.report), *unequal_slopes(self.report)]

@@ -181,3 +181,11 @@ def test_the_callers_own_names_do_not_hide_a_function_of_formulas():
     I = C = cr = np.eye(2)  # noqa: E741, F841
     path = res.gof.refine()
     assert "I(x ** 2)" in path.formula and "failed" not in str(path) and len(path.effects) == 4
+
+
+def test_only_a_cluster_mean_is_put_down_to_the_within_between_check():
+    data = DATA.assign(bent=DATA.bent + 0.5 * DATA.arm * DATA.t)
+    path = fit(data, "bent ~ x + arm + t + age").gof.refine()
+    assert len(path.steps) == 3
+    path.steps.loc[1, "pvalue"] = 0.5  # as a refit after dropping a step may leave it
+    assert "within_between" not in str(path)
