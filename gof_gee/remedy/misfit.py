@@ -110,7 +110,8 @@ def at_least(size: pd.Series, fit: Fit, change: Rated, *, trusted: bool) -> pd.S
     own = np.linalg.norm((change.moved - fit.jacobian @ absorbed) * _per_sd(fit))
     own *= np.sqrt(1 - change.cost / change.gain)
     error, exact = own / np.sqrt(change.statistic), trusted and not np.ptp(fit.slope)
-    return np.maximum(size, [own * trusted, (own - _Z_SEARCHED * error) * exact, own + _Z * error])
+    lower = own - _Z_SEARCHED * error if exact else 0.0
+    return np.maximum(size, [own * trusted, lower, own + _Z * error])
 
 
 def _per_sd(fit: Fit) -> Array:

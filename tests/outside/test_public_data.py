@@ -79,6 +79,7 @@ def test_no_label_overprints_another_or_is_cut_short(name):
         ("chickweight", "Diet = 1 or 2"),
         ("mathachieve", "The effect of SES is"),
         ("oxboys", "slight"),
+        ("orthodont", "SDs (0.00 to"),
         ("soybean", "gross"),
         ("cbpp", "The model is saturated"),
     ],
