@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from gof_gee.plots.canvas import BLUE, GREY, finish, legend, panels, plain, series_style
 
@@ -33,6 +33,10 @@ def plot_beside(
     (line,) = ax.plot(x, table[model], color="black", lw=1.2, marker="_" * (len(x) == 1), ms=30)
     if logarithmic and table["observed"].max() > 30 * table["observed"].min() > 0 < x.min():
         ax.set(xscale="log", yscale="log")
+        if x.max() < 300 * x.min():  # where matplotlib's labels between the decades would collide
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_locator(NullLocator())
     elif x.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax, [(points, "observed"), (line, model)])

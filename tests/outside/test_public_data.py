@@ -132,3 +132,14 @@ def test_a_repair_within_states_is_followed_by_one_between_them():
     assert path.accepted and "C(year)" in path.formula and "groupby(state)" in path.formula
     assert "answers the within_between check" in words(path)
     assert len(fitted("fatalities").gof.refine(max_steps=1).steps) == 2
+
+
+@pytest.mark.parametrize("name", ["fatalities", "chickweight", "soybean"])
+def test_the_variance_plots_ticks_stand_apart(name):
+    figure = fitted(name).gof.variance().plot()
+    FigureCanvasAgg(figure).draw()
+    low, high = figure.axes[0].get_xlim()
+    ticks = figure.axes[0].get_xticklabels(which="both")
+    shown = [each for each in ticks if each.get_text() and low <= each.get_position()[0] <= high]
+    pairs = itertools.combinations([each.get_window_extent() for each in shown], 2)
+    assert len(shown) > 2 and not any(one.overlaps(other) for one, other in pairs)
