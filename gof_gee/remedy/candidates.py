@@ -15,7 +15,7 @@ from gof_gee._arrays import Array
 from gof_gee.fit.covariates import is_time, varying_covariates
 from gof_gee.fit.snapshot import Fit
 from gof_gee.remedy import parts
-from gof_gee.remedy.cuts import likeliest_cut
+from gof_gee.remedy.cuts import likeliest_step
 from gof_gee.remedy.model import Change, Codes, Model, NewTerm, codes_of
 from gof_gee.remedy.parts import Part, Shape
 from gof_gee.variables import formula as formulas
@@ -223,8 +223,8 @@ class Candidates:
         plain = variable.kind == "number" and self.known.has(variable.name)
         if self._residual is None or not plain or len(variable.distinct) < 5:
             return []
-        cut = likeliest_cut(self.fit, variable, self._residual)
-        return [] if cut is None else [parts.step(variable, cut)]
+        ends = likeliest_step(self.fit, variable, self._residual)
+        return [] if ends is None else [parts.step(variable, *ends)]
 
     def _offset(self) -> Iterator[Change]:
         offset = self.fit.offset[:: self.fit.thresholds]

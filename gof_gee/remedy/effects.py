@@ -84,7 +84,7 @@ def _levels(fit: Fit, variable: Variable, name: str, column: pd.Series) -> Itera
 def _per_unit(variable: Variable, codes: list[str]) -> Contrast:
     values, grid = variable.values, variable.distinct
     only_seen = any(code.startswith("C(") or "==" in code for code in codes)
-    jumps = any(sign in code for code in codes for sign in "<>")
+    jumps = any(sign in code for code in codes for sign in ("<", ">", "np.interp("))
     if only_seen or len(grid) == 2 or (jumps and len(grid) <= 3 * FEW_VALUES):
         low, high = (grid[np.clip(variable.codes + k, 0, len(grid) - 1)] for k in (-1, 1))
     else:

@@ -100,7 +100,8 @@ def polynomial(covariate: Covariate, degree: int) -> Shape:
 def logarithm(variable: Variable, function: np.ufunc) -> Shape:
     code = f"np.{function.__name__}({formulas.quote(variable.name)})"
     part = Part(code, 1, lambda: function(variable.values)[:, None])
-    return Shape("log", f"the log of {variable.name}", (part,), spans_line=False, searched=0.5)
+    words = f"the log of {'1 + ' * (function is np.log1p)}{variable.name}"
+    return Shape("log", words, (part,), spans_line=False, searched=0.5)
 
 
 def spline(variable: Variable, df: int) -> Shape:
@@ -148,12 +149,18 @@ def merged_factor(variable: Variable, low: float, high: float) -> Shape:
     return Shape("factor", words, (part,), spans_line=False, searched=1.0)
 
 
-def step(variable: Variable, cut: float) -> Shape:
-    name = formulas.quote(variable.name)
-    test = f"{name} > {_exact(cut)}"
-    jump = Part(f"I({test})", 1, lambda: (variable.values > cut)[:, None] * 1.0, True, (test,))
-    words = f"a step in {variable.name} at {cut:g}"
-    return Shape("step", words, (number(name, variable.values), jump), searched=2.0)
+def step(variable: Variable, low: float, high: float) -> Shape:
+    """A jump beside the line: at once if `low` is `high`, or else evenly between them."""
+    name, values, start = formulas.quote(variable.name), variable.values, _exact(low)
+    if low == high:
+        test, where = f"{name} > {start}", f"at {start}"
+        jump = Part(f"I({test})", 1, lambda: (values > low)[:, None] * 1.0, True, (test,))
+    else:
+        where = f"between {start} and {_exact(high)}"
+        code = f"np.interp({name}, [{start}, {_exact(high)}], [0, 1])"
+        jump = Part(code, 1, lambda: np.interp(values, [low, high], [0, 1])[:, None])
+    words = f"a step in {variable.name} {where}"
+    return Shape("step", words, (number(name, values), jump), searched=2.0)
 
 
 def roundest(low: float, high: float) -> float:

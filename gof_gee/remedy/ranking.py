@@ -50,13 +50,23 @@ def _with_leaders_checked(
     due = sorted(due, key=lambda each: -each.added_gain)[:_CHECKED]
     due = [each for each in due if each.added_gain > max(each.cost, floor)]
     for _ in range(_MOST_CHECKED // leaders):
-        promising = {*due, *(each for each in found[:leaders] if each.gain > each.cost)}
+        ahead = found[:leaders] + ([] if rater.is_large else _simpler_rivals(found))
+        promising = {*due, *(each for each in ahead if each.gain > each.cost)}
         if promising <= done:
             break
         checked = {each: rater.checked(each) for each in promising - done}
         found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
         done, due = done | set(checked.values()), []
     return found
+
+
+def _simpler_rivals(found: list[Rated]) -> list[Rated]:
+    """Changes no larger than the leader, in its variables. Full scoring can double a gain, so
+    they would lose to it merely for not having had their turn."""
+    leader = found[0]
+    own = set(leader.change.variables)
+    rivals = (each for each in found if each.df <= leader.df and each.gain > leader.gain / 3)
+    return [each for each in rivals if set(each.change.variables) <= own][: 2 * _CHECKED]
 
 
 def _is_the_one_fault(rater: Rater, drastic: Rated, rivals: list[Rated]) -> bool:

@@ -157,6 +157,18 @@ class Rater(Stepper):
             rated, cost=min(rated.cost, stepper.unit_cost(step, there.residual) * rated.df)
         )
 
+    def measured(self, rated: Rated) -> Rated:
+        """The change after full scoring, with no term removed. A shape that replaces a line has
+        to carry its trend as well, so its bend need not be that of the data."""
+        if self.is_large or rated.span is None:
+            return rated
+        size, df = len(rated.span), len(rated.total)
+        if rated.span.shape[1] < size:
+            whole = replace(rated, span=np.eye(size), cost=rated.cost / rated.df * df, df=df)
+            if (whole := self.checked(replace(whole, moved=None))).helps:
+                return whole
+        return self.checked(rated) if rated.moved is None else rated
+
     def means_after(self, moved: Array) -> Array:
         return self._settled + moved
 

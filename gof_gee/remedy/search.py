@@ -80,7 +80,7 @@ class Search:
             first = [each for each in clear if each in leaders.values()]
         size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, first))
         # The noise of many columns between clusters can drown a misfit that is beyond doubt.
-        sure = best if best.moved is not None or self.rater.is_large else self.rater.checked(best)
+        sure = self.rater.measured(best)
         for each in (sure, *self.ranked[1:]):
             if each.helps and each.moved is not None:
                 trusted = plain and each is sure and each.change.link is None

@@ -5,11 +5,16 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
+from scipy.special import expit
 
 from benchmarks import planted
 from gof_gee import GofAccessor, WeightedGEE
 from gof_gee import simulation as sim
-from gof_gee.remedy import parts
+from gof_gee.engine.analysis import Analysis
+from gof_gee.readers import read_fit
+from gof_gee.remedy import cuts, parts
+from gof_gee.remedy.ranking import rank
+from gof_gee.remedy.rating import Rater
 from gof_gee.variables.levels import Variable
 from tests.helpers import NEWER, cov, fit, fit_ordinal, study
 
@@ -166,3 +171,66 @@ def test_a_clear_curve_is_not_drowned_by_noise_between_clusters():
     truth = 0.1 * ((data.t - 4.5) ** 2).std() / np.sqrt(res.scale)
     size = res.gof().misfit
     assert 0 < size.lower < truth < size.upper and size.estimate > 0.8 * truth
+
+
+def step_left(data, formula):
+    """The share of the true step's misfit that a formula leaves."""
+    before, after = (
+        smf.ols("mean ~" + each.partition("~")[2], data).fit().ssr
+        for each in (planted.FORMULA, formula)
+    )
+    return np.sqrt(after / before)
+
+
+def test_a_ramp_across_an_uncertain_cut_is_nearer_the_truth_than_a_sharp_step(monkeypatch):
+    made, left = planted.scenario("normal", "step, not round", 0.45), {"ramp": [], "sharp": []}
+    for seed in range(30):
+        snapshot = made._fit(made.generate(np.random.default_rng(seed)))
+        x = snapshot.variables.covariates[0].variable
+        residual = Analysis(snapshot, 99, 0).projection.residuals.solved
+        for name, found in left.items():
+            with monkeypatch.context() as patch:
+                if name == "sharp":
+                    patch.setattr(cuts, "_ramp", lambda *_: None)
+                jump = parts.step(x, *cuts.likeliest_step(snapshot, x, residual)).parts[1]
+            found.append(step_left(snapshot.variables.frame, f"{planted.FORMULA} + {jump.code}"))
+    assert np.mean(np.less(left["ramp"], 0.2)) > np.mean(np.less(left["sharp"], 0.2))
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"][: 1 + NEWER])
+def test_a_ramp_refits_and_keeps_the_average_effect(engine, monkeypatch):
+    if NEWER:
+        monkeypatch.setattr("statsmodels.formula.options.formula_engine", engine)
+    monkeypatch.setattr(cuts, "_ramp", lambda *_: (-0.35, -0.3))
+    data = study(400, 5)
+    data["z"] = np.random.default_rng(0).uniform(-2, 2, len(data))
+    res = fit(data.assign(normal=data.normal + 2 * (data.z > -0.33)), "normal ~ x + z")
+    path = res.gof.refine(max_steps=1)
+    assert path.steps.change[1] == "a step in z between -0.35 and -0.3"
+    assert path.formula == "normal ~ x + z + np.interp(z, [-0.35, -0.3], [0, 1])"
+    assert path.result.params.iloc[-1] == approx(2, abs=0.3)
+    # A rise of 2 over a range of 4, however few rows lie on the ramp.
+    assert path.effects.after["z"] == approx(0.5, abs=0.1)
+
+
+def test_a_cubic_is_scored_as_fully_as_the_spline_that_rivals_it():
+    data = study(300, 5)
+    z = np.random.default_rng(0).normal(size=len(data))
+    data = data.assign(z=z, event=sim.binary(expit((z**3 - 2 * z) / 3), data.id, rng=1))
+    res = smf.gee("event ~ z + x + arm + site", "id", data, family=sm.families.Binomial()).fit()
+    larger = smf.glm("event ~ z + I(z**2) + I(z**3) + x + arm + site", data, family=res.family)
+    fall = res.family.deviance(data.event, res.fittedvalues) - larger.fit().deviance
+    ranked = rank(Rater(Analysis(read_fit(res), 99, 0)))
+    cubic = next(each for each in ranked if each.change.words == "a cubic in z")
+    assert cubic.gain == approx(fall, rel=0.25) and cubic.added_gain < 0.7 * fall
+
+
+def test_the_misfit_of_a_log_does_not_take_in_the_trend_beside_it():
+    data = study(1500, 6)
+    mean = 0.1 * data.t + 0.4 * np.log1p(data.t)
+    data["normal"] = sim.continuous(mean.to_numpy(), data.id, correlation=0.4, rng=0)
+    res = fit(data, "normal ~ t", cov_struct=cov.Exchangeable())
+    rater = Rater(Analysis(read_fit(res), 99, 0))
+    log = next(each for each in rank(rater) if each.change.words == "the log of 1 + t")
+    both = fit(data, "normal ~ t + np.log1p(t)", cov_struct=cov.Exchangeable())
+    assert rater.measured(log).moved == approx(both.fittedvalues - res.fittedvalues, abs=1e-6)
