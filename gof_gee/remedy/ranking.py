@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from gof_gee.remedy.holdout import Holdout
 from gof_gee.remedy.links import rated_links
 from gof_gee.remedy.misfit import wide_step
 from gof_gee.remedy.rating import Rated, Rater
@@ -26,8 +27,7 @@ def rank(rater: Rater) -> list[Rated]:
         distinct.setdefault((rated.edit, rated.change.link), rated)
     merit = partial(_merit, max((r.gain for r in distinct.values() if r.helps), default=0.0))
     found = sorted(distinct.values(), key=merit, reverse=True)
-    if np.ptp(rater.fit.slope) > 0:
-        found = _with_leaders_checked(rater, found, merit)
+    found = _with_leaders_checked(rater, found, merit) if found else []
     usual = [each for each in found if each.helps and each.change.kind not in _DRASTIC]
     if usual and found[0] is not usual[0] and not _is_the_one_fault(rater, found[0], usual):
         return [*usual, *(each for each in found if each not in usual)]
@@ -37,24 +37,31 @@ def rank(rater: Rater) -> list[Rated]:
 def _merit(best: float, rated: Rated) -> tuple[int, float]:
     if not rated.helps:
         return 0, rated.gain / max(rated.cost, 1e-300)
-    return 1 + rated.is_widespread, rated.gain - _PRICE * rated.cost - _SHARE * best * rated.df
+    price = _PRICE * rated.cost + _SHARE * best * rated.df
+    return 1 + rated.is_widespread, rated.gain - rated.lost - price
 
 
 def _with_leaders_checked(
     rater: Rater, found: list[Rated], merit: Callable[[Rated], tuple[int, float]]
 ) -> list[Rated]:
-    """Score in full whatever leads, and the simplest shapes, which one step misjudges most."""
+    """Look closely at whatever leads, and at the simplest shapes, which one step misjudges most."""
+    linear, holdout = not np.ptp(rater.fit.slope), Holdout(rater)
+
+    def closely(rated: Rated) -> Rated:
+        rated = rated if linear else rater.checked(rated)
+        return holdout.vetted(rated) if rated.helps and not rater.is_large else rated
+
     done = {each for each in found if each.change.link is not None}
     leaders, floor = (1, found[0].gain / 2) if rater.is_large else (_CHECKED, 0.0)
-    due = [each for each in found if each.change.kind in ("log", "curvature")]
+    due = [each for each in found if each.change.kind in ("log", "curvature") and not linear]
     due = sorted(due, key=lambda each: -each.added_gain)[:_CHECKED]
     due = [each for each in due if each.added_gain > max(each.cost, floor)]
     for _ in range(_MOST_CHECKED // leaders):
-        ahead = found[:leaders] + ([] if rater.is_large else _simpler_rivals(found))
+        ahead = found[:leaders] + ([] if linear or rater.is_large else _simpler_rivals(found))
         promising = {*due, *(each for each in ahead if each.gain > each.cost)}
         if promising <= done:
             break
-        checked = {each: rater.checked(each) for each in promising - done}
+        checked = {each: closely(each) for each in promising - done}
         found = sorted((checked.get(each, each) for each in found), key=merit, reverse=True)
         done, due = done | set(checked.values()), []
     return found

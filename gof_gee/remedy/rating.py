@@ -51,6 +51,7 @@ class Rated:
     span: Array | None = None  # the new model, in the coordinates of the old one and the step
     add: Sequence[NewTerm] = ()
     moved: Array | None = None  # the change of the means, once it is worked out in full
+    lost: float = 0.0  # of the gain, when clusters with extreme values are left out
 
     @property
     def added_gain(self) -> float:
@@ -69,7 +70,7 @@ class Rated:
     @cached_property
     def helps(self) -> bool:
         """Whether it should predict better, and is more than one candidate would show by chance."""
-        return self.gain > 2 * self.cost > 0 and self.pvalue < _EVIDENCE
+        return self.gain - self.lost > 2 * self.cost > 0 and self.pvalue < _EVIDENCE
 
     @cached_property
     def flip_moments(self) -> tuple[float, float]:
@@ -123,13 +124,13 @@ class Rater(Stepper):
         if mean is None:
             return replace(rated, gain=0.0)
         moved, gain = (
-            mean - self._settled,
-            gain_to(self.fit, mean) - gain_to(self.fit, self._settled),
+            mean - self.settled,
+            gain_to(self.fit, mean) - gain_to(self.fit, self.settled),
         )
         return replace(rated, gain=gain, plain_gain=self.plain_gain(moved), moved=moved)
 
     @cached_property
-    def _settled(self) -> Array:
+    def settled(self) -> Array:
         """The fit's means or, for a twin, those to which its scoring steps lead."""
         fit = self.fit
         if self.analysis.source is fit:
@@ -137,14 +138,18 @@ class Rater(Stepper):
         mean = scored(fit, fit.basis, fit.family.link, fit.linear_predictor)
         return fit.mean if mean is None else mean
 
+    def design(self, span: Array, step: Step) -> Array:
+        """Columns that span the new model."""
+        fit = self.fit
+        beyond = step.jacobian / np.where(fit.slope == 0, np.inf, fit.slope)[:, None]
+        return np.hstack([fit.basis @ np.linalg.pinv(self._root.T), beyond]) @ span
+
     def checked(self, rated: Rated) -> Rated:
         """The same change, rated after full scoring."""
-        fit = self.fit
-        columns = self.side_by_side(rated.add)
+        fit, columns = self.fit, self.side_by_side(rated.add)
         if rated.span is None or (step := self.step(columns)) is None:
             return rated
-        beyond = step.jacobian / np.where(fit.slope == 0, np.inf, fit.slope)[:, None]
-        design = np.hstack([fit.basis @ np.linalg.pinv(self._root.T), beyond]) @ rated.span
+        design = self.design(rated.span, step)
         rated = self.in_full(rated, design, fit.family.link, fit.linear_predictor)
         if rated.moved is None or self.is_large:
             return rated
@@ -170,7 +175,7 @@ class Rater(Stepper):
         return self.checked(rated) if rated.moved is None else rated
 
     def means_after(self, moved: Array) -> Array:
-        return self._settled + moved
+        return self.settled + moved
 
     def side_by_side(self, terms: Sequence[NewTerm]) -> Array:
         return np.hstack([self.columns(term) for term in terms])

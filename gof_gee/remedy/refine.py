@@ -6,6 +6,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -24,6 +25,7 @@ from gof_gee.report.path import RefinementPath
 from gof_gee.report.remarks import flagged
 
 _TRIES = 4  # changes, at one step
+_WORSE = 0.01  # of the first model's deviance
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class _Stage:
     search: Search
     step: Rated | None = None
 
-    @property
+    @cached_property
     def likelihood(self) -> float:
         """The quasi-likelihood under independence."""
         fit = self.search.fit
@@ -69,23 +71,10 @@ class Refiner:
 
     def run(self, max_steps: int) -> RefinementPath:
         fit = self._fit
-        stages = [_Stage(self._model, fit.family.link, self._results, self._examine(fit))]
-        exhausted = False
+        start = _Stage(self._model, fit.family.link, self._results, self._examine(fit))
         with progress_bar(max_steps, "step", delay=1.0) as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # those of the last model stand in its report
-            for _ in range(2 * max_steps):  # a step that replaces another is not counted
-                if not stages[-1].search.rejected:
-                    break
-                following = next(self._onward(stages[-1]), None)
-                longer = self._pruned([*stages, following], replaced_only=True) if following else []
-                if (exhausted := len(longer) > max_steps + 1) or not longer:
-                    break
-                stages = longer
-                bar.update(len(stages) - 1 - bar.n)
-            else:
-                exhausted = True
-            if stages[-1].search.rejected and len(stages) > 1 and not exhausted:
-                stages[-1] = self._instead(stages[-2]) or stages[-1]
+            stages, exhausted = self._followed(start, max_steps, bar)
             stages = self._pruned(stages, replaced_only=False)
             beyond: list[_Stage] = []
             if 1 < len(stages) <= max_steps and not stages[-1].search.rejected:
@@ -108,9 +97,30 @@ class Refiner:
             same_view=Later(lambda: last.search.means_like(first.search)),
         )
 
-    def _instead(self, earlier: _Stage) -> _Stage | None:
-        """At a dead end, one of the next best changes may do in the place of the last."""
-        return next((each for each in self._onward(earlier) if not each.search.rejected), None)
+    def _followed(self, start: _Stage, max_steps: int, bar: Any) -> tuple[list[_Stage], bool]:
+        """The path that the advice leads along, and whether `max_steps` cut it short."""
+        stages = closest = [start]
+        for _ in range(2 * max_steps):  # a step that replaces another is not counted
+            if not stages[-1].search.rejected:
+                break
+            if (following := next(self._onward(stages[-1]), None)) is None:
+                return self._from_dead_end(stages, closest), False
+            longer = self._pruned([*stages, following], replaced_only=True)
+            if len(longer) > max_steps + 1:
+                break
+            stages, closest = longer, max(closest, longer, key=lambda path: path[-1].likelihood)
+            bar.update(len(stages) - 1 - bar.n)
+        return stages, stages[-1].search.rejected
+
+    def _from_dead_end(self, stages: list[_Stage], closest: list[_Stage]) -> list[_Stage]:
+        """One of the next best changes may do in the place of the last. If none does, a path that
+        fits worse than the first model has nothing to show, and gives way to the `closest`."""
+        if len(stages) == 1:
+            return stages
+        if other := next((s for s in self._onward(stages[-2]) if not s.search.rejected), None):
+            return [*stages[:-1], other]
+        first = stages[0].likelihood
+        return closest if stages[-1].likelihood < first - _WORSE * abs(first) else stages
 
     def _with_cluster_mean(self, first: _Stage, last: _Stage) -> list[_Stage]:
         """A working correlation favours changes that fit the differences within clusters. Where

@@ -16,7 +16,7 @@ _MOST_STEPS = 25
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # Gauss's two points
 
 
-def _solved(fit: Fit, mean: Array, values: Array) -> Array:
+def solved_at(fit: Fit, mean: Array, values: Array) -> Array:
     """V^-1 `values`, for the variances at `mean`."""
     sd = np.sqrt(fit.family.variance(mean))[:, None]
     return fit.working.correlation.solve(values / sd) / sd
@@ -29,7 +29,7 @@ def scored(fit: Fit, design: Array, link: Any, start: Array) -> Array | None:
     predictor = design @ nearest + fit.offset
     for _ in range(_MOST_STEPS):
         mean, jacobian = link.inverse(predictor), design * link.inverse_deriv(predictor)[:, None]
-        solved = _solved(fit, mean, jacobian)
+        solved = solved_at(fit, mean, jacobian)
         step = design @ (
             inverse(solved.T @ fit.weigh(jacobian)) @ (fit.weigh(fit.response - mean) @ solved)
         )
@@ -54,7 +54,7 @@ def gain_to(fit: Fit, mean: Array) -> float:
     """Twice the rise in quasi-likelihood along the straight path from the fit's means."""
     moved, residual = mean - fit.mean, fit.response - fit.mean
     rises = (
-        fit.weigh(residual - at * moved) @ _solved(fit, fit.mean + at * moved, moved[:, None])[:, 0]
+        fit.weigh(residual - at * moved) @ solved_at(fit, fit.mean + at * moved, moved[:, None])
         for at in _NODES
     )
-    return float(sum(rises))
+    return float(np.sum([*rises]))

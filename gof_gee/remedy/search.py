@@ -18,12 +18,10 @@ from gof_gee.remedy import misfit
 from gof_gee.remedy.model import Change, Model
 from gof_gee.remedy.ranking import rank
 from gof_gee.remedy.rating import Rated, Rater
+from gof_gee.remedy.view import View, view_of
 from gof_gee.report.content import tested_terms
-from gof_gee.report.lead import Later, Lead
+from gof_gee.report.lead import FRAGILE, Later, Lead
 from gof_gee.report.report import GofReport
-from gof_gee.report.results import TermsResult
-from gof_gee.variables import formula as formulas
-from gof_gee.variables.levels import Variable
 
 _MOST_SHOWN = 10  # changes beyond those of the added-terms test
 _AMPLE = 100  # columns
@@ -94,35 +92,17 @@ class Search:
 
     def lead(self) -> Lead | None:
         if (best := self.best) is None:
-            return None
+            fragile = (each for each in self.ranked if each.lost) if self.rejected else iter(())
+            return next((Lead(each.change.words, None, kind=FRAGILE) for each in fragile), None)
         link = _link_name(best.change)
         return Lead(best.change.words, None if link else self.formula(best), link, best.change.kind)
 
     @cached_property
-    def view(self) -> tuple[Variable, Variable | None]:
-        """Along which variable, and by which, the misfit shows."""
-        fit, names = self.fit, self.best.change.variables if self.best else ()
-        known = {each.variable.name: each.variable for each in fit.variables.covariates}
-        if fit.occasions is not None:
-            known.setdefault(fit.occasions.variable.name, fit.occasions.variable)
-        slopes = self._tests.results.get("proportional_odds")
-        if self.rejected and isinstance(slopes, TermsResult) and self._leads(slopes.name):
-            terms = {formulas.term_name(each): each for each in fit.variables.written[1]}
-            names = tuple(n for each in terms.get(slopes.table["term"][0], ()) for n in each.names)
-        elif self.best is not None and not names:
-            if self.best.change.kind == "offset":
-                return Variable("offset", fit.offset[:: fit.thresholds]), None
-            return means.fitted_means(fit), None
-        found = sorted((known[n] for n in names if n in known), key=lambda v: -len(v.distinct))
-        if not found or not means.can_order(found[0]):
-            return means.usual_view(fit)
-        return found[0], next(filter(means.can_group, found[1:]), None)
+    def view(self) -> View:
+        return view_of(self.fit, self._tests, self.best.change if self.best else None)
 
     def means_like(self, other: Search) -> means.Means:
         return means.means_along(self.fit, *other.view)
-
-    def _leads(self, test: str) -> bool:
-        return self._tests.adjusted_pvalues.get(test) == self._tests.pvalue
 
     def suggestions(self) -> pd.DataFrame:
         tested = tested_terms(self._tests)

@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 
 from gof_gee._errors import GofError, quietly
 
+FRAGILE = "fragile"  # the kind of a change that fits better, but predicts left-out clusters worse
+
 Value = TypeVar("Value")
 Holder = TypeVar("Holder")
 

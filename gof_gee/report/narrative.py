@@ -11,7 +11,7 @@ from dataclasses import replace
 from gof_gee._errors import counted
 from gof_gee.report import remarks
 from gof_gee.report.content import Content
-from gof_gee.report.lead import Lead
+from gof_gee.report.lead import FRAGILE, Lead
 from gof_gee.report.results import CumulativeResult, GofResult, PartitionResult, TermsResult
 from gof_gee.report.summary import GAP, WIDTH, Paragraph, Summary, Table, pvalue_text, stated
 
@@ -93,7 +93,8 @@ def size_and_place(report: Content) -> Iterator[Paragraph]:
         estimate, lower, upper = (f"{each:.2f}" for each in size)
         grade = "slight" if size.iloc[0] < 0.1 else "moderate" if size.iloc[0] < 0.4 else "gross"
         text = f"Fitted means are off by {estimate} residual SDs ({lower} to {upper})"
-        text += f": {grade}." if size.iloc[1] > 0 or size.iloc[2] < 0.1 else "."
+        sure = size.iloc[1] > 0 and not (grade == "slight" and size.iloc[2] >= 0.4)
+        text += f": {grade}." if sure or size.iloc[2] < 0.1 else "."
         if estimate == "0.00":
             text = f"Fitted means are off by less than {upper} residual SDs."
         yield Paragraph(text, label="Size")
@@ -110,17 +111,17 @@ def _lead(report: Content) -> Lead | None:
 
 def _remedy(report: Content, *, full: bool) -> Iterator[Paragraph]:
     lead, slopes = _lead(report), list(unequal_slopes(report))
-    if lead is not None and not (
+    if lead is not None and lead.kind == FRAGILE:
+        yield from held_back(report)
+    elif lead is not None and not (
         slopes and report.adjusted_pvalues["proportional_odds"] <= report.pvalue
     ):
         if lead.kind == "cluster mean":
             text = "Effects that differ within and between clusters explain the rejection."
             yield Paragraph(text, label="Why")
-        words = textwrap.shorten(lead.words, 110, placeholder=" ...")
-        words += f", sm.families.links.{lead.link}()" * (lead.link is not None)
+        words = _opening(lead) + f", sm.families.links.{lead.link}()" * (lead.link is not None)
         formula = Paragraph(lead.formula or "", code=True, label=" ")
         shown = lead.formula is not None and (full or _lines([formula]) <= 2)
-        words = re.sub(r"^(a|the) ", lambda article: article[0].capitalize(), words)
         yield Paragraph(
             f"{words}, or res.gof.refine(). This is exploratory{':' if shown else '.'}", label="Try"
         )
@@ -132,6 +133,20 @@ def _remedy(report: Content, *, full: bool) -> Iterator[Paragraph]:
         text = "No curve, product or link that was tried helps. Is a variable missing?"
         yield Paragraph(text, label="Try")
     yield from slopes
+
+
+def _opening(lead: Lead) -> str:
+    words = textwrap.shorten(lead.words, 110, placeholder=" ...")
+    return re.sub(r"^(a|the) ", lambda article: article[0].capitalize(), words)
+
+
+def held_back(report: Content) -> Iterator[Paragraph]:
+    if (lead := _lead(report)) is not None and lead.kind == FRAGILE:
+        yield Paragraph(
+            f"{_opening(lead)} fits better, but predicts left-out clusters worse. Look for extreme "
+            "values with res.gof.influence().",
+            label="Try",
+        )
 
 
 def unequal_slopes(report: Content) -> Iterator[Paragraph]:

@@ -12,7 +12,7 @@ import pandas as pd
 from gof_gee._errors import a_few, counted, quietly
 from gof_gee.diagnostics.means import Means
 from gof_gee.report.lead import Later
-from gof_gee.report.narrative import size_and_place, unequal_slopes
+from gof_gee.report.narrative import held_back, size_and_place, unequal_slopes
 from gof_gee.report.remarks import cautions
 from gof_gee.report.report import GofReport
 from gof_gee.report.summary import GAP, Paragraph, ShowsSummary, Summary, Table, pvalue_text
@@ -107,7 +107,8 @@ class RefinementPath(ShowsSummary):
         if self._beyond_the_tests:
             blocks.append(Paragraph(_BEYOND_THE_TESTS))
         if not self.accepted:
-            blocks += [*size_and_place(self.report), *unequal_slopes(self.report)]
+            for part in (size_and_place, held_back, unequal_slopes):
+                blocks += part(self.report)
         if self._failed:
             blocks.append(Paragraph(f"Passed over, as the refit failed: {a_few(self._failed, 3)}."))
         blocks += cautions(self.report)
@@ -125,6 +126,8 @@ class RefinementPath(ShowsSummary):
                 return f"The model {state}, so it was left as it is."
             return f"After {taken} the model {state}."
         why = "max_steps was reached" if self._exhausted else "no change that was tried helps"
+        if len(self.steps) == 1:
+            return f"The model is rejected, and {why}."
         return f"After {taken} the model is still rejected, and {why}."
 
     def _what_moved(self) -> Iterator[Paragraph | Table]:

@@ -123,7 +123,7 @@ def test_at_a_dead_end_the_next_best_change_is_tried(monkeypatch):
 
     monkeypatch.setattr("gof_gee.remedy.search.rank", square_first)
     assert fitted("oxboys").gof.refine().accepted
-    monkeypatch.setattr("gof_gee.remedy.refine.Refiner._instead", lambda self, earlier: None)
+    monkeypatch.setattr("gof_gee.remedy.refine._TRIES", 1)
     assert "no change that was tried helps" in words(fitted("oxboys").gof.refine())
 
 
