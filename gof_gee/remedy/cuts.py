@@ -115,4 +115,6 @@ def _cuts(fit: Fit, variable: Variable, residual: Array) -> _Cuts:
     noise = (residual - weight * left * (residual @ left) / variance[best]) * left
     unit = max((fit.clusters.sum(noise) ** 2).sum() / variance[best], 1e-300)
     likelihood = usable * np.exp((score - score[best]) / (2 * unit))
-    return _Cuts(likelihood, usable, np.bincount(codes, weight), variance, score[best] / unit)
+    return _Cuts(
+        likelihood, usable, np.bincount(codes, weight), variance, float(score[best] / unit)
+    )

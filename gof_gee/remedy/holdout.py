@@ -33,6 +33,8 @@ class Holdout:
             return rated
         if (_leverage(fit, step.solved, step.jacobian) < _HEAVY * self._room).all():
             return rated
+        if not np.isfinite(self._baseline):  # the model itself cannot predict some cluster
+            return rated
         design, link = rater.design(rated.span, step), fit.family.link
         if rated.moved is None:
             mean = scored(fit, design, link, fit.linear_predictor)
@@ -52,8 +54,7 @@ class Holdout:
     @cached_property
     def _baseline(self) -> float:
         fit, mean = self._fit, self._rater.settled
-        gain = gain_to(fit, left_out_means(fit, fit.basis, fit.family.link, mean))
-        return gain if np.isfinite(gain) else -np.inf
+        return gain_to(fit, left_out_means(fit, fit.basis, fit.family.link, mean))
 
 
 def _leverage(fit: Fit, solved: Array, jacobian: Array) -> Array:

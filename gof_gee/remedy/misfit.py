@@ -24,6 +24,7 @@ from gof_gee.remedy.step import Step
 from gof_gee.variables.levels import Variable
 
 _Z, _Z_SEARCHED = 1.96, 3.0
+_EXTREME = 0.1  # of the median SD
 _MOST_COLUMNS, _MOST_NUMBERS = 120, 6_000_000
 _ROWS_PER_COLUMN, _CLUSTERS_PER_COLUMN = 8, 4
 
@@ -112,6 +113,12 @@ def at_least(size: pd.Series, fit: Fit, change: Rated, *, trusted: bool) -> pd.S
     error, exact = own / np.sqrt(change.statistic), trusted and not np.ptp(fit.slope)
     lower = own - _Z_SEARCHED * error if exact else 0.0
     return np.maximum(size, [own * trusted, lower, own + _Z * error])
+
+
+def has_extreme_means(fit: Fit) -> bool:
+    """Whether some rows have SDs so small that they could hold a misfit that no test has seen."""
+    sd = fit.response_sd
+    return bool(np.ptp(fit.slope) > 0 and sd.min() < _EXTREME * np.median(sd))
 
 
 def _per_sd(fit: Fit) -> Array:

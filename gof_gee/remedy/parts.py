@@ -19,6 +19,8 @@ from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Covariate, Variables
 
 _FAR = 20  # standard deviations from 0, beyond which powers are centred
+# Powers of a skewed variable run wild in its tail, so a log or spline that does as well comes first.
+_SKEWED, _TAIL_CHARGE = 1.5, 0.75  # the charge is in df
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,10 @@ def polynomial(covariate: Covariate, degree: int) -> Shape:
 
     parts = number(code, values), *map(power, range(2, degree + 1))
     kind, words = ("curvature", "a square in") if degree == 2 else ("cubic", "a cubic in")
-    return Shape(
-        kind, f"{words} {covariate.variable.name}", parts, covariate.form is covariate.variable
-    )
+    spread = (values - values.mean()) / values.std()
+    charge = _TAIL_CHARGE if abs((spread * spread) @ spread) > _SKEWED * len(values) else 0.0
+    words, plain = f"{words} {covariate.variable.name}", covariate.form is covariate.variable
+    return Shape(kind, words, parts, spans_line=plain, searched=charge)
 
 
 def logarithm(variable: Variable, function: np.ufunc) -> Shape:

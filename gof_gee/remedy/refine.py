@@ -15,6 +15,7 @@ from gof_gee._progress import progress_bar
 from gof_gee.fit import soundness
 from gof_gee.fit.snapshot import Fit
 from gof_gee.readers import read_fit, rebuild, unwrap
+from gof_gee.remedy.candidates import Candidates
 from gof_gee.remedy.effects import average_effects
 from gof_gee.remedy.links import start_under
 from gof_gee.remedy.model import Codes, Edit, Model
@@ -44,8 +45,12 @@ class _Stage:
         fit = self.search.fit
         return float(fit.weigh(fit.kind.law.quasi_likelihood(fit.response, fit.mean)).sum())
 
+    @cached_property
+    def _candidates(self) -> Candidates:
+        return Candidates(self.search.fit)  # the search's own would cost a whole ranking
+
     def reads(self, term: Codes) -> frozenset[str]:
-        return frozenset(self.search.rater.candidates.reads(term))
+        return frozenset(self._candidates.reads(term))
 
 
 def _subjects(stage: _Stage) -> set[frozenset[str]]:

@@ -66,12 +66,23 @@ class Search:
 
     @cached_property
     def misfit(self) -> pd.Series:
-        best = self.best
-        if best is None:
-            return misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, []))
+        extreme = misfit.has_extreme_means(self.fit)
+        ranked = self.ranked if self.rejected or extreme else []
+        if ranked and ranked[0].helps:
+            size = self._misfit_given(ranked[0])
+        else:
+            size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, []))
+        for each in ranked:
+            # At extreme means a bend that the data only hint at could be a large misfit.
+            hinted = extreme and each.change.kind == "log" and each.gain > each.cost > 0
+            if each.moved is not None and (hinted or (each.helps and each is not ranked[0])):
+                size = misfit.at_least(size, self.fit, each, trusted=False)
+        return size
+
+    def _misfit_given(self, best: Rated) -> pd.Series:
         plain = best.statistic > _PLAIN
         # No curve imitates a step. In a very large fit the fixed set has no room for all products.
-        first = [best] * (plain and best.change.kind == "step")
+        first = [best] if plain and best.change.kind == "step" else []
         if misfit.most_columns(self.fit) < _AMPLE:
             clear = [r for r in self.ranked if r.add and r.helps and r.statistic > _PLAIN]
             leaders = {frozenset(r.change.variables): r for r in reversed(clear)}
@@ -79,11 +90,9 @@ class Search:
         size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, first))
         # The noise of many columns between clusters can drown a misfit that is beyond doubt.
         sure = self.rater.measured(best)
-        for each in (sure, *self.ranked[1:]):
-            if each.helps and each.moved is not None:
-                trusted = plain and each is sure and each.change.link is None
-                size = misfit.at_least(size, self.fit, each, trusted=trusted)
-        return size
+        if not sure.helps or sure.moved is None:
+            return size
+        return misfit.at_least(size, self.fit, sure, trusted=plain and sure.change.link is None)
 
     def formula(self, rated: Rated) -> str | None:
         if not self.fit.variables.written[0] or rated.change.nameless:

@@ -13,6 +13,7 @@ from gof_gee import simulation as sim
 from gof_gee.engine.analysis import Analysis
 from gof_gee.readers import read_fit
 from gof_gee.remedy import cuts, parts
+from gof_gee.remedy.candidates import Candidates
 from gof_gee.remedy.ranking import rank
 from gof_gee.remedy.rating import Rater
 from gof_gee.variables.levels import Variable
@@ -234,3 +235,29 @@ def test_the_misfit_of_a_log_does_not_take_in_the_trend_beside_it():
     log = next(each for each in rank(rater) if each.change.words == "the log of 1 + t")
     both = fit(data, "normal ~ t + np.log1p(t)", cov_struct=cov.Exchangeable())
     assert rater.measured(log).moved == approx(both.fittedvalues - res.fittedvalues, abs=1e-6)
+
+
+def test_powers_of_a_skewed_variable_cost_more():
+    known = Candidates(read_fit(fit(DATA, "normal ~ x + dose"))).covariates
+    charges = {each.code: parts.polynomial(each, 2).searched for each in known}
+    assert charges["dose"] > parts.logarithm(known[1].variable, np.log).searched > charges["x"] == 0
+
+
+def test_an_accepted_model_allows_for_a_misfit_at_extreme_risks(monkeypatch):
+    """The tests see little of a few rows whose fitted risk is all but 1, and the misfit much."""
+    ids, covered = np.repeat(np.arange(150), 3), []
+    made = sim.Scenario(dict, "y ~ dose", family=sm.families.Binomial())
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        dose = rng.lognormal(0, 0.7, 150)[ids]
+        data = {"id": ids, "dose": dose, "mean": expit(3 * np.log(dose))}
+        snapshot = made._fit(data | {"y": sim.binary(data["mean"], ids, correlation=0.4, rng=rng)})
+        one, other = (GofAccessor(snapshot)(n_resamples=199) for _ in range(2))
+        if one.pvalue > 0.05:
+            truth = planted.lasting_misfit(snapshot, "y ~ dose")
+            with monkeypatch.context() as patch:
+                patch.setattr("gof_gee.remedy.misfit.has_extreme_means", lambda fit: False)
+                narrow = other.misfit["upper"]
+            covered.append((truth < one.misfit["upper"], truth < narrow))
+    searched, unsearched = np.mean(covered, axis=0)
+    assert len(covered) >= 10 and searched > unsearched
