@@ -102,6 +102,7 @@ class Weighting(Assumption):
             "At stake is bias: the weights remove it only if the dropout model is right.",
             after_the_mean=False,
         )
+        slopes = table[fit.slopes | ~fit.slopes.any()].dropna()
         return finding.result(
             WeightingResult,
             score=score,
@@ -111,7 +112,8 @@ class Weighting(Assumption):
             balance=_balance(fit, staying),
             model_pvalue=model.pvalue,
             balance_pvalue=balance.pvalue,
-            _moved=_moved(fit, table),
+            _moved=_moved(fit, slopes),
+            _slopes=slopes,
             **words,
         )
 
@@ -155,8 +157,7 @@ def _shifts(fit: Fit) -> pd.DataFrame:
     return frame.assign(moved=(frame["weighted"] - frame["unweighted"]) / frame["weighted_se"])
 
 
-def _moved(fit: Fit, table: pd.DataFrame) -> str:
-    slopes = table[fit.slopes | ~fit.slopes.any()].dropna()
+def _moved(fit: Fit, slopes: pd.DataFrame) -> str:
     row = slopes.iloc[int(slopes["moved"].abs().to_numpy().argmax())]
     return (
         f"The weights (up to {fit.dropout.weights.max():.3g}) moved {row['term']} most: from "

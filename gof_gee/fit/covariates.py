@@ -53,7 +53,7 @@ def _runs_with_time(fit: Fit, values: Array) -> bool:
 
 
 def _moves_in_even_steps(fit: Fit, values: Array) -> bool:
-    if len(np.unique(values[:_ENOUGH])) > _MOST_TIMES:
+    if any(len(np.unique(each)) > _MOST_TIMES for each in (values[:_ENOUGH], values)):
         return False
     earlier, later = fit.observations.sorted_by(values).apart(1)
     steps = values[later] - values[earlier]

@@ -19,7 +19,7 @@ from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Covariate, Variables
 
 _FAR = 20  # standard deviations from 0, beyond which powers are centred
-# Powers of a skewed variable run wild in its tail, so a log or spline that does as well comes first.
+# Powers of a skewed variable run wild in its tail, so a log or spline that does as well leads.
 _SKEWED, _TAIL_CHARGE = 1.5, 0.75  # the charge is in df
 
 

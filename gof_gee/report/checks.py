@@ -120,6 +120,7 @@ class WeightingResult(CheckResult):
     model_pvalue: float
     balance_pvalue: float
     _moved: str = ""
+    _slopes: pd.DataFrame
 
     def _facts(self) -> list[tuple[str, str]]:
         own = [("Dropout model:", self.model_pvalue), ("Balance:", self.balance_pvalue)]
@@ -127,7 +128,7 @@ class WeightingResult(CheckResult):
 
     @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw each coefficient without and with the weights."""
+        """Draw each slope without and with the weights."""
         from gof_gee.plots.checks import plot_pairs
 
-        return plot_pairs(self.table, ("unweighted", "weighted"), "Effect of the weights", ax)
+        return plot_pairs(self._slopes, ("unweighted", "weighted"), "Effect of the weights", ax)

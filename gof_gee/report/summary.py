@@ -97,11 +97,15 @@ class Paragraph:
         if self.code:  # the typewriter font has a straight quote, which can be pasted
             text = r"\texttt{" + text.replace("{''}", r"\symbol{34}") + "}"
         label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
-        return (
-            r"\par\noindent " + r"$\bullet$ " * self.item + label + text
-            if text
-            else r"\par\smallskip"
-        )
+        if not text:
+            return r"\par\smallskip"
+        text = r"\noindent " + r"$\bullet$ " * self.item + label + text
+        return _ragged(text) if self.code else rf"\par{text}"
+
+
+def _ragged(paragraph: str) -> str:
+    """A formula has few places to break, and would overrun the margin if it were justified."""
+    return rf"\par{{\raggedright{paragraph}\par}}"
 
 
 GAP = Paragraph("")
@@ -184,7 +188,7 @@ class Summary:
 
     def as_latex(self) -> str:
         body = "\n".join(block.as_latex() for block in self.blocks)
-        return rf"\par\noindent\textbf{{{_latex(self.title)}}}" + f"\n{body}\n"
+        return _ragged(rf"\noindent\textbf{{{_latex(self.title)}}}") + f"\n{body}\n"
 
     def __repr__(self) -> str:
         return self.as_text()

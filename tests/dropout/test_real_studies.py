@@ -151,7 +151,8 @@ def test_the_dropout_model_is_checked():
     sound = weighted()
     found, unweighted = sound.gof.weighting(), fit(DATA, "normal ~ arm + t")
     assert found.pvalue > 0.01 and list(found.table.unweighted) == approx(list(unweighted.params))
-    assert list(found.table.weighted_se) == approx(list(sound.bse)) and found.plot().axes
+    assert list(found.table.weighted_se) == approx(list(sound.bse))
+    assert [each.get_text() for each in found.plot().axes[0].get_yticklabels()] == ["arm", "t"]
     first = DATA.query("t == 0").set_index("id").normal
     stayers = DATA.assign(w=sound.weights).query("t == 1")
     expected = [
