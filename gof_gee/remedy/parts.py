@@ -96,7 +96,8 @@ def polynomial(covariate: Covariate, degree: int) -> Shape:
     kind, words = ("curvature", "a square in") if degree == 2 else ("cubic", "a cubic in")
     spread = (values - values.mean()) / values.std()
     charge = _TAIL_CHARGE if abs((spread * spread) @ spread) > _SKEWED * len(values) else 0.0
-    words, plain = f"{words} {covariate.variable.name}", covariate.form is covariate.variable
+    plain = covariate.form is covariate.variable
+    words += f" {covariate.variable.name if plain else code}"
     return Shape(kind, words, parts, spans_line=plain, searched=charge)
 
 

@@ -33,7 +33,8 @@ from gof_gee.remedy.step import Step, Stepper
 _MOST_COLUMNS, _FEW_COLUMNS = 120, 3
 _ROWS_PER_COLUMN = 5
 _MANY_ROWS = 50_000
-_EVIDENCE = 0.025
+_EVIDENCE, _STRONG = 0.025, 0.001  # p-values
+_WIDE = 6  # df
 _SPREAD = 0.1  # a p-value that flips of one or two clusters cannot reach
 _MOST_SPELLED = 12  # indicators for one term, beyond which the formula cannot be read
 
@@ -70,7 +71,9 @@ class Rated:
     @cached_property
     def helps(self) -> bool:
         """Whether it should predict better, and is more than one candidate would show by chance."""
-        return self.gain - self.lost > 2 * self.cost > 0 and self.pvalue < _EVIDENCE
+        # A step or a wide change can end a narrow rejection by fitting noise.
+        needed = _STRONG if self.change.kind == "step" or self.df > _WIDE else _EVIDENCE
+        return self.gain - self.lost > 2 * self.cost > 0 and self.pvalue < needed
 
     @cached_property
     def flip_moments(self) -> tuple[float, float]:
