@@ -39,6 +39,7 @@ from gof_gee.fit.snapshot import Fit
 from gof_gee.readers import read_fit, unwrap
 from gof_gee.remedy.refine import Refiner
 from gof_gee.remedy.search import Search
+from gof_gee.remedy.stages import Fitter
 from gof_gee.report.lead import completed
 from gof_gee.report.path import RefinementPath
 from gof_gee.report.report import GofReport
@@ -187,7 +188,8 @@ class GofAccessor(TestMethods):
             analysis = Analysis(fit, n_resamples, rng)
             return Search(analysis, run_report(analysis, choose_tests(analysis, None), alpha))
 
-        return Refiner(self._held, self._fit(time, data), self._weights, examine).run(max_steps)
+        fitter = Fitter(self._held, self._fit(time, data), self._weights, examine)
+        return Refiner(fitter).run(max_steps)
 
     @quietly
     def plot_fit(

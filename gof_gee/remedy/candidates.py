@@ -20,7 +20,7 @@ from gof_gee.remedy.model import Change, Codes, Model, NewTerm, codes_of
 from gof_gee.remedy.parts import Part, Shape
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.levels import Variable
-from gof_gee.variables.lookup import Covariate
+from gof_gee.variables.lookup import Covariate, Variables
 
 _OFFSET = "the_offset"  # the name of an offset that is no column of the frame
 MOST_LEVELS = 6  # of a group that gets a shape of its own
@@ -34,6 +34,16 @@ _MOST_PRODUCTS = 200
 _MOST_VARIABLES = 40
 
 
+def variables_read(known: Variables) -> dict[str, set[str]]:
+    """For the text of each of the formula's factors, the model's variables that it reads."""
+    names = {each.variable.name for each in known.covariates}
+    return {
+        each.code: (set() if each.grouping else names & set(each.names)) or {each.code}
+        for term in known.written[1]
+        for each in term
+    }
+
+
 class Candidates:
     """`residual` is the fit's solved residual, which places a step."""
 
@@ -42,12 +52,7 @@ class Candidates:
         self._residual = residual
         usable = (each for each in self.known.covariates if each.form.kind in ("number", "label"))
         self.covariates = list(usable)[:_MOST_VARIABLES]
-        names = {each.variable.name for each in self.known.covariates}
-        self._reads = {
-            each.code: (set() if each.grouping else names & set(each.names)) or {each.code}
-            for term in self.known.written[1]
-            for each in term
-        }
+        self._reads = variables_read(self.known)
 
     def reads(self, codes: Codes) -> set[str]:
         return set().union(*(self._reads[each] for each in codes))
@@ -139,6 +144,7 @@ class Candidates:
         line, by_code = formulas.quote(name), {each.code: each for each in self._plain.values()}
         add: list[NewTerm] = [(each,) for each in shape.parts]
         remove = [each for each in self._mains(name) if each not in [(code,) for code in own]]
+        bent: dict[NewTerm, bool] = {}  # for each set of partners, whether it gets the new shape
         for term in self.model.terms:
             mine = [code for code in term if self._reads[code] == {name}]
             rest = [by_code.get(code) for code in term if code not in mine]
@@ -146,7 +152,9 @@ class Candidates:
             if len(mine) != 1 or not rest or len(others) < len(rest) or mine[0] in own:
                 continue
             remove.append(term)
-            if mine[0] != line or not shape.spans_line:
+            bent[others] = bent.get(others, False) or mine[0] != line or not shape.spans_line
+        for others, whole in bent.items():
+            if whole:
                 add += [(each, *others) for each in shape.parts]
             elif group is None or others != (self.part(group),):
                 add.append((parts.number(line, covariate.variable.values), *others))

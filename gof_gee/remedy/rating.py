@@ -200,12 +200,11 @@ class Rater(Stepper):
             return None
         new = np.vstack([self._root.T @ step.inside, step.outside])
         kept = self._kept(change, remove, new)
-        edit = self._edit(add, [each for each in model.terms if each not in kept], kept, new)
-        if edit is None:
-            return None
-        span = _span(np.hstack([*kept.values(), new]))
+        span = _span([*kept.values(), new])
         if span.shape[1] >= max(fit.n_clusters, fit.rank + _FEW_COLUMNS + 1):
             return None  # its robust covariance would be singular
+        if (edit := self._edit(add, kept, new, span.shape[1])) is None:
+            return None
         target = np.append(self._coefficients, step.total)
         lost = target - span @ (span.T @ target)
         df = max(span.shape[1] - fit.rank, 0) + change.searched
@@ -242,18 +241,20 @@ class Rater(Stepper):
         }
         reads = self.candidates.reads
         suspects = [t for t in kept if len(reads(t)) > 1 and reads(t) <= set(change.variables)]
+        whole = _rank([*kept.values(), new]) if suspects else 0
         for term in reversed(suspects):
-            others = [each for name, each in kept.items() if name != term]
-            if _rank([*others, new]) == _rank([*kept.values(), new]):
+            if _rank([*(each for name, each in kept.items() if name != term), new]) == whole:
                 del kept[term]
         return kept
 
     def _edit(
-        self, add: list[NewTerm], remove: list[Codes], kept: dict[Codes, Array], new: Array
+        self, add: list[NewTerm], kept: dict[Codes, Array], new: Array, whole_rank: int
     ) -> Edit | None:
+        remove = [each for each in self.candidates.model.terms if each not in kept]
         held, at, written = list(kept.values()), 0, list[Codes]()
-        rank = _rank(held)
-        whole = _rank([*held, new]) == rank + new.shape[1]
+        whole = whole_rank == sum(each.shape[1] for each in (*held, new))
+        rank = 0 if whole else _rank(held)
+        whole = whole or whole_rank == rank + new.shape[1]
         for term in add:
             count = math.prod(each.width for each in term if each.categorical)
             width = math.prod(each.width for each in term if not each.categorical)
@@ -284,13 +285,15 @@ class Rater(Stepper):
         return Edit((*written,), (*(t for t in remove if t not in same),))
 
 
-def _span(columns: Array) -> Array:
-    if not columns.size:
-        return columns
-    scaled = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
+def _scaled(blocks: list[Array]) -> Array:
+    columns = np.hstack(blocks)
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
+def _span(blocks: list[Array]) -> Array:
+    vectors, values, _ = np.linalg.svd(_scaled(blocks), full_matrices=False)
     return vectors[:, values > 1e-7]
 
 
 def _rank(blocks: list[Array]) -> int:
-    return _span(np.hstack(blocks)).shape[1] if blocks else 0
+    return int((np.linalg.svd(_scaled(blocks), compute_uv=False) > 1e-7).sum()) if blocks else 0

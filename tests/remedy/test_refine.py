@@ -189,3 +189,19 @@ def test_only_a_cluster_mean_is_put_down_to_the_within_between_check():
     assert len(path.steps) == 3
     path.steps.loc[1, "pvalue"] = 0.5  # as a refit after dropping a step may leave it
     assert "within_between" not in str(path)
+
+
+def test_a_shape_by_group_that_becomes_a_factor_stays_tidy():
+    wiggle = np.array([0, 3, -2, 2, 0])[DATA.t]
+    data = DATA.assign(normal=DATA.normal + wiggle + DATA.arm * (DATA.t - 1) ** 2)
+    table = fit(data, "normal ~ arm * (t + I(t ** 2)) + x").gof().suggestions.set_index("change")
+    assert table.formula["t as a factor"] == "normal ~ arm + C(t) + x + C(t):arm"
+
+
+def test_every_step_shows_the_fit_of_its_own_formula():
+    wiggle = np.array([0, 1, -1, 1, 0])[DATA.t] / 2
+    data = DATA.assign(normal=DATA.normal + 3 * DATA.t**2 + wiggle + 1.5 * DATA.x * DATA.arm)
+    steps = fit(data, "normal ~ arm + age + x + t").gof.refine().steps
+    assert list(steps.change) == ["", "t as a factor", "the product of arm and x"]
+    for row in steps.itertuples():
+        assert row.misfit == approx(fit(data, row.formula).gof().misfit["estimate"], abs=1e-4)
