@@ -198,6 +198,20 @@ def repairs():
     )
 
 
+def further_repairs():
+    every = load("further_repairs")
+    table = every.dropna(subset="accepted")
+    ratio, beyond = table["deviance ratio"].dropna(), table.seconds - 2 * table["fit seconds"]
+    return (
+        f"Of {len(every)} further first-try models, {len(table)} are rejected, and `refine` "
+        f"repairs {int(table.accepted.sum())}.\n"
+        f"The left-out deviance is higher than the first model's in {(ratio > 1).sum()} of the "
+        f"{len(ratio)} that are not ordinal.\n"
+        f"Its largest ratio is {ratio.max():.3f}, and its median {ratio.median():.3f}. "
+        f"The time is at most {beyond.max():.1f} s more than twice the fits'.\n"
+    )
+
+
 def planted():
     table = load("planted").set_index(["response", "fault"]).drop(columns="datasets")
     names = {"square removed": "removed, square", "root removed": "removed"}
@@ -234,7 +248,8 @@ def headline():
         f"  report 42%, and missing curvature {found.iloc[1]:.0f}% where they report 48%.\n"
         f"- **Repair.** `refine` repairs {int(repaired.sum())} of {len(repaired)} rejected models "
         "of public data sets.\n"
-        f"- **Speed.** On 100,000 clusters the whole report takes {share:.0%} of the fit's time.\n"
+        f"- **Speed.** On 100,000 clusters the whole report takes {share:.0%} of the fit's time "
+        "on our machine.\n"
     )
 
 
@@ -253,6 +268,7 @@ BLOCKS = [
     independence,
     weighted,
     repairs,
+    further_repairs,
     planted,
     assumptions,
     few_clusters,

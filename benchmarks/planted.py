@@ -27,6 +27,7 @@ FAULTS = {
     "cubic": lambda d: d["x"] ** 3 / 2 - d["x"],
     "step": lambda d: 2.0 * (d["x"] > 0.5) - 0.7,
     "step, not round": lambda d: 2.0 * (d["x"] > 0.37) - 0.7,
+    "larger step, not round": lambda d: 1.4 * FAULTS["step, not round"](d),
     "shape by group": lambda d: d["arm"] * ((d["t"] - 2) ** 2 - 2) / 2,
 }
 
@@ -37,6 +38,7 @@ SIZES = {
         "cubic": 0.35,
         "step": 0.35,
         "step, not round": 0.35,
+        "larger step, not round": 0.35,
         "shape by group": 0.3,
         "link": 1,
     },
@@ -45,6 +47,7 @@ SIZES = {
         "cubic": 0.8,
         "step": 0.85,
         "step, not round": 0.85,
+        "larger step, not round": 0.85,
         "shape by group": 0.75,
         "link": 1,
     },
@@ -53,6 +56,7 @@ SIZES = {
         "cubic": 0.22,
         "step": 0.3,
         "step, not round": 0.3,
+        "larger step, not round": 0.3,
         "shape by group": 0.22,
         "link": 1,
     },

@@ -1,7 +1,9 @@
 """Time and memory beside statsmodels, measured side by side: python -m benchmarks.speed [case]."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -169,7 +171,10 @@ def importing():
         "from time import perf_counter as now; a = now(); import statsmodels.api; b = now(); "
         "import gof_gee; print(now() - b, b - a)"
     )
-    runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(5)]
+    with tempfile.TemporaryDirectory() as cache:  # so that both import from bytecode
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        command = [sys.executable, "-c", script]
+        runs = [subprocess.check_output(command, env=env).split() for _ in range(5)]
     ours, theirs = np.array(runs, dtype=float).min(axis=0)
     yield share("import gof_gee / import statsmodels.api", ours, theirs)
 
