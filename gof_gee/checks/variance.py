@@ -78,7 +78,7 @@ class Variance(Assumption):
         power = _power(fit)
         if math.isnan(power):
             notes.append("Some fitted means are 0 or less, so the power is not defined (NaN).")
-        if fit.kind.law.is_power(0) and abs(skew := skewness(fit)) > 2:
+        if fit.kind.law.is_power(0) and abs(skew := skewness(fit.pearson_residual)) > 2:
             notes.append(
                 f"The residuals are very skewed ({skew:.1f}), so a few rows carry much weight."
             )

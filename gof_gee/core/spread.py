@@ -53,10 +53,10 @@ def _trend(fit: Fit, values: Array, columns: Array) -> Array:
     return values @ columns / np.sqrt((variance - shared) * own + shared * whole + 1e-300)
 
 
-def skewness(fit: Fit) -> float:
-    residual = fit.pearson_residual - fit.pearson_residual.mean()
-    squares = residual * residual
-    return float(squares @ residual / len(residual) / squares.mean() ** 1.5)
+def skewness(values: Array) -> float:
+    centred = values - values.mean()
+    squares = centred * centred
+    return float(squares @ centred / len(centred) / squares.mean() ** 1.5)
 
 
 def log_linear(values: Array, x: Array, start: Array, weight: Array | None) -> float:

@@ -169,7 +169,7 @@ def _response(fit: Fit) -> dict[str, str]:
     if fit.is_binary:
         return {}
     if law.is_power(0):
-        skew = skewness(fit)
+        skew = skewness(fit.pearson_residual)
         return {"Response": f"skewed residuals ({skew:.1f})"} if abs(skew) > 2 else {}
     fixed = fit.kind.name == "trials" or (
         fit.kind.name == "count" and (law.is_power(1) or law.form != "power")

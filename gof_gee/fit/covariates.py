@@ -38,23 +38,22 @@ def varying_covariates(fit: Fit) -> list[Covariate]:
         and not clusters.is_constant(each.variable.values)
         and not is_time(fit, each.variable)
         and not echoes_response(fit, each.variable.values)
-        and not _runs_with_time(fit, each.variable.values)
+        and not _runs_with_time(fit, each.variable)
         and np.ptp(clusters.sum(each.form.values) / clusters.sizes) > 1e-9 * each.form.values.std()
     ]
 
 
-def _runs_with_time(fit: Fit, values: Array) -> bool:
+def _runs_with_time(fit: Fit, variable: Variable) -> bool:
     """As age and years of experience do."""
+    values = variable.values
     if fit.occasions is None:
-        return _moves_in_even_steps(fit, values)
+        return len(variable.distinct) <= _MOST_TIMES and _moves_in_even_steps(fit, values)
     time, clusters = fit.occasions.variable.values, fit.observations
     one, other = values - clusters.mean(values), time - clusters.mean(time)
     return bool((one @ other) ** 2 > 0.95 * (one @ one) * (other @ other))
 
 
 def _moves_in_even_steps(fit: Fit, values: Array) -> bool:
-    if any(len(np.unique(each)) > _MOST_TIMES for each in (values[:_ENOUGH], values)):
-        return False
     earlier, later = fit.observations.sorted_by(values).apart(1)
     steps = values[later] - values[earlier]
     return bool(len(steps) and steps.min() > 0 and np.isclose(steps, steps.min()).mean() > 0.8)

@@ -57,10 +57,12 @@ def likeliest_step(fit: Fit, variable: Variable, residual: Array) -> tuple[float
 
 def _ramp(cuts: _Cuts, posterior: Array, values: Array, cut: float) -> tuple[float, float] | None:
     """The ends of the ramp that is likeliest to be well placed, if that clearly beats `cut`."""
+    if cuts.statistic < _CLEAR:
+        return None
     below, at = np.cumsum(cuts.weight), np.searchsorted(values, cut, "right") - 1
     allowed = _LEFT * cuts.misfit[at]
     sharp = posterior @ (np.abs(below[:-1] - below[at]) <= allowed)
-    if cuts.statistic < _CLEAR or sharp > 1 - _MARGIN:
+    if sharp > 1 - _MARGIN:
         return None
     # A ramp over the weight w leaves w / 12 at best, so none that is of use reaches further.
     first, last = np.searchsorted(below[:-1], below[at] + np.array([-6, 6]) * allowed)

@@ -14,6 +14,7 @@ import patsy
 from scipy.interpolate import CubicSpline
 
 from gof_gee._arrays import Array
+from gof_gee.core.spread import skewness
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Covariate, Variables
@@ -94,8 +95,7 @@ def polynomial(covariate: Covariate, degree: int) -> Shape:
 
     parts = number(code, values), *map(power, range(2, degree + 1))
     kind, words = ("curvature", "a square in") if degree == 2 else ("cubic", "a cubic in")
-    spread = (values - values.mean()) / values.std()
-    charge = _TAIL_CHARGE if abs((spread * spread) @ spread) > _SKEWED * len(values) else 0.0
+    charge = _TAIL_CHARGE if abs(skewness(values)) > _SKEWED else 0.0
     plain = covariate.form is covariate.variable
     words += f" {covariate.variable.name if plain else code}"
     return Shape(kind, words, parts, spans_line=plain, searched=charge)

@@ -172,8 +172,9 @@ class Rater(Stepper):
             return rated
         size, df = len(rated.span), len(rated.total)
         if rated.span.shape[1] < size:
-            whole = replace(rated, span=np.eye(size), cost=rated.cost / rated.df * df, df=df)
-            if (whole := self.checked(replace(whole, moved=None))).helps:
+            cost = rated.cost / rated.df * df
+            whole = self.checked(replace(rated, span=np.eye(size), cost=cost, df=df, moved=None))
+            if whole.helps:
                 return whole
         return self.checked(rated) if rated.moved is None else rated
 
@@ -252,9 +253,8 @@ class Rater(Stepper):
     ) -> Edit | None:
         remove = [each for each in self.candidates.model.terms if each not in kept]
         held, at, written = list(kept.values()), 0, list[Codes]()
-        whole = whole_rank == sum(each.shape[1] for each in (*held, new))
-        rank = 0 if whole else _rank(held)
-        whole = whole or whole_rank == rank + new.shape[1]
+        rank = _rank(held)
+        whole = whole_rank == rank + new.shape[1]
         for term in add:
             count = math.prod(each.width for each in term if each.categorical)
             width = math.prod(each.width for each in term if not each.categorical)

@@ -107,7 +107,7 @@ class Refiner:
         seen.add((frozenset(last.model.terms), type(last.link)))
         helping = [each for each in among if each.helps and each.change.words not in self._failed]
         for step in helping[:_TRIES]:
-            model, link = last.model.edited(step.edit), step.change.link or last.link
+            model, link = last.changed_by(step)
             if (frozenset(model.terms), type(link)) in seen:
                 continue
             if (stage := self._fitter.after(last, step)) is None:

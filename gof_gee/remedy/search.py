@@ -100,8 +100,10 @@ class Search:
         return Model.of(self.fit).edited(rated.edit).formula
 
     def lead(self) -> Lead | None:
+        if not self.rejected:
+            return None
         if (best := self.best) is None:
-            fragile = (each for each in self.ranked if each.lost) if self.rejected else iter(())
+            fragile = (each for each in self.ranked if each.lost)
             return next((Lead(each.change.words, None, kind=FRAGILE) for each in fragile), None)
         link = _link_name(best.change)
         return Lead(best.change.words, None if link else self.formula(best), link, best.change.kind)

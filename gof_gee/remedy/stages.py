@@ -41,6 +41,10 @@ class Stage:
         fit = self.search.fit
         return float(fit.weigh(fit.kind.law.quasi_likelihood(fit.response, fit.mean)).sum())
 
+    def changed_by(self, step: Rated) -> tuple[Model, Any]:
+        """The model and the link that a step leads to."""
+        return self.model.edited(step.edit), step.change.link or self.link
+
     def rewritten(self, model: Model, link: Any, step: Rated | None) -> Stage:
         if model == self.model and link is self.link:
             return replace(self, step=step)
@@ -74,12 +78,13 @@ class Fitter:
 
     def after(self, last: Stage, step: Rated) -> Stage | None:
         """The stage that one of `last`'s own suggestions leads to, or None if the fit fails."""
-        link = step.change.link or last.link
+        model, link = last.changed_by(step)
         self.names |= step.change.nameless or {}
-        start = _start(last, link)
-        if step.moved is not None:
+        if step.moved is None:
+            start = _start(last, link)
+        else:
             start = link(last.search.rater.means_after(step.moved))
-        return self._refit(last.model.edited(step.edit), link, start, step)
+        return self._refit(model, link, start, step)
 
     def fitted(self, stage: Stage) -> Stage | None:
         """`stage` with a fit of its own, or None if that fails."""

@@ -25,7 +25,7 @@ def view_of(fit: Fit, report: GofReport, change: Change | None) -> View:
         # A model with a mean of its own at each place would show nothing there.
         tables = ((view, means.means_along(fit, *view).table) for view in _tested(fit, report))
         shown = (view for view, table in tables if table["z"].abs().max() > _NO_GAP)
-        return next(shown, means.usual_view(fit))
+        return next(shown, None) or means.usual_view(fit)
     if change.kind == "offset":
         return Variable("offset", fit.offset[:: fit.thresholds]), None
     return _along(fit, change.variables) if change.variables else (means.fitted_means(fit), None)

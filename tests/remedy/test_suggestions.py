@@ -174,27 +174,22 @@ def test_a_clear_curve_is_not_drowned_by_noise_between_clusters():
     assert 0 < size.lower < truth < size.upper and size.estimate > 0.8 * truth
 
 
-def step_left(data, formula):
-    """The share of the true step's misfit that a formula leaves."""
-    before, after = (
-        smf.ols("mean ~" + each.partition("~")[2], data).fit().ssr
-        for each in (planted.FORMULA, formula)
-    )
-    return np.sqrt(after / before)
-
-
+@pytest.mark.filterwarnings("ignore:Perfect separation")  # of the true means, by the true model
 def test_a_ramp_across_an_uncertain_cut_is_nearer_the_truth_than_a_sharp_step(monkeypatch):
     made, left = planted.scenario("normal", "step, not round", 0.45), {"ramp": [], "sharp": []}
     for seed in range(30):
         snapshot = made._fit(made.generate(np.random.default_rng(seed)))
         x = snapshot.variables.covariates[0].variable
+        truth = planted.lasting_misfit(snapshot, planted.FORMULA)
         residual = Analysis(snapshot, 99, 0).projection.residuals.solved
         for name, found in left.items():
             with monkeypatch.context() as patch:
                 if name == "sharp":
                     patch.setattr(cuts, "_ramp", lambda *_: None)
                 jump = parts.step(x, *cuts.likeliest_step(snapshot, x, residual)).parts[1]
-            found.append(step_left(snapshot.variables.frame, f"{planted.FORMULA} + {jump.code}"))
+            found.append(
+                planted.lasting_misfit(snapshot, f"{planted.FORMULA} + {jump.code}") / truth
+            )
     assert np.mean(np.less(left["ramp"], 0.2)) > np.mean(np.less(left["sharp"], 0.2))
 
 
