@@ -13,6 +13,8 @@ from gof_gee.comparison import compare, plot_qq
 from gof_gee.dropout.model import WeightedGEE
 from gof_gee.dropout.ordinal import WeightedOrdinalGEE
 from gof_gee.engine.base import GofTest
+from gof_gee.fitting.fast import fast_fit
+from gof_gee.fitting.ordinal import OrdinalGEE
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import GofResult
 
@@ -26,10 +28,12 @@ __all__ = [
     "GofTest",
     "GofWarning",
     "NotApplicableError",
+    "OrdinalGEE",
     "WeightedGEE",
     "WeightedOrdinalGEE",
     "compare",
     "datasets",
+    "fast_fit",
     "gof",
     "plot_qq",
     "register_test",

@@ -18,6 +18,8 @@ from gof_gee.report.results import DropoutResult
 from gof_gee.report.results import GofResult
 from gof_gee.report.results import MomentResult
 from gof_gee.report.results import PartitionResult
+from gof_gee.report.results import SlopesResult
+from gof_gee.report.results import SmoothResult
 from gof_gee.report.results import TermsResult
 
 def add_method(owner: type, test: type[GofTest]) -> None: ...
@@ -99,7 +101,7 @@ class TestMethods:
         terms : str or list of str, optional
             Terms in formula syntax. They may use variables that are not in the model. By default,
             the square of each numeric variable, the logarithm of each positive one that spans a wide
-            range, and each pairwise interaction.
+            range, each pairwise interaction, and each square separately in two to four groups.
         method : str
             As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
             for the search. With the others it is the joint score test of all the terms.
@@ -128,7 +130,28 @@ class TestMethods:
             With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
         """
 
-    def proportional_odds(self, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> TermsResult:
+    def smooth(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> SmoothResult:
+        """Test for a local misfit in any one or two covariates, with no partition to choose.
+
+        The residuals are smoothed over each number of the model, and over each pair of variables of
+        which one is a number. The p-value allows for that search.
+
+        Returns
+        -------
+        GofResult
+            With `where`, the place of the largest smoothed residual in words, and `table`, a row for
+            each variable or pair, the most suspect first.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, statsmodels.formula.api as smf, gof_gee
+        >>> data = gof_gee.datasets.load_depression()
+        >>> res = smf.gee("normal ~ time + drug", "id", data, family=sm.families.Binomial()).fit()
+        >>> res.gof.smooth().table["over"][0]
+        'time and drug'
+        """
+
+    def proportional_odds(self, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> SlopesResult:
         """Test that an ordinal model's slopes are the same at every threshold.
 
         `method` is as in `partition`. The result's `table` has a row per model term.

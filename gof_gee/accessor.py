@@ -23,24 +23,27 @@ from gof_gee._errors import (
 )
 from gof_gee._limits import MIN_CLUSTERS
 from gof_gee._methods import TestMethods, add_method
+from gof_gee.assessment import Assessment
 from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
+from gof_gee.core.sandwich import ERRORS
 from gof_gee.diagnostics.criteria import criteria
 from gof_gee.diagnostics.influence import Influence, influence
 from gof_gee.diagnostics.means import means_along, usual_view
 from gof_gee.diagnostics.qq import plot_by_occasion, plot_qq
 from gof_gee.diagnostics.residuals import cluster_residuals
-from gof_gee.diagnostics.standard_errors import standard_errors
+from gof_gee.diagnostics.standard_errors import coefficients, standard_errors
+from gof_gee.effects.comparison import Comparison
 from gof_gee.engine.analysis import Analysis
 from gof_gee.engine.base import GofTest
-from gof_gee.engine.combine import choose_tests, run_one, run_report
+from gof_gee.engine.combine import choose_tests, run_one
 from gof_gee.engine.registry import TESTS
 from gof_gee.fit.response import WEIGHTS
 from gof_gee.fit.snapshot import Fit
 from gof_gee.readers import read_fit, unwrap
-from gof_gee.remedy.refine import Refiner
-from gof_gee.remedy.search import Search
-from gof_gee.remedy.stages import Fitter
+from gof_gee.remedy.refine import OtherVariables, Refiner, other_variables
+from gof_gee.report.effect import Effect
 from gof_gee.report.lead import completed
+from gof_gee.report.outliers import OutliersResult
 from gof_gee.report.path import RefinementPath
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import (
@@ -60,6 +63,7 @@ _RESERVED = {
     *("cumulative_residuals", "proportional_odds", "cluster_residuals", "plot_qq", "influence"),
     *("criteria", "simulate"),
 }
+_HIDEABLE = {"coefficients", "effect", "smooth", "outliers"}  # those of release 0.3.0
 
 
 class GofAccessor(TestMethods):
@@ -151,10 +155,83 @@ class GofAccessor(TestMethods):
         """
         alpha = check_between("alpha", alpha, 0, 1)
         accessor = self if weights == "auto" else GofAccessor(self, weights=weights)
-        analysis = Analysis(accessor._fit(time, data), n_resamples, rng)
-        return Search(
-            analysis, run_report(analysis, choose_tests(analysis, tests, by), alpha)
-        ).report
+        analysis = Analysis(accessor._fit(time, data), n_resamples, rng, alpha)
+        return Assessment(analysis, choose_tests(analysis, tests, by)).report
+
+    @quietly
+    def coefficients(self, errors: str = "kc", alpha: float = 0.05) -> pd.DataFrame:
+        """The table of coefficients for a paper, with small-sample intervals and p-values.
+
+        Parameters
+        ----------
+        errors : {"kc", "fg", "md", "robust", "model"}
+            A column of `standard_errors`. The three corrected ones go with a t distribution on Bell
+            and McCaffrey's degrees of freedom. "robust" and "model" go with the normal.
+        alpha : float
+            The intervals cover ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient: `estimate`, `se`, `df`, `pvalue`, `lower` and `upper`. Under a log or
+            logit link also `ratio`, `ratio_lower` and `ratio_upper`, their exponentials.
+
+        Examples
+        --------
+        >>> print(f"{res.gof.coefficients().loc['drug', 'ratio']:.2f}")
+        2.42
+        """
+        errors, alpha = check_option("errors", errors, ERRORS), check_between("alpha", alpha, 0, 1)
+        return coefficients(self._fit(), errors, alpha)
+
+    @quietly
+    def effect(
+        self,
+        name: str,
+        at: Any = None,
+        by: Any = None,
+        scale: str | None = None,
+        errors: str = "kc",
+        alpha: float = 0.05,
+        *,
+        time: Any = None,
+        data: Any = None,
+    ) -> Effect:
+        """One variable's effect, and whether it would stand if the model were wrong.
+
+        The variable is set to each value in every row, and the fitted means are averaged and
+        compared. The same is done under a flexible mean, under independence, without the most
+        influential cluster, and with weights for dropout.
+
+        Parameters
+        ----------
+        name : str
+            A variable of the model, such as "age" (not "np.log(age)").
+        at : list, optional
+            The values to compare, each against the first. By default each level of a label
+            against the reference, and a number's upper quartile against its lower.
+        by : str or array_like, optional
+            A variable, often the visit. There is one contrast for the rows of each of its values.
+        scale : {"difference", "ratio", "odds ratio"}, optional
+            By default "ratio" under a log link, and else "difference".
+        errors, alpha
+            As in `coefficients`. The verdict is given at the level `alpha` too.
+        time, data
+            See `GofAccessor`.
+
+        Returns
+        -------
+        Effect
+            With `table`, `verdict`, `summary()` and `plot()`.
+
+        Examples
+        --------
+        >>> res.gof.effect("drug").verdict, res.gof.effect("drug", by="time").verdict
+        ('stands', 'moves')
+        """
+        errors, alpha = check_option("errors", errors, ERRORS), check_between("alpha", alpha, 0, 1)
+        fit = self._fit(time, data)
+        return Effect.of(fit, Comparison.of(fit, name, at, by, scale), errors, alpha)
 
     @quietly
     def refine(
@@ -166,30 +243,58 @@ class GofAccessor(TestMethods):
         n_resamples: int = DEFAULT_RESAMPLES,
         rng: Seed = DEFAULT_SEED,
         alpha: float = 0.05,
+        tolerance: float = 0.1,
+        candidates: str | Sequence[str] | None = None,
     ) -> RefinementPath:
-        """Follow the report's advice until the model is no longer rejected, or nothing helps.
+        """Change a rejected model step by step, the simplest change first. It is exploratory.
 
-        Each step refits with the fit's own family, working structure, time, weights, offset and
-        dropout model. A step that later ones made needless is dropped. The search is exploratory.
+        Each step is refitted with the fit's own rows, family, working structure, time, weights,
+        offset, dropout model and options.
+
+        Parameters
+        ----------
+        max_steps : int
+            The most changes to make.
+        time, data, n_resamples, rng
+            See `GofAccessor`.
+        alpha : float
+            The search stops at a model that is not rejected at this level.
+        tolerance : float
+            After the first step it also stops once the misfit is below this, in residual SDs.
+        candidates : str or list of str, optional
+            Other columns of the data that may join the model. Each step's p-value then includes
+            a test that one is missing.
 
         Returns
         -------
         RefinementPath
-            With `steps`, `formula`, `result`, `report`, `accepted`, `effects` and `plot()`.
+            With `steps`, `formula`, `result`, `report`, `stopped`, `accepted`, `effects`,
+            `summary()` and `plot()`.
+
+        Examples
+        --------
+        >>> path = res.gof.refine()
+        >>> path.formula, path.stopped
+        ('normal ~ time + severe + drug + time:drug', 'not rejected')
         """
         max_steps, alpha = (
             check_count("max_steps", max_steps, 0),
             check_between("alpha", alpha, 0, 1),
         )
+        tolerance = 0 if tolerance == 0 else check_between("tolerance", tolerance)
         if isinstance(self._results, Fit):
             raise GofError("refine needs statsmodels results, and a study's fits have none.")
+        first = self._fit(time, data)
+        others = other_variables(first, candidates)
 
-        def examine(fit: Fit) -> Search:
-            analysis = Analysis(fit, n_resamples, rng)
-            return Search(analysis, run_report(analysis, choose_tests(analysis, None), alpha))
+        def examine(fit: Fit, room: int) -> Assessment:
+            analysis = Analysis(fit, n_resamples, rng, alpha)
+            tests = choose_tests(analysis, None)
+            if set(others) - set(fit.design.variables):
+                tests.append(OtherVariables(others))
+            return Assessment(analysis, tests, room, others)
 
-        fitter = Fitter(self._held, self._fit(time, data), self._weights, examine)
-        return Refiner(fitter).run(max_steps)
+        return Refiner(self._held, first, self._weights, examine).run(max_steps, tolerance)
 
     @quietly
     def plot_fit(
@@ -218,8 +323,8 @@ class GofAccessor(TestMethods):
             analysis = Analysis(fit, DEFAULT_RESAMPLES, DEFAULT_SEED)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", GofWarning)  # they concern p-values
-                report = run_report(analysis, choose_tests(analysis, None))
-            return means_along(fit, *Search(analysis, report).view).plot(ax)
+                view = Assessment(analysis, choose_tests(analysis, None)).view
+            return means_along(fit, *view).plot(ax)
         along = usual_view(fit)[0] if over is None else fit.variables.resolve(over, "over")
         groups = None if by is None else fit.variables.resolve(by, "by")
         return means_along(fit, along, groups).plot(ax)
@@ -289,6 +394,43 @@ class GofAccessor(TestMethods):
         return influence(self._fit(), level)
 
     @quietly
+    def outliers(
+        self,
+        *,
+        alpha: float = 0.05,
+        time: Any = None,
+        data: Any = None,
+        n_resamples: int | None = None,
+        rng: Seed = DEFAULT_SEED,
+    ) -> OutliersResult:
+        """Test whether any cluster is further out than the furthest of so many should be.
+
+        It rests on responses simulated under the fit, as `plot_qq`'s envelope does, and stays out
+        of the overall p-value.
+
+        Parameters
+        ----------
+        alpha : float
+            The level at which clusters are flagged.
+        n_resamples : int, optional
+            Simulated refits, as in `plot_qq`.
+        time, data, rng
+            See `GofAccessor`.
+
+        Returns
+        -------
+        GofResult
+            With `table` (`q`, `pvalue` and `adjusted_pvalue` by cluster), `flagged` and `plot()`.
+
+        Examples
+        --------
+        >>> res.gof.outliers().flagged
+        []
+        """
+        alpha = check_between("alpha", alpha, 0, 1)
+        return OutliersResult.of(self._fit(time, data), n_resamples, rng, alpha)
+
+    @quietly
     def criteria(
         self, scale: float | None = None, *, time: Any = None, data: Any = None
     ) -> pd.Series:
@@ -335,6 +477,8 @@ def register_test(test: TestClass) -> TestClass:
         raise GofError(f"{test.__name__} needs a `name` that can be a method's, not {name!r}.")
     if name in _RESERVED:
         raise GofError(f"res.gof.{name} is built in. Give {test.__name__} another name.")
+    if name in _HIDEABLE:
+        warn(f"The test {name!r} hides the built-in res.gof.{name}. Rename it to keep both.")
     add_method(GofAccessor, test)
     return test
 

@@ -50,7 +50,7 @@ def compare(
     DataFrame
         A row per model: `n_params`, the columns of ``res.gof.criteria()``, `pvalue`, `misfit`, the
         working `correlation` of neighbouring rows, and `best`. That marks the smallest QIC if the
-        means differ, and the smallest SGPC if the covariances do. ``attrs["criterion"]`` names it.
+        means differ, and the smallest SGPC among the fits with that mean. ``attrs["criterion"]`` names it.
     """
     fits = _comparable(models, data)
     scale, criterion, rows = _common_scale(fits, scale), _criterion(list(fits.values())), []
@@ -60,9 +60,18 @@ def compare(
         own["correlation"] = neighbour_correlation(fit)
         rows.append({"n_params": fit.rank, **criteria(fit, scale), **own})
     table = pd.DataFrame(rows, index=pd.Index(list(fits), name="model", tupleize_cols=False))
-    best = -1 if criterion is None else table[criterion].to_numpy().argmin()
+    best = -1 if criterion is None else _best(list(fits.values()), table, criterion)
     table["best"], table.attrs["criterion"] = np.arange(len(table)) == best, criterion
     return table
+
+
+def _best(fits: list[Fit], table: pd.DataFrame, criterion: str) -> int:
+    """By QIC that is only the mean. Among the fits that share it, SGPC chooses."""
+    best = int(table[criterion].to_numpy().argmin())
+    if criterion == "sgpc":
+        return best
+    alike = [at for at, fit in enumerate(fits) if _same_mean(fit, fits[best])]
+    return alike[int(table["sgpc"].to_numpy()[alike].argmin())]
 
 
 def _criterion(fits: list[Fit]) -> str | None:
@@ -83,7 +92,7 @@ def _criterion(fits: list[Fit]) -> str | None:
     if len({(fit.structure_name, fit.structure.n_params) for fit in fits}) > 1:
         warn(
             "The fits differ in both their mean and their working correlation, and no criterion "
-            "suits both. The best is marked by QIC. Choose the mean first, then the correlation."
+            "suits both. QIC chooses the mean, and SGPC then chooses among the fits that have it."
         )
     return "qic"
 
@@ -138,7 +147,11 @@ def _comparable(models: Mapping[Any, Any], data: Any) -> dict[Any, Fit]:
         if fit.n_observations != first.n_observations:
             problem = f"rows ({fit.n_observations:,} and {first.n_observations:,})"
         elif set(map(str, fit.cluster_labels)) != set(map(str, first.cluster_labels)):
-            problem = "clusters"
+            raise GofError(
+                f"{name!r} and {first_name!r} were fitted to different clusters, so they cannot be "
+                "compared. The design decides the clusters: take the largest units whose rows may "
+                "be correlated."
+            )
         elif fit.thresholds != first.thresholds or not np.allclose(_content(fit), content, 1e-7, 0):
             problem = "rows or responses"
         else:

@@ -12,6 +12,7 @@ from gof_gee.checks.link import Link
 from gof_gee.checks.partition import Partition
 from gof_gee.checks.proportional_odds import ProportionalOdds
 from gof_gee.checks.residual_sums import Pearson, SumOfSquares
+from gof_gee.checks.smooth import Smooth
 from gof_gee.checks.variance import Variance
 from gof_gee.checks.weighting import Weighting
 from gof_gee.checks.within_between import WithinBetween
@@ -26,6 +27,7 @@ BUILT_IN: tuple[type[GofTest], ...] = (
     Link,
     AddedTerms,
     CumulativeResiduals,
+    Smooth,
     ProportionalOdds,
     Dropout,
     Weighting,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 import patsy
@@ -20,11 +20,15 @@ from gof_gee.engine.finding import Finding
 from gof_gee.fit.covariates import follows_time, is_time
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import TermsResult
+from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.formula import Term
 from gof_gee.variables.lookup import Covariate
+from gof_gee.variables.shapes import centred
 
 _MOST_DEFAULT_COLUMNS = 50  # in one default interaction
+_MOST_GROUPS = 4  # that each get a curve of their own
+_MOST_CURVES_BY_GROUP = 30
 _LOG_RANGE = 8  # over a smaller ratio of largest to smallest, a square imitates the logarithm
 
 
@@ -36,7 +40,7 @@ class AddedTerms(GofTest):
     terms : str or list of str, optional
         Terms in formula syntax. They may use variables that are not in the model. By default,
         the square of each numeric variable, the logarithm of each positive one that spans a wide
-        range, and each pairwise interaction.
+        range, each pairwise interaction, and each square separately in two to four groups.
     method : str
         As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
         for the search. With the others it is the joint score test of all the terms.
@@ -60,7 +64,7 @@ class AddedTerms(GofTest):
         self.namespace = {}
         if self.terms is not None:
             words = formulas.words(" ".join(map(formulas.term_name, self.terms)))
-            scope = formulas.caller_namespace()
+            scope = evaluation.caller_namespace()
             self.namespace = {name: scope[name] for name in words if name in scope}
 
     def _candidates(self, fit: Fit, notes: list[str]) -> Iterator[tuple[str, Directions]]:
@@ -105,7 +109,7 @@ class AddedTerms(GofTest):
 
 
 def _why_none(fit: Fit, contained: list[str], too_large: list[str], notes: list[str]) -> str:
-    reasons = [f"The model already contains {a_few(contained)}."] * bool(contained)
+    reasons = [f"The model already contains {a_few(contained)}."] if contained else []
     if too_large:
         reasons.append(f"{fit.n_clusters} clusters are too few to test {a_few(too_large)}.")
     if not reasons and not notes:
@@ -166,6 +170,7 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Direc
         yield f"I({each.code} ** 2)", curve(_columns(each) ** 2, about="curvature")
         if each.form is each.variable and (log := each.variable.logarithm(_LOG_RANGE)):
             yield f"np.{log.__name__}({each.code})", curve(log(_columns(each)), about="log")
+    yield from _curves_by_group(covariates, curved, timed, fixed)
     wide = []
     for first, second in pairs[: max(MAX_DEFAULT_TERMS - len(curved), 0)]:
         one, other = covariates[first], covariates[second]
@@ -180,3 +185,29 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Direc
         yield term, GofTest.added_columns(product, about="interaction", by_design=by_design)
     if wide:
         notes.append(f"Left out, with over {_MOST_DEFAULT_COLUMNS} columns: {a_few(wide)}.")
+
+
+def _curves_by_group(
+    covariates: list[Covariate], curved: list[Covariate], timed: list[bool], fixed: list[bool]
+) -> Iterator[tuple[str, Directions]]:
+    """Curves that bend opposite ways cancel in a common square. Each is centred, so that it does
+    not mostly test the groups' slopes."""
+    pairs = (
+        (first, second)
+        for first, one in enumerate(covariates)
+        for second, group in enumerate(covariates)
+        if any(one is each for each in curved)
+        and len(group.form.distinct) <= (_MOST_GROUPS if group.form.kind == "label" else 2)
+    )
+    for first, second in islice(pairs, _MOST_CURVES_BY_GROUP):
+        group = covariates[second]
+        values = covariates[first].form.values
+        code = centred(covariates[first].code, values, 0.01)[0]
+        member = group.form.codes[:, None] == np.arange(len(group.form.distinct))
+        factor = group.code if group.form.kind == "label" else f"C({group.code})"
+        directions = GofTest.added_columns(
+            (values - values.mean())[:, None] ** 2 * member,
+            about="curvature by group",
+            by_design=timed[first] and fixed[second],
+        )
+        yield f"I({code} ** 2):{factor}", directions

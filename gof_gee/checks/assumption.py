@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from gof_gee._errors import GofError
+from gof_gee._errors import GofError, NotApplicableError
 from gof_gee.engine.base import GofTest
+from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 
-LEVEL = 0.05  # at which a check's own advice is worded
+
+def require_order(fit: Fit) -> None:
+    if not fit.outcome.ordered:
+        raise NotApplicableError(
+            "The test has no meaning for a nominal response, whose categories have no order and no "
+            "single fitted value."
+        )
 
 
 class Assumption(GofTest):
@@ -27,20 +33,30 @@ class Assumption(GofTest):
 
 
 def worded(
+    finding: Finding,
     pvalue: float,
-    found: str | Callable[[], str],
+    found: str,
     remedy: str,
     stake: str,
     *,
+    code: str = "",
+    pressing: bool = True,
     after_the_mean: bool = True,
 ) -> dict[str, Any]:
-    """The fields of a `CheckResult` that hold its words. `found` may be put off as a function."""
+    """The fields of a `CheckResult` that hold its words.
 
-    def remark() -> tuple[str, str]:
-        return found() if callable(found) else found, remedy
-
-    caveat = " A wrong mean can cause this too: if res.gof() rejects the model, repair that first."
+    `code` is the remedy, which has been tried. Unless `pressing`, only the full report mentions it.
+    """
     advice = "These data show no fault here, so no change is called for."
-    if pvalue <= LEVEL:
-        advice = f"{remark()[0]}. {remedy} {stake}{caveat * after_the_mean}"
-    return {"advice": advice, "_remark": remark, "_after_the_mean": after_the_mean}
+    if pvalue <= finding.alpha:
+        advice = " ".join(filter(None, [f"{found}.", remedy, stake]))
+        if after_the_mean:
+            advice += " A wrong mean can cause this too: if res.gof() rejects the model, repair that first."
+        advice += f"\n{code}" if code else ""
+    return {
+        "advice": advice,
+        "code": code,
+        "_remark": (found, remedy),
+        "_pressing": pressing,
+        "_after_the_mean": after_the_mean,
+    }

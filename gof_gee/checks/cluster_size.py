@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._errors import NotApplicableError
-from gof_gee.checks.assumption import Assumption, worded
+from gof_gee.advice.refit import Consequences, Refit
+from gof_gee.checks.assumption import Assumption, require_order, worded
 from gof_gee.diagnostics.means import fitted_means, group_means
 from gof_gee.engine.directions import Directions
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.covariates import follow_up
 from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.studies import ends_at_event, has_fixed_totals
 from gof_gee.report.checks import ClusterSizeResult
 from gof_gee.variables.levels import Variable
 
@@ -36,6 +38,9 @@ class ClusterSize(Assumption):
         clusters, weights = fit.observations, fit.kind.sampling
         if not np.ptp(clusters.sizes):
             raise NotApplicableError("All clusters have the same size.")
+        require_order(fit)
+        if ends_at_event(fit) or has_fixed_totals(fit):
+            raise NotApplicableError("The design ties each cluster's size to its responses.")
         if fit.dropout is not None or follow_up(fit) is not None:
             raise NotApplicableError(
                 "The sizes differ because some subjects were followed for longer than others, "
@@ -53,18 +58,24 @@ class ClusterSize(Assumption):
         groups = sizes.cut(sizes.finest_cuts(int(np.clip(clusters.count // 10, 2, 6))))
         sd, fitted = fit.by_observation(fit.response_sd).sum(axis=1), fitted_means(fit).values
         means = group_means(
-            fit, clusters.spread(groups), groups.max() + 1, fit.level, fitted, sd, bounded=False
+            fit, clusters.spread(groups), groups.max() + 1, fit.level, fitted, sd, shares=False
         )
         table = pd.DataFrame(
             {"size": np.bincount(groups, clusters.sizes) / np.bincount(groups)} | means
         )
         gap = table["observed"] - table["fitted"]
+        refit, remedy, code = Refit("Independence", clusters_count_equally=True), "", ""
+        if pvalue <= finding.alpha and (tried := refit.carried_out(fit)) is not None:
+            remedy, code = "For the typical cluster, weight each row by 1 / size: ", refit.code(fit)
+            remedy += f"{Consequences.of(fit, tried).movement}."
         words = worded(
+            finding,
             pvalue,
             f"Larger clusters have {'higher' if gap.iloc[-1] > gap.iloc[0] else 'lower'} responses",
-            "For the typical cluster, fit Independence with weights 1 / size.",
+            remedy,
             "At stake is the meaning of the coefficients: unweighted independence describes the "
             "typical row, and a working correlation neither.",
+            code=code,
         )
         columns = ["size", "observed", "fitted", "lower", "upper"]
         return finding.result(ClusterSizeResult, table=table[columns], **words)

@@ -11,20 +11,23 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError
-from gof_gee.checks.assumption import LEVEL, Assumption, worded
+from gof_gee.advice.refit import Consequences, Refit
+from gof_gee.checks.assumption import Assumption, require_order, worded
 from gof_gee.core.flips import MOST_BLOCKS, restored_residuals
 from gof_gee.core.lags import Pairs, pairs_by_lag, visit_numbers
-from gof_gee.core.projection import coefficient_covariance
 from gof_gee.covariance import structures
-from gof_gee.covariance.correlation import Compound, Correlation, Covariance, Markov
+from gof_gee.covariance.correlation import Compound
 from gof_gee.engine.directions import Moments
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.covariates import varying_covariates
 from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.studies import ends_at_event, has_fixed_totals
 from gof_gee.report.checks import CorrelationResult
 from gof_gee.sampling.margins import Levels
 
 _FEWEST_PAIRS = 5
+_WORTHWHILE = 0.05  # a fall in a standard error
+_LARGEST_ORDINAL = 100  # rows of a cluster, beyond which GlobalOddsRatio is too slow to try
 _STAKE = "The coefficients and their robust standard errors stay valid. At stake is precision."
 
 
@@ -45,6 +48,12 @@ class WorkingCorrelation(Assumption):
     question = "a wrong working correlation"
 
     def check(self, fit: Fit) -> None:
+        require_order(fit)
+        if has_fixed_totals(fit) or ends_at_event(fit):
+            raise NotApplicableError(
+                "The design ties a cluster's responses together: their total is fixed, or they end "
+                "at the event. A working correlation would bias the coefficients."
+            )
         if fit.is_sampled:
             raise NotApplicableError("The check does not allow for sampling or dropout weights.")
         if (fit.observations.sizes > 1).sum() < _FEWEST_PAIRS:
@@ -84,14 +93,16 @@ class WorkingCorrelation(Assumption):
 
     def conclude(self, finding: Finding) -> CorrelationResult:
         fit, (table, visit, rho), pvalue = finding.fit, finding.about, finding.score.pvalue
-        found, remedy, stake = "", "", _STAKE
-        if pvalue <= LEVEL:
-            found, remedy = _found(fit, table, rho), _remedy(fit, table, visit, rho)
+        found, remedy, code, stake, pressing = "", "", "", _STAKE, False
+        if pvalue <= finding.alpha:
+            found, remedy = _found(fit, table, rho), "No other structure would gain precision here."
+            if (best := _most_precise(fit, visit)) is not None:
+                (refit, effect), pressing = best, True
+                remedy, code = _promise(refit, effect), refit.code(fit)
             if fit.assumes_independence and varying_covariates(fit):
                 stake += " Keep independence if a covariate reacts to earlier responses."
-        return finding.result(
-            CorrelationResult, table=table, **worded(pvalue, found, remedy, stake)
-        )
+        words = worded(finding, pvalue, found, remedy, stake, code=code, pressing=pressing)
+        return finding.result(CorrelationResult, table=table, **words)
 
 
 def _standardized(fit: Fit, visit: Array | None) -> Array:
@@ -150,7 +161,7 @@ def _contrast(fit: Fit, table: pd.DataFrame) -> Array:
         moved.append(working)
     root, columns = np.sqrt(table["pairs"].to_numpy()), np.column_stack(moved).astype(float)
     left = wanted - columns @ np.linalg.lstsq(columns * root[:, None], wanted * root, rcond=1e-9)[0]
-    return left * (np.abs(left).max() > 1e-8)
+    return left if np.abs(left).max() > 1e-8 else np.zeros(len(left))
 
 
 def _found(fit: Fit, table: pd.DataFrame, rho: float) -> str:
@@ -168,39 +179,30 @@ def _found(fit: Fit, table: pd.DataFrame, rho: float) -> str:
     return f"Correlation {'falls' if change < 0 else 'rises'} from {course}"
 
 
-def _remedy(fit: Fit, table: pd.DataFrame, visit: Array | None, rho: float) -> str:
+def _other_structures(fit: Fit, visit: Array | None) -> list[Refit]:
     if fit.is_ordinal:
-        better = "GlobalOddsRatio may be more precise."
-        return (
-            better if fit.assumes_independence else "statsmodels has no ordinal structure for that."
-        )
-    clusters, floor = fit.clusters, -0.9 / (fit.clusters.largest - 1)
-    options: dict[str, tuple[Correlation, Array | float]] = {
-        "Exchangeable": (Compound(clusters, float(np.clip(rho, floor, 0.99))), rho)
-    }
-    if visit is not None and len(table) > 1:
-        step = float(np.clip(table["empirical"].iloc[0], -0.99, 0.99))
-        options["Autoregressive"] = (
-            Markov(clusters.sorted_by(visit), step),
-            step ** table["lag"].to_numpy(),
-        )
-    errors = {
-        name: table["pairs"] @ (table["empirical"] - o[1]) ** 2 for name, o in options.items()
-    }
-    others = [name for name in options if name != fit.structure_name]
-    name = min(others or options, key=errors.__getitem__)
-    rising = table["empirical"].iloc[-1] > table["empirical"].iloc[0]
-    if not others or (rising and name == "Autoregressive"):
-        return "Only Unstructured can follow that pattern."
-    gain = _gain(fit, options[name][0])
-    if gain <= 0.03:
-        return f"{name} would gain no precision here."
-    return f"{name} would make the standard errors about {gain:.0%} smaller."
+        affordable = fit.clusters.largest <= _LARGEST_ORDINAL
+        return [Refit("GlobalOddsRatio")] if affordable and fit.assumes_independence else []
+    others = [Refit("Exchangeable")]
+    if visit is not None and fit.clusters.largest > 2:
+        in_order = fit.clusters.sorted_by(visit) is fit.clusters
+        time = None if fit.occasions is None else fit.occasions.variable
+        if in_order or time is not None:  # statsmodels' Autoregressive goes by the rows' order
+            others.append(Refit("Autoregressive", None if in_order else time))
+    return [each for each in others if each.structure != fit.structure_name or each.order]
 
 
-def _gain(fit: Fit, correlation: Correlation) -> float:
-    """The typical fall in the slopes' robust standard errors."""
-    other = fit.one_step_under(Covariance(fit.sd, correlation))
-    before, after = (np.diag(coefficient_covariance(each)) for each in (fit, other))
-    used = (fit.slopes | ~fit.slopes.any()) & (before > 0) & (after > 0)
-    return float(1 - np.exp(np.log(after[used] / before[used]).mean() / 2))
+def _most_precise(fit: Fit, visit: Array | None) -> tuple[Refit, Consequences] | None:
+    """The structure under which some slope gains most, if that is worth a refit."""
+    tried = ((each, each.carried_out(fit)) for each in _other_structures(fit, visit))
+    found = [(each, Consequences.of(fit, other)) for each, other in tried if other is not None]
+    best = max(found, key=lambda pair: pair[1].gain, default=None)
+    return best if best is not None and best[1].gain >= _WORTHWHILE else None
+
+
+def _promise(refit: Refit, effect: Consequences) -> str:
+    order = "" if refit.order is None else f", with the rows sorted by {refit.order.name},"
+    return (
+        f"{refit.structure}{order} would make the standard error of {effect.gainer} "
+        f"{effect.gain:.0%} smaller.{effect.warning}"
+    )

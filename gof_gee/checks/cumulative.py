@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import GofError, check_between
+from gof_gee.checks.assumption import require_order
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.directions import BestOf, Directions
 from gof_gee.engine.finding import Finding
@@ -61,6 +65,8 @@ class CumulativeResiduals(GofTest):
     def _variables(self, fit: Fit) -> list[Variable]:
         predictor = Variable(PREDICTOR, fit.risk_score)
         if self.over is None:
+            if not fit.outcome.ordered:
+                return self._of_nominal(fit)
             if self.window is not None:
                 return [predictor]  # a window has units, so it belongs to one variable
             varying = [each.variable for each in fit.variables.covariates]
@@ -70,12 +76,33 @@ class CumulativeResiduals(GofTest):
             return [predictor, *numeric[:_MOST_DEFAULT_VARIABLES]]
         named = isinstance(self.over, str) and self.over.replace("_", " ") == PREDICTOR
         if named and not fit.variables.has(self.over):
+            require_order(fit)
             return [predictor]
         variable = fit.variables.resolve(self.over, "over")
         variable.require_order("A cumulative sum")
         if self.window is not None and variable.kind == "label":
             raise GofError(f"A window needs numbers or dates, and {variable.name!r} has labels.")
         return [variable]
+
+    def _of_nominal(self, fit: Fit) -> list[Variable]:
+        if self.window is not None:
+            raise GofError("A window has units, so name its variable with over=.")
+        varying = (each.variable for each in fit.variables.covariates)
+        numbers = [each for each in varying if each.kind != "label" and len(each.distinct) > 2]
+        return numbers[:_MOST_DEFAULT_VARIABLES]
+
+    def _paths(self, fit: Fit) -> Iterator[tuple[str, Directions]]:
+        """A nominal response has a path for each category."""
+        for variable in self._variables(fit):
+            sums = self._sums(fit, variable)
+            if fit.outcome.ordered:
+                yield variable.name, sums
+                continue
+            for label, rows in zip(
+                fit.outcome.labels, fit.outcome.to_categories()[0].T, strict=True
+            ):
+                matrix = sparse.kron(sums.matrix, rows[:, None], format="csr")
+                yield f"{variable.name}, category {label}", replace(sums, matrix=matrix)
 
     def _sums(self, fit: Fit, variable: Variable) -> Directions:
         """Indicators of the steps between the path's points, and how they add up to the path."""
@@ -94,7 +121,7 @@ class CumulativeResiduals(GofTest):
         return self.linear_forms(steps, then=accumulate, about=(variable, points))
 
     def directions(self, fit: Fit) -> BestOf:
-        return self.best_of((each.name, self._sums(fit, each)) for each in self._variables(fit))
+        return self.best_of(self._paths(fit))
 
     def reduce(self, sums: Array, covariance: Array) -> Array:
         return np.abs(sums).max(axis=1)
@@ -106,7 +133,7 @@ class CumulativeResiduals(GofTest):
         if self.over is not None and len(worst.distinct) > _NAMED_POINTS:
             notes.append(f"The path was evaluated at {len(points):,} quantiles.")
         observed, simulated = finding.paths(_PATHS_SHOWN)
-        at = pd.Index([worst.value(each) for each in points], name=worst.name)
+        at = pd.Index([worst.value(each) for each in points], name=table["name"].iloc[0])
         return finding.result(
             CumulativeResult,
             notes=notes,

@@ -10,6 +10,7 @@ import pandas as pd
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import check_count, check_option
 from gof_gee._limits import MAX_CELLS
+from gof_gee.checks.assumption import require_order
 from gof_gee.diagnostics.means import group_means
 from gof_gee.engine.analysis import METHODS
 from gof_gee.engine.base import GofTest
@@ -40,6 +41,9 @@ class Deciles(GofTest):
         self.groups = check_count("groups", groups, 2, MAX_CELLS)
         self.method = check_option("method", method, METHODS)
 
+    def check(self, fit: Fit) -> None:
+        require_order(fit)
+
     def directions(self, fit: Fit) -> Directions:
         """Groups in rising order of the fitted mean. Tied values stay together."""
         rising = -1.0 if fit.slope.sum() < 0 else 1.0
@@ -54,7 +58,7 @@ class Deciles(GofTest):
         return finding.result(
             DecilesResult,
             score=score,
-            notes=[tied] * (count < self.groups),
+            notes=[tied] if count < self.groups else [],
             table=partial(finding.cell_table, codes, {"group": np.arange(1, count + 1)}),
             calibration=partial(_calibration, finding.fit, codes, count),
             response=finding.fit.response_name,
@@ -62,7 +66,7 @@ class Deciles(GofTest):
 
 
 def _calibration(fit: Fit, codes: Array, count: int) -> pd.DataFrame:
-    """Mean fitted and observed values, with cluster-robust 95% intervals for their gap."""
+    """Mean fitted and observed values, with cluster-robust 95% intervals."""
     by_threshold = (
         fit.by_observation(each).T for each in (fit.response, fit.mean, fit.response_sd)
     )

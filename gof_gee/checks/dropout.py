@@ -15,14 +15,17 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, counted
-from gof_gee.dropout.advice import advise
+from gof_gee.advice.dropout import advise
+from gof_gee.checks.assumption import require_order
 from gof_gee.dropout.weights import leaves_after
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.directions import Directions
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.covariates import follow_up
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
+from gof_gee.fit.studies import ends_at_event
 from gof_gee.report.lead import Later
+from gof_gee.report.remarks import DROPOUT_BY_DESIGN
 from gof_gee.report.results import DropoutResult
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.occasions import describe_occasions, is_named_like_time
@@ -59,7 +62,7 @@ class Dropout(GofTest):
     question = "dropout tied to the response"
     in_default_report = True
     in_overall = False
-    adds_nothing = "The model's covariates fix exactly who drops out, so nothing is left to test."
+    adds_nothing = DROPOUT_BY_DESIGN
 
     def __init__(self, visits: Any = None) -> None:
         self.visits = visits
@@ -68,6 +71,8 @@ class Dropout(GofTest):
         occasions = fit.occasions
         if fit.estimated_weights is not None or not np.ptp(fit.observations.sizes):
             return False
+        if not fit.outcome.ordered or ends_at_event(fit):
+            return False
         if occasions is None or not occasions.line_up:
             return follow_up(fit) is not None
         if not occasions.variable.ordered:
@@ -75,6 +80,11 @@ class Dropout(GofTest):
         return bool(leaves_after(occasions.in_order, occasions.variable.codes).any())
 
     def check(self, fit: Fit) -> None:
+        require_order(fit)
+        if ends_at_event(fit):
+            raise NotApplicableError(
+                "The rows end at the event, as in person-period data, so nobody has dropped out."
+            )
         if fit.estimated_weights is not None:
             raise NotApplicableError(
                 "This fit is already weighted for dropout. Its dropout_models show what dropout "
@@ -100,7 +110,7 @@ class Dropout(GofTest):
                 "mean_of_stayers": (of_all - of_leavers)[shown] / (seen - left)[shown],
             }
         )
-        notes = [describe_occasions(fit.occasions)] * (fit.occasions is not None)
+        notes = [] if fit.occasions is None else [describe_occasions(fit.occasions)]
         if leaves.sum() < _FEW_LEAVERS:
             notes.append(f"Only {counted(leaves.sum(), 'subject')} left, so the test says little.")
         advice = Later(lambda: advise(fit, course.time, course.visits, self.visits))

@@ -8,17 +8,14 @@ import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, check_option
+from gof_gee.advice.refit import Refit, unequal_variables
 from gof_gee.engine.analysis import METHODS
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.directions import Directions
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import TermsResult
-
-_REMEDY = (
-    "ordinal_gee cannot fit slopes that differ by threshold. Fit a binary smf.gee to each split of "
-    "the response, y > c."
-)
+from gof_gee.report.results import SlopesResult
+from gof_gee.variables.formula import term_name
 
 
 class ProportionalOdds(GofTest):
@@ -41,32 +38,47 @@ class ProportionalOdds(GofTest):
         return fit.is_ordinal
 
     def check(self, fit: Fit) -> None:
-        if fit.thresholds == 1:
+        if fit.thresholds == 1 or not fit.is_ordinal:
             raise NotApplicableError(
                 "The test needs an ordinal fit (smf.ordinal_gee) with three or more categories."
             )
-        if not np.ptp(fit.variables.design, axis=0).any():
+        if not any(slopes_by_threshold(fit)):
             raise NotApplicableError(self.adds_nothing)
 
     def directions(self, fit: Fit) -> Directions:
         return self.added_columns(np.hstack([columns for _, columns in slopes_by_threshold(fit)]))
 
-    def conclude(self, finding: Finding) -> TermsResult:
+    def conclude(self, finding: Finding) -> SlopesResult:
         terms = (
             (term, self.added_columns(each)) for term, each in slopes_by_threshold(finding.fit)
         )
         table = finding.of(self.best_of(terms, most_df=finding.score.df)).search.table
-        table, notes = (
-            table.rename(columns={"name": "term"}),
-            [_REMEDY] * (finding.score.pvalue <= 0.05),
-        )
-        return finding.result(TermsResult, notes=notes, table=table)
+        table, advice, code = table.rename(columns={"name": "term"}), "", ""
+        if finding.score.pvalue <= finding.alpha:
+            advice, code = _remedy(finding.fit.stands_for or finding.fit, table["term"].iloc[0])
+        notes = [advice] if advice else []
+        return finding.result(SlopesResult, notes=notes, table=table, advice=advice, code=code)
+
+
+def _remedy(fit: Fit, worst: str) -> tuple[str, str]:
+    """In words and as code: unequal slopes for the worst term, if that model can be fitted."""
+    terms = [term for term in fit.variables.written[1] if term_name(term) == worst]
+    names = sorted(fit.design.reads(terms[0])) if terms else []
+    refit = Refit(unequal=tuple(dict.fromkeys([*unequal_variables(fit), *names])))
+    if not names or fit.dropout is not None or refit.carried_out(fit) is None:
+        return (
+            f"Unequal slopes for {worst} cannot be fitted here. Fit a binary smf.gee to each split "
+            "of the response, y > c."
+        ), ""
+    return f"Let the slopes of {worst} differ by threshold, with gof_gee.OrdinalGEE.", refit.code(
+        fit
+    )
 
 
 def slopes_by_threshold(fit: Fit) -> Iterator[tuple[str, Array]]:
-    """Each model term, and the columns that let its slopes differ between thresholds."""
+    """Each term with common slopes, and the columns that let its slopes differ between thresholds."""
     later_thresholds = np.eye(fit.thresholds)[:, 1:]
     for term, columns in fit.variables.terms.items():
         design = fit.variables.design[:, columns]
-        if np.ptp(design, axis=0).any():
+        if np.ptp(design, axis=0).any() and columns[0] not in getattr(fit.outcome, "unequal", ()):
             yield term, np.kron(design - design.mean(axis=0), later_thresholds)

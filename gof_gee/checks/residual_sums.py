@@ -14,6 +14,7 @@ import numpy as np
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._limits import MAX_VISITS
+from gof_gee.checks.assumption import require_order
 from gof_gee.core import reference
 from gof_gee.core.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.core.moments import MomentCovariance, category_directions, cumulative_values
@@ -50,6 +51,7 @@ class _SquaredResiduals(GofTest):
         """What multiplies each squared residual."""
 
     def check(self, fit: Fit) -> None:
+        require_order(fit)
         if not fit.is_binary:
             raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 

@@ -8,21 +8,29 @@ test, their moments are pooled over the clusters instead.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError
+from gof_gee.advice.refit import Consequences, Refit
 from gof_gee.checks.assumption import Assumption, worded
 from gof_gee.core.pooled import pooled_variance
 from gof_gee.core.spread import log_linear, skewness
 from gof_gee.engine.directions import Moments
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.variance import VarianceLaw
 from gof_gee.report.checks import VarianceResult
 from gof_gee.variables.levels import Variable
 
+_ROBUST = "Rely on the robust standard errors."
 _STAKE = (
     "The coefficients and their robust standard errors stay valid. At stake are precision, "
     "model-based standard errors and QIC."
@@ -82,9 +90,52 @@ class Variance(Assumption):
             notes.append(
                 f"The residuals are very skewed ({skew:.1f}), so a few rows carry much weight."
             )
-        words = worded(finding.score.pvalue, *_words(fit, power, rises=finding.about), _STAKE)
+        pvalue, (found, remedy), code = (
+            finding.score.pvalue,
+            _words(fit, power, rises=finding.about),
+            "",
+        )
+        if pvalue <= finding.alpha and not remedy:
+            remedy, code = self._better_family(fit, power, finding.score.statistic)
+        words = worded(finding, pvalue, found, remedy, _STAKE, code=code)
         numbers = {"power": power, "dispersion": fit.pearson_scale, "table": _table(fit)}
         return finding.result(VarianceResult, notes=notes, **numbers, **words)
+
+    def _better_family(self, fit: Fit, power: float, statistic: float) -> tuple[str, str]:
+        """In words and as code: the nearest family under which the fault at least halves."""
+        for family in _families(fit, power):
+            refit = Refit(family=family)
+            if (tried := refit.carried_out(fit)) is None:
+                continue
+            left = self.directions(tried)
+            if left.sums[0] ** 2 / left.covariance[0, 0] < statistic / 2:
+                name = type(family).__name__
+                name += f" (alpha {family.alpha:g})" if hasattr(family, "alpha") else ""
+                words = f"The {name} family, with the same link, would suit it better."
+                return words + Consequences.of(fit, tried).warning, refit.code(fit)
+        return "No usual family with this link does better: rely on the robust standard errors.", ""
+
+
+def _families(fit: Fit, power: float) -> Iterator[Any]:
+    """Those that statsmodels allows with the fit's link, by how near their power is."""
+    link, lowest = fit.family.link, fit.response.min()
+    kinds: dict[float, Any] = {0: families.Gaussian}
+    if lowest >= 0 and fit.mean.min() > 0:
+        kinds |= {1: families.Poisson, 2: families.Gamma, 3: families.InverseGaussian}
+    # Whole numbers far from 0, such as wages, are no counts unless the user's family says so.
+    if fit.kind.name == "count" and (lowest == 0 or not fit.kind.law.is_power(0)):
+        excess = np.maximum(fit.mean, 0) ** 2
+        alpha = float(f"{max((fit.residual**2 - fit.mean).sum() / excess.sum(), 0.01):.2g}")
+        kinds = {
+            0: families.Gaussian,
+            1: families.Poisson,
+            1.7: partial(families.NegativeBinomial, alpha=alpha),
+        }
+    for each in sorted(kinds, key=lambda own: abs(own - power))[:2]:
+        with suppress(ValueError):  # statsmodels refuses the link
+            family = kinds[each](link)
+            if VarianceLaw.of(family) != fit.kind.law:
+                yield family
 
 
 def _tails(fit: Fit) -> Array | float:
@@ -123,33 +174,20 @@ def _power(fit: Fit) -> float:
 
 
 def _words(fit: Fit, power: float, *, rises: bool) -> tuple[str, str]:
+    """The finding, and the remedy if it is not to try another family."""
     law = fit.kind.law
     if _along(fit)[0] == "trials":
         found = f"Rows with more trials vary {'more' if rises else 'less'} than the binomial allows"
-        return (
-            found,
-            f"Weights that grow {'less' if rises else 'more'} with the trials would suit better.",
-        )
+        return found, _ROBUST
     if law.form == "binomial":
-        return "The variance does not follow mu (1 - mu)", "Rely on the robust standard errors."
+        return "The variance does not follow mu (1 - mu)", _ROBUST
     if math.isnan(power):
         found = f"The variance {'rises' if rises else 'falls'} with the mean"
-        return found, "A transformed response would be more precise."
+        return found, _ROBUST
     found = f"The variance goes as the mean to the power {power:.1f}"
     if abs(power) > 4:  # over so narrow a range of means, the power says little
         found = f"The variance {'rises' if rises else 'falls'} steeply with the mean"
-    nearest = 0 if fit.response.min() < 0 or power < 0.5 else 1 if power < 1.25 else 2
-    if law.is_power(nearest) or (rises and nearest < law.parameter and law.form == "power"):
-        nearest = min(int(law.parameter) + 1, 2) if rises and fit.response.min() >= 0 else nearest
-    if law.is_power(nearest) or power < -0.5:
-        return found, "No usual family has that: rely on the robust standard errors."
-    # Whole numbers far from 0, such as wages, are no counts unless the user's family says so.
-    counts = fit.kind.name == "count" and (fit.response.min() == 0 or not law.is_power(0))
-    better = ("Gaussian", "Poisson", "NegativeBinomial" if counts else "Gamma")
-    if law.form == "negative binomial" and nearest == 2:
-        return found, f"A {'larger' if rises else 'smaller'} alpha would suit better."
-    link = "" if counts else ", with the same link,"
-    return found, f"The {better[nearest]} family{link} would suit it better."
+    return found, ""
 
 
 def _table(fit: Fit) -> pd.DataFrame:

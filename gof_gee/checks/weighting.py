@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import NotApplicableError, counted
 from gof_gee._limits import MAX_VISITS
+from gof_gee.advice.dropout import with_history
 from gof_gee.checks.assumption import Assumption, worded
 from gof_gee.core.projection import coefficient_covariance
 from gof_gee.covariance import structures
@@ -93,21 +94,26 @@ class Weighting(Assumption):
             worse.statistic, worse.df, pvalue, "chi-square, the smaller of two p-values doubled"
         )
         table, left = _shifts(fit.stands_for or fit), int((~staying.stays).sum())
+        remedy, code = "", ""
+        if pvalue <= finding.alpha:
+            remedy, code = self._remedy(finding)
         words = worded(
+            finding,
             pvalue,
             "The dropout model does not fit"
             if worse is model
             else "The weights leave earlier responses unbalanced",
-            "Give dropout= a curve in the last response, an earlier response or the covariates.",
+            remedy,
             "At stake is bias: the weights remove it only if the dropout model is right.",
+            code=code,
             after_the_mean=False,
         )
+        few = f"Only {counted(left, 'subject')} left, so the check says little."
         slopes = table[fit.slopes | ~fit.slopes.any()].dropna()
         return finding.result(
             WeightingResult,
             score=score,
-            notes=[f"Only {counted(left, 'subject')} left, so the check says little."]
-            * (left < _FEW_LEAVERS),
+            notes=[few] if left < _FEW_LEAVERS else [],
             table=table,
             balance=_balance(fit, staying),
             model_pvalue=model.pvalue,
@@ -116,6 +122,17 @@ class Weighting(Assumption):
             _slopes=slopes,
             **words,
         )
+
+    def _remedy(self, finding: Finding) -> tuple[str, str]:
+        """In words and as code: the whole history, if the check then passes."""
+        if (tried := with_history(finding.fit)) is not None and tried[1].dropout is not None:
+            fitting = self.directions(tried[1])
+            pvalues = [_score(finding.of(each)).pvalue for each in (fitting, fitting.about[1])]
+            if 2 * min(pvalues) > finding.alpha:
+                return 'The last visit is not enough: with history="all" the check passes.', tried[
+                    0
+                ]
+        return "Give dropout= a curve in the last response, or the covariates.", ""
 
 
 def _score(finding: Finding) -> Score:
@@ -143,7 +160,7 @@ def _shifts(fit: Fit) -> pd.DataFrame:
         plain = replace(
             fit, structure=each, dependence=each.start(fit.response[:, None]), **changes
         )
-        if solved := next(solver.refit(plain, fit.response[:, None], warm=False)):
+        if solved := solver.solved(plain):
             break
     else:
         raise NotApplicableError("Without the weights the model does not converge.")

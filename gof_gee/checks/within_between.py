@@ -4,19 +4,23 @@ Neuhaus and Kalbfleisch 1998.)"""
 from __future__ import annotations
 
 from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError
-from gof_gee.checks.assumption import LEVEL, Assumption, worded
+from gof_gee.advice.refit import Refit
+from gof_gee.advice.terms import cluster_mean
+from gof_gee.checks.assumption import Assumption, require_order, worded
 from gof_gee.core.projection import coefficient_covariance
 from gof_gee.engine.directions import Directions
 from gof_gee.engine.finding import Finding
 from gof_gee.fit import solver
 from gof_gee.fit.covariates import varying_covariates
 from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.studies import has_fixed_totals
 from gof_gee.report.checks import WithinBetweenResult
 
 
@@ -38,7 +42,14 @@ class WithinBetween(Assumption):
     too_many_df = "Use a model with fewer time-varying covariates."
 
     def is_relevant(self, fit: Fit) -> bool:
-        return bool(_columns(fit))
+        return bool(_columns(fit)) and super().is_relevant(fit)
+
+    def check(self, fit: Fit) -> None:
+        require_order(fit)
+        if has_fixed_totals(fit):
+            raise NotApplicableError(
+                "Each cluster's total is fixed, so no effect lies between them."
+            )
 
     def directions(self, fit: Fit) -> Directions:
         if not (columns := _columns(fit)):
@@ -56,21 +67,35 @@ class WithinBetween(Assumption):
 
     def conclude(self, finding: Finding) -> WithinBetweenResult:
         fit, pvalue = finding.fit, finding.score.pvalue
-        effects = cache(partial(_both_effects, fit, *finding.about, in_full=pvalue <= LEVEL))
-
-        def found() -> str:
+        effects = cache(
+            partial(_both_effects, fit, *finding.about, in_full=pvalue <= finding.alpha)
+        )
+        found, remedy, code = "", "", ""
+        if pvalue <= finding.alpha and len(effects()[0]):
             table, gaps = effects()
             worst = table.iloc[int(gaps.argmax())]
-            return (
+            found = (
                 f"The effect of {worst['term']} is {worst['within']:.3g} within clusters and "
                 f"{worst['between']:.3g} between them"
             )
-
+            remedy, code = _remedy(fit.stands_for or fit, worst["term"])
         stake = "At stake is the meaning of its coefficient, which mixes the two."
         if not (fit.stands_for or fit).assumes_independence:
             stake += " With a working correlation it is also biased for the marginal effect."
-        words = worded(pvalue, found, "Add its cluster mean to tell them apart.", stake)
+        words = worded(finding, pvalue, found, remedy, stake, code=code)
         return finding.result(WithinBetweenResult, table=lambda: effects()[0], **words)
+
+
+def _remedy(fit: Fit, column: str) -> tuple[str, str]:
+    """In words and as code: the cluster's mean of a design column, if that model can be fitted."""
+    at = list(fit.variables.names).index(column)
+    term: tuple[str | None, Array] = None, fit.observations.mean(fit.variables.design[:, at])
+    for each in varying_covariates(fit):
+        if each.form.kind == "number" and fit.variables.terms.get(each.code) == [at]:
+            term = cluster_mean(fit, each)
+    if (refit := Refit(term=term)).carried_out(fit) is None:
+        return "", ""
+    return "Add its cluster mean to tell them apart.", refit.code(fit)
 
 
 def _columns(fit: Fit) -> list[int]:
@@ -92,11 +117,18 @@ def _both_effects(
     One scoring step is as good as a refit where the step is small.
     """
     own = fit.stacked_design
+    # A mean that the model already has would share its coefficient with its copy.
+    stacked = fit.stack(means)
+    new = np.abs(stacked - fit.basis @ (fit.basis.T @ stacked) / len(own)).max(
+        axis=0
+    ) > 1e-8 * np.abs(means).max(axis=0)
+    columns, means = list(compress(columns, new)), means[:, new]
     larger = solver.with_design(fit, np.hstack([own, fit.stack(means)]), fit.linear_predictor)
-    solved = next(solver.refit(larger, fit.response[:, None])) if in_full else None
+    solved = solver.solved(larger, warm=True) if in_full else None
     larger = solved or larger.one_step_under(fit.working)
     params, covariance = solver.parameters(larger), coefficient_covariance(larger)
-    first = np.array(columns) + own.shape[1] - fit.variables.design.shape[1]
+    sources = list(fit.outcome.sources(fit.variables.design.shape[1]))
+    first = np.array([sources.index(at) for at in columns], dtype=np.intp)
     second = own.shape[1] + np.arange(len(columns))
     variance = np.diag(covariance)
     table = {

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special, stats
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError
@@ -45,6 +45,8 @@ class Zeros(Assumption):
             raise NotApplicableError("The check needs counts, and a family for counts.")
         if fit.estimated_weights is not None:
             raise NotApplicableError("The check does not allow for weights for dropout.")
+        if fit.kind.inverse_variances is not None:
+            raise NotApplicableError("Counts with inverse-variance weights have no expected zeros.")
         if max((fit.response == 0).sum(), np.exp(-fit.mean).sum()) < _FEWEST:
             raise NotApplicableError(f"Fewer than {_FEWEST} zeros are observed or expected.")
         if fit.response.max() < 3:
@@ -82,6 +84,12 @@ class Zeros(Assumption):
     def conclude(self, finding: Finding) -> ZerosResult:
         fit, (zero, excess) = finding.fit, finding.about
         z = float(np.sign(excess) * np.sqrt(finding.score.statistic))
+        if special.ndtr(z) <= finding.alpha:
+            # A few huge counts inflate the moments, and with them the zeros that are expected.
+            other = _zeros_by_likelihood(fit)
+            shortfall = fit.weigh((fit.response == 0) - other).sum()
+            if shortfall > excess:
+                z, zero = z * min(shortfall, 0) / excess, other
         tails = special.ndtr([-z, z]) / [_EXCESS_SHARE, 1 - _EXCESS_SHARE]
         score = Score(
             z,
@@ -97,6 +105,7 @@ class Zeros(Assumption):
             name: np.bincount(codes, each) / np.bincount(codes) for name, each in shares.items()
         }
         words = worded(
+            finding,
             score.pvalue,
             f"There are {seen.sum():,} zeros, where overdispersion explains {zero.sum():,.0f}",
             "Consider two models, for y > 0 and for the positive counts."
@@ -109,6 +118,17 @@ class Zeros(Assumption):
         return finding.result(
             ZerosResult, score=score, table=pd.DataFrame(table), **counts, **words
         )
+
+
+def _zeros_by_likelihood(fit: Fit) -> Array:
+    """The chance of a zero under the negative binomial that is likeliest at the fitted means."""
+
+    def deviance(log_size: float) -> float:
+        size = np.exp(log_size)
+        return -fit.weigh(stats.nbinom.logpmf(fit.response, size, size / (size + fit.mean))).sum()
+
+    found = optimize.minimize_scalar(deviance, bounds=(-6, 9), options={"xatol": 0.01})
+    return _chance_of_zero(fit.mean, 1 + fit.mean / np.exp(found.x))
 
 
 def _chance_of_zero(mean: Array, ratio: Array) -> Array:

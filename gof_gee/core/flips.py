@@ -127,7 +127,7 @@ def restored_residuals(fit: Fit, spread: Array | None = None) -> Array:
         fit = fit.one_step_under(Covariance(fit.sd * spread, fit.working.correlation))
     scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
     steps = fit.clusters.spread(scores @ fit.inverse_information.T)
-    restored = fit.residual + fit.slope * np.einsum("rp,rp->r", fit.basis, steps) / 2
+    restored = fit.residual + fit.through_link(np.einsum("rp,rp->r", fit.basis, steps)) / 2
     if fit.estimated_weights is not None:
         # A subject who stays lowers its own estimated weight. Half of that is undone likewise.
         own = fit.clusters.spread(fit.estimated_weights.influence)

@@ -48,8 +48,7 @@ class Kernel:
             x = fit.solve_derivative(x)
         x = fit.weigh(self.covariance.multiply(fit.weigh(x)))
         if self.added:
-            x = fit.working.solve(x)
-            x *= fit.slope[:, None]
+            x = fit.through_link(fit.working.solve(x))
         return x
 
     @cached_property

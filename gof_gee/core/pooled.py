@@ -57,13 +57,10 @@ def pooled_covariance(fit: Fit, spread: Array | None = None) -> ResponseCovarian
 
 
 def observation_roots(fit: Fit) -> Array:
-    """A Cholesky factor of each observation's own covariance: multinomial, if it is ordinal."""
+    """A Cholesky factor of each observation's own covariance: multinomial, for categories."""
     if fit.thresholds == 1:
         return (fit.response_sd * np.sqrt(fit.dispersion))[:, None, None]
-    # Cumulative indicators form a Markov chain, which gives the factor in closed form.
-    mean = fit.by_observation(fit.mean)
-    steps = np.diff(1 / mean, axis=1, prepend=1.0)
-    return np.tril(mean[:, :, None] * np.sqrt(steps)[:, None, :])
+    return fit.outcome.covariance_root(fit.by_observation(fit.mean))
 
 
 def _solve_lower(root: Array, values: Array) -> Array:

@@ -20,7 +20,6 @@ from gof_gee._arrays import (
     inner_products,
     pieces,
     scale_rows,
-    weighted_products,
 )
 from gof_gee._limits import CHUNK
 from gof_gee.core.kernel import Kernel, ResponseCovariance
@@ -42,7 +41,7 @@ class Residuals:
 
     @cached_property
     def solved(self) -> Array:
-        return self.fit.slope * self.fit.working.solve(self.raw)
+        return self.fit.through_link(self.fit.working.solve(self.raw))
 
     @cached_property
     def _groups(self) -> Clusters:
@@ -152,11 +151,8 @@ class Projected:
     def coefficients(self) -> Array:
         """B^-T D'WC."""
         fit = self.fit
-        if self.added:
-            factor, columns = fit.slope, self.projection.solved_weighted_jacobian
-        else:
-            factor, columns = fit.weigh(fit.slope), fit.basis
-        return (weighted_products(self.matrix, factor, columns) @ fit.inverse_information).T
+        columns = self.projection.solved_weighted_jacobian if self.added else fit.weigh(fit.basis)
+        return (fit.link_products(self.matrix, columns) @ fit.inverse_information).T
 
     def adjusted(self, combinations: Array) -> Array:
         """A times `combinations`."""

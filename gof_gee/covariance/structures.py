@@ -7,7 +7,7 @@ means and residuals have shape (rows, batch).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -46,21 +46,33 @@ class Structure:
     ) -> Array:
         return params
 
+    def is_valid(self, params: Array) -> Array:
+        """For each data set, False if its parameters are known to give no correlation matrix."""
+        return np.ones(len(params), dtype=bool)
+
 
 @dataclass(frozen=True, eq=False)
 class Exchangeable(Structure):
+    """`cluster_weights` enter only the estimate of the correlation."""
+
+    cluster_weights: Array | None = None
+
     @property
     def n_params(self) -> int:
         return 1
+
+    def is_valid(self, params: Array) -> Array:
+        return (params < 1) & (1 + params * (self.clusters.largest - 1) > 0)
 
     def estimate(
         self, params: Array, response: Array, mean: Array, residual: Array, ddof: float
     ) -> Array:
         sizes = self.clusters.sizes
-        squares = (residual**2).sum(axis=0)
-        products = ((self.clusters.sum(residual) ** 2).sum(axis=0) - squares) / 2
-        scale = squares / (len(residual) - ddof)
-        return products / scale / ((sizes * (sizes - 1)).sum() / 2 - ddof)
+        weight = np.ones(len(sizes)) if self.cluster_weights is None else self.cluster_weights
+        squares, pairs = weight @ self.clusters.sum(residual**2), sizes * (sizes - 1) / 2
+        products = (weight @ self.clusters.sum(residual) ** 2 - squares) / 2
+        scale = squares / (weight @ sizes * (1 - ddof / len(residual)))
+        return products / scale / (weight @ pairs * (1 - ddof / pairs.sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +91,9 @@ class Autoregressive(Structure):
 
     def correlation(self, params: Array, mean: Array) -> Correlation:
         return Markov(self.clusters, params)
+
+    def is_valid(self, params: Array) -> Array:
+        return np.abs(params) < 1
 
     def estimate(
         self, params: Array, response: Array, mean: Array, residual: Array, ddof: float
@@ -134,6 +149,8 @@ class _Timed(Structure):
 
 @dataclass(frozen=True, eq=False)
 class Unstructured(_Timed):
+    cluster_weights: Array | None = field(default=None, kw_only=True)
+
     @property
     def n_params(self) -> int:
         return int(self.times.max() * (self.times.max() + 1)) // 2
@@ -150,6 +167,9 @@ class Unstructured(_Timed):
         count = params.shape[-1]
         table = self.clusters.padded(residual, self.times, count)
         seen = self.clusters.padded(np.ones(len(residual)), self.times, count)
+        if self.cluster_weights is not None:
+            root = np.sqrt(self.cluster_weights)
+            table, seen = table * root[:, None, None], seen * root[:, None]
         moments = table.transpose(2, 1, 0) @ table.transpose(2, 0, 1) / (seen.T @ seen - ddof)
         sd = np.sqrt(np.einsum("sii->si", moments))
         return moments / sd[:, :, None] / sd[:, None, :]
@@ -225,6 +245,14 @@ class OrdinalIndependence(Structure):
             return covariance / sd[..., :, None] / sd[..., None, :]
 
         return Blocks(self.blocks, build)
+
+
+@dataclass(frozen=True, eq=False)
+class NominalIndependence(OrdinalIndependence):
+    """Independent nominal observations: no two of one observation's indicators are both 1."""
+
+    def _joint(self, params: Array, first: Array, second: Array, rows: Array) -> Array:
+        return first * np.eye(self.thresholds)
 
 
 @dataclass(frozen=True, eq=False)

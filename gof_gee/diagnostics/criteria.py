@@ -59,6 +59,10 @@ def _root_weights(fit: Fit) -> Array:
     return np.ones(len(fit.response)) if fit.kind.sampling is None else np.sqrt(fit.kind.sampling)
 
 
+def _precision(fit: Fit) -> Array | float:
+    return 1.0 if fit.kind.precision is None else fit.kind.precision
+
+
 def _gaussian_deviance(fit: Fit) -> float:
     """Minus twice the log-likelihood of normal residuals with the working covariance."""
     correlation, root = fit.working.correlation, _root_weights(fit)
@@ -79,8 +83,8 @@ def neighbour_correlation(fit: Fit) -> float:
 
 def _quasi_likelihood(fit: Fit) -> float:
     """Under independence, and 0 for a perfect fit: minus half the deviance."""
-    weights = _root_weights(fit) ** 2 * (1 if fit.kind.trials is None else fit.kind.trials)
-    if fit.is_ordinal:
+    weights = _root_weights(fit) ** 2 * _precision(fit)
+    if fit.categories is not None:
         own = special.xlogy(fit.by_category(fit.response), fit.by_category(fit.mean)).sum(axis=1)
         return float(own @ weights[:: fit.thresholds])
     law, mean = response_law(fit)
@@ -96,7 +100,7 @@ def _quasi_likelihood(fit: Fit) -> float:
 def _covariance_ratios(fit: Fit) -> tuple[Array, Array]:
     """Eigenvalues of mean(r r') over mean(V), and how often each occurs."""
     occasions, clusters = fit.occasions, fit.clusters
-    root = _root_weights(fit) * np.sqrt(1 if fit.kind.trials is None else fit.kind.trials)
+    root = _root_weights(fit) * np.sqrt(_precision(fit))
     model = Covariance(fit.response_sd, fit.working.correlation)
     residual = root * fit.residual
     if occasions is not None and occasions.line_up:

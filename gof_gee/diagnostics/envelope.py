@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy import special
@@ -53,31 +54,49 @@ def qq_points(fit: Fit, kind: str, scale: float | None) -> QQ:
     )
 
 
-def with_envelopes(
-    fit: Fit, kinds: Sequence[str], scale: float | None, n_resamples: int | None, rng: Seed
-) -> list[QQ]:
-    """The points for each kind of residual, with envelopes from one set of refits."""
+def _refit_count(fit: Fit, n_resamples: int | None) -> int:
     affordable = np.clip(
         _DEFAULT_ROWS // len(fit.response), _FEWEST_DEFAULT_REFITS, _DEFAULT_REFITS
     )
     count = int(affordable) if n_resamples is None else n_resamples
-    count = check_count("n_resamples", count, 19, _MOST_REFITS)
-    simulator, draw, ranks = Simulator(fit), generator(rng), shown_ranks(fit.n_clusters)
+    return check_count("n_resamples", count, 19, _MOST_REFITS)
 
-    def curves_of(each: Fit) -> Array:
-        q = np.array([squared_distances(each, kind, scale) for kind in kinds])
-        return np.sort(normalize(q, fit.clusters.sizes))[:, ranks]
 
-    curves = [curves_of(fit)]
+def _normalized(fit: Fit, kinds: Sequence[str], scale: float | None) -> Array:
+    q = np.array([squared_distances(fit, kind, scale) for kind in kinds])
+    return normalize(q, fit.clusters.sizes)
+
+
+def simulated_residuals(
+    fit: Fit, kinds: Sequence[str], scale: float | None, n_resamples: int | None, rng: Seed
+) -> Iterator[Array]:
+    """The normalized q, by kind and cluster, of each simulated data set that can be refitted."""
+    count, simulator, draw, usable = (
+        _refit_count(fit, n_resamples),
+        Simulator(fit),
+        generator(rng),
+        0,
+    )
     with progress_bar(count, "refit", delay=1.0) as bar:
         for batch in batches(fit, count):
             for each in refit(fit, simulator.draw(batch.stop - batch.start, draw)):
                 bar.update()
-                with suppress(GofError):  # counted below, with the refits that did not converge
-                    curves += [] if each is None else [curves_of(each)]
-    usable = len(curves) - 1
+                if each is not None:
+                    with suppress(GofError):  # counted with the refits that did not converge
+                        yield _normalized(each, kinds, scale)
+                        usable += 1
     if usable < max(19, count / 2):
         raise NotApplicableError(f"Only {usable} of {count} simulated data sets could be refitted.")
+
+
+def with_envelopes(
+    fit: Fit, kinds: Sequence[str], scale: float | None, n_resamples: int | None, rng: Seed
+) -> list[QQ]:
+    """The points for each kind of residual, with envelopes from one set of refits."""
+    simulated = simulated_residuals(fit, kinds, scale, n_resamples, rng)
+    every = chain([_normalized(fit, kinds, scale)], simulated)
+    curves = [np.sort(each)[:, shown_ranks(fit.n_clusters)] for each in every]
+    count, usable = _refit_count(fit, n_resamples), len(curves) - 1
     plots = []
     for at, kind in enumerate(kinds):
         points = qq_points(fit, kind, scale)

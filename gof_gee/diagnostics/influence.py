@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CRITICAL = 1.959964
+_MOST_TRIED = 15  # deletions whose standard errors are worked out anew, and not to first order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +83,8 @@ class Influence:
         return "\n".join(lines)
 
 
-def influence(fit: Fit, level: str) -> Influence:
-    check_option("level", level, ("cluster", "observation"))
+def deletion_steps(fit: Fit, level: str) -> tuple[pd.Series, Array]:
+    """Each unit's leverage, and the one-step change of the basis's coefficients that it causes."""
     rank, left = fit.rank, fit.solved_jacobian
     right = fit.weigh(np.column_stack([fit.jacobian, fit.residual]))
     hat = np.einsum("rp,rp->r", left @ fit.inverse_information.T, right[:, :rank])
@@ -98,9 +99,17 @@ def influence(fit: Fit, level: str) -> Influence:
             right = _given_the_rest(fit, right, units[0])
     steps = np.empty((len(labels), rank))
     for rows, target in zip(units, targets, strict=True):
-        for part in pieces(len(rows), (rank + 1) * max(rank, rows.shape[1])):
-            own = np.swapaxes(left[rows[part]], 1, 2) @ right[rows[part]]
-            steps[target[part]] = _deletion_steps(fit, own[..., :rank], own[..., rank])
+        for part in pieces(len(rows), 4 * (rank + 1) * rows.shape[1]):
+            own = right[rows[part]]
+            steps[target[part]] = _deletion_steps(
+                fit, left[rows[part]], own[..., :rank], own[..., rank]
+            )
+    return pd.Series(leverage, labels, name="leverage"), steps
+
+
+def influence(fit: Fit, level: str) -> Influence:
+    leverage, steps = deletion_steps(fit, check_option("level", level, ("cluster", "observation")))
+    labels, rank = leverage.index, fit.rank
     undefined = np.isnan(steps[:, 0])
     if undefined.any():
         warn(
@@ -113,7 +122,7 @@ def influence(fit: Fit, level: str) -> Influence:
     se = np.sqrt(np.diag(coefficient_covariance(fit)))
     return Influence(
         level,
-        pd.Series(leverage, labels, name="leverage"),
+        leverage,
         dfbeta,
         pd.Series(distance, labels, name="cooks_distance"),
         dfbeta / np.where(se > 0, se, np.inf),
@@ -123,7 +132,7 @@ def influence(fit: Fit, level: str) -> Influence:
 
 def _decisive(fit: Fit, level: str, steps: Array, dfbeta: pd.DataFrame, se: Array) -> pd.DataFrame:
     """Each slope's likeliest units, tried with the standard errors of a fit without them."""
-    params, rows = solver.parameters(fit), []
+    params, rows, tried = solver.parameters(fit), [], dict[int, Array]()
     for at in np.flatnonzero(fit.slopes & (se > 0)):
         moved = np.nan_to_num(dfbeta.to_numpy()[:, at])
         z = params[at] / se[at]
@@ -136,7 +145,9 @@ def _decisive(fit: Fit, level: str, steps: Array, dfbeta: pd.DataFrame, se: Arra
             without = params[at] - moved[unit]
             if not crosses and without * z > 0:
                 continue
-            after = without / _se_without(fit, level, unit, steps[unit])[at]
+            if unit not in tried and len(tried) < _MOST_TRIED:
+                tried[unit] = _se_without(fit, level, unit, steps[unit])
+            after = without / tried[unit][at] if unit in tried else rough[unit]
             flips = without * z < 0, (abs(z) > _CRITICAL) != (abs(after) > _CRITICAL)
             changes = list(compress(("sign", "significance"), flips))
             if changes:
@@ -164,13 +175,24 @@ def _given_the_rest(fit: Fit, values: Array, rows: Array) -> Array:
     return (inverse(blocks) @ fit.by_observation(fit.working.solve(values))).reshape(values.shape)
 
 
-def _deletion_steps(fit: Fit, information: Array, scores: Array) -> Array:
-    """(B - B_i)^-1 s_i, or NaN where the unit alone identifies a coefficient."""
-    hat = fit.inverse_information @ information
-    remaining = np.eye(fit.rank) - hat
+def _deletion_steps(fit: Fit, left: Array, right: Array, residual: Array) -> Array:
+    """(B - B_i)^-1 s_i, or NaN where the unit alone identifies a coefficient.
+
+    With ``B_i = A'R`` and ``s_i = A'r`` that is ``B^-1 A' (I - R B^-1 A')^-1 r``, which needs a
+    matrix of the unit's size. A unit with more rows than coefficients takes the first form.
+    """
+    size, rank = left.shape[1:]
+    pulled = np.swapaxes(
+        (left.reshape(-1, rank) @ fit.inverse_information.T).reshape(left.shape), 1, 2
+    )
+    small = size <= rank
+    hat = right @ pulled if small else pulled @ right
+    target = residual[..., None] if small else pulled @ residual[..., None]
+    remaining = np.eye(hat.shape[1]) - hat
     suspect = np.flatnonzero(np.einsum("npp->n", hat) > 0.99)
     singular = suspect[np.abs(np.linalg.eigvals(remaining[suspect])).min(axis=1) < 1e-8]
-    remaining[singular] = np.eye(fit.rank)
-    steps = np.linalg.solve(remaining, (scores @ fit.inverse_information.T)[..., None])[..., 0]
+    remaining[singular] = np.eye(hat.shape[1])
+    solved = np.linalg.solve(remaining, target)
+    steps = (pulled @ solved if small else solved)[..., 0]
     steps[singular] = np.nan
     return steps

@@ -30,16 +30,19 @@ def group_means(
     observed: Array,
     fitted: Array,
     sd: Array,
-    bounded: bool = True,
+    shares: bool = True,
 ) -> dict[str, Array]:
-    """Weighted means of one value per observation, and a 95% interval for their gap."""
+    """Weighted means of one value per observation, and a 95% interval for the observed one.
+
+    Unless `shares`, the values of an ordinal fit are its categories and not their indicators.
+    """
     clusters = fit.observations
     weight = np.ones(len(codes)) if fit.weights is None else fit.weights[:: fit.thresholds]
     total = np.maximum(np.bincount(codes, weight, count), 1e-300)
     seen, expected = (
         np.bincount(codes, weight * each, count) / total for each in (observed, fitted)
     )
-    centred = weight * (observed - fitted - (seen - expected)[codes])
+    centred = weight * (observed - seen[codes])
     holding = clusters.count_in(codes, count)
     if holding.sum() == len(codes):  # no cluster has two rows in a group
         squares = np.bincount(codes, centred**2, count)
@@ -47,14 +50,20 @@ def group_means(
         sums = sparse.csr_matrix(clusters.summer(centred) @ indicators(codes, count))
         squares = np.bincount(sums.indices, sums.data**2, count)
     df = np.maximum(holding - 1, 1)
-    # Rows that all agree, or lie in one cluster, show no spread. The model's variance stands in.
+    # Rows that all agree, or lie in one cluster, show no spread. That of all rows stands in.
     modelled = fit.dispersion * np.bincount(codes, (weight * sd) ** 2, count)
     spread = np.bincount(codes, weight * (observed - seen[codes]) ** 2, count)
-    variance = np.where((spread > 0) & (holding > 1), squares * holding / df, modelled)
+    pooled = np.average((observed - seen[codes]) ** 2, weights=weight)
+    stand_in = pooled * np.bincount(codes, weight**2, count)
+    variance = np.where((spread > 0) & (holding > 1), squares * holding / df, stand_in)
     half = special.stdtrit(df, 0.975) * np.sqrt(variance) / total
     low, high = seen - half, seen + half
-    if bounded and (fit.is_binary or fit.kind.law.form == "binomial"):
+    if not shares and fit.categories is not None:
+        low, high = np.maximum(low, fit.categories[0]), np.minimum(high, fit.categories[-1])
+    elif fit.is_binary or fit.kind.law.form == "binomial":
         low, high = np.maximum(low, 0), np.minimum(high, 1)
+    elif observed.min() >= 0:
+        low = np.maximum(low, 0)
     surprise = (seen - expected) * total / np.sqrt(np.maximum(modelled, 1e-300))
     sizes = {
         "z": surprise,
@@ -104,6 +113,10 @@ def usual_view(fit: Fit) -> tuple[Variable, Variable | None]:
 def fitted_means(fit: Fit) -> Variable:
     if fit.categories is None:
         return Variable(FITTED, fit.mean)
+    if not fit.outcome.ordered:
+        return Variable(
+            "fitted share of the commonest category", 1 - fit.by_observation(fit.mean).sum(1)
+        )
     return Variable(FITTED, fit.by_category(fit.mean) @ fit.categories)
 
 
@@ -127,11 +140,13 @@ def means_along(fit: Fit, over: Variable, by: Variable | None) -> Means:
         table = pd.DataFrame(columns | means)
     else:
         shares = zip(
-            fit.categories, *(fit.by_category(a).T for a in (fit.response, fit.mean)), strict=True
+            fit.outcome.labels,
+            *(fit.by_category(a).T for a in (fit.response, fit.mean)),
+            strict=True,
         )
         parts = [
             columns
-            | {"category": f"{category:g}"}
+            | {"category": category}
             | group_means(fit, codes, len(present), seen, share, np.sqrt(share * (1 - share)))
             for category, seen, share in shares
         ]

@@ -8,7 +8,6 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, check_between, check_option
 from gof_gee.covariance.correlation import Correlation
-from gof_gee.covariance.structures import OrdinalIndependence
 from gof_gee.fit.snapshot import Fit
 from gof_gee.fit.variance import BERNOULLI, VarianceLaw
 
@@ -28,7 +27,9 @@ def row_residuals(fit: Fit, kind: str) -> Array:
     if check_option("kind", kind, KINDS) == "pearson":
         return fit.pearson_residual
     if fit.thresholds > 1:
-        raise NotApplicableError(f'An ordinal fit has no {kind} residuals. Use kind="pearson".')
+        raise NotApplicableError(
+            f'An ordinal or nominal fit has no {kind} residuals. Use kind="pearson".'
+        )
     law, mean = response_law(fit)
     if kind == "anscombe":
         residuals = law.anscombe(fit.response, mean)
@@ -39,14 +40,14 @@ def row_residuals(fit: Fit, kind: str) -> Array:
             f"The {kind} residual is not defined for a response of {fit.response.min():g} under "
             f'the {law.name} variance function. Use kind="pearson".'
         )
-    if fit.kind.trials is not None:
-        residuals *= np.sqrt(fit.kind.trials)
+    if fit.kind.precision is not None:
+        residuals *= np.sqrt(fit.kind.precision)
     return residuals
 
 
 def independence(fit: Fit) -> Correlation:
     """The correlation of a fit's rows if its observations were independent."""
-    structure = OrdinalIndependence(fit.clusters, fit.thresholds)
+    structure = fit.outcome.independence(fit.clusters)
     return structure.correlation(np.zeros(1), fit.mean[:, None])
 
 

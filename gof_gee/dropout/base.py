@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,18 +14,18 @@ from statsmodels.discrete.discrete_model import Logit
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, check_between, counted, warn
 from gof_gee.core.projection import coefficient_covariance
-from gof_gee.dropout.panel import Panel, observed_panel, panel_weights, parse_formula, per_row
-from gof_gee.dropout.weights import DropoutWeights
+from gof_gee.dropout.panel import Panel, observed_panel, panel_weights
+from gof_gee.dropout.weights import EXTREME_WEIGHT, DropoutWeights
 from gof_gee.readers import read_fit
 from gof_gee.variables import formula as formulas
-from gof_gee.variables.levels import Variable, plain_series
-
-EXTREME_WEIGHT = 20  # one row then stands for so many subjects that the standard errors mislead
+from gof_gee.variables.formula import parse_argument
+from gof_gee.variables.frames import per_row
+from gof_gee.variables.levels import Variable
 
 
 def default_dropout(formula: str) -> str:
     """The previous response."""
-    return " + ".join(formulas.term_name(term) for term in parse_formula(formula, "formula")[0])
+    return " + ".join(formulas.term_name(term) for term in parse_argument(formula, "formula")[0])
 
 
 def weighted_panel(
@@ -39,6 +40,7 @@ def weighted_panel(
     max_weight: float | None,
     gaps: str,
     visits: Any,
+    history: int | str,
 ) -> tuple[Panel, DropoutWeights]:
     if time is None:
         raise GofError(
@@ -47,7 +49,10 @@ def weighted_panel(
     cap = None if max_weight is None else check_between("max_weight", max_weight, 1)
     panel = observed_panel(formula, frame, groups, time, gaps, names, visits)
     dropout = default_dropout(formula) if dropout is None else dropout
-    weights = panel_weights(panel, dropout, names, pooled=pooled, cap=cap)
+    weights = panel_weights(panel, dropout, names, pooled=pooled, cap=cap, history=history)
+    cuts = None if visits is None else list(visits)
+    settings = {"dropout": dropout, "pooled": pooled, "max_weight": max_weight, "gaps": gaps}
+    weights = replace(weights, settings=settings | {"visits": cuts, "history": history})
     extreme = weights.weights > EXTREME_WEIGHT
     if extreme.any():
         warn(
@@ -69,14 +74,6 @@ def numbers_by_row(frame: pd.DataFrame, panel: Panel, **given: Any) -> dict[str,
         if not np.isfinite(values).all():
             raise GofError(f"{name} is missing at an observed visit. Fill it in.")
     return found
-
-
-def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy in the dtypes that statsmodels' formulas take."""
-    plain = frame.copy()
-    for name in plain.columns[~plain.columns.duplicated(keep=False)]:
-        plain[name] = plain_series(plain[name]).infer_objects().array
-    return plain
 
 
 class WeightedModel:

@@ -17,15 +17,14 @@ from gof_gee.dropout.base import (
     WeightedModel,
     WeightedResults,
     numbers_by_row,
-    plain_frame,
     weighted_panel,
 )
-from gof_gee.dropout.panel import per_row
 from gof_gee.dropout.planned import STRUCTURES, Planned
-from gof_gee.readers.design import spec_of
-from gof_gee.readers.rebuild import fresh_structure
-from gof_gee.variables import formula as formulas
-from gof_gee.variables.frames import as_frame
+from gof_gee.fitting.fast import settings_of, solved_results
+from gof_gee.fitting.rebuild import fresh_structure
+from gof_gee.readers.gee import read_model
+from gof_gee.variables import evaluation
+from gof_gee.variables.frames import as_frame, per_row, plain_frame
 
 
 def is_correlated(cov_struct: Any) -> bool:
@@ -62,6 +61,7 @@ class WeightedGEE(WeightedModel, GEE):
         cov_struct: Any = None,
         visits: Any = None,
         weights: Any = None,
+        history: int | str = 1,
     ) -> WeightedGEE:
         """Set up the model, and estimate the weights.
 
@@ -91,6 +91,13 @@ class WeightedGEE(WeightedModel, GEE):
             Cut points that turn irregular times into visits. One visit may hold several rows.
         weights : str or array_like, optional
             Numbers of trials, or sampling weights. They multiply the weights for dropout.
+        history : int or "all"
+            How many earlier visits `dropout` is evaluated on, each with slopes of its own. A visit
+            uses those that exist.
+
+        Returns
+        -------
+        WeightedGEE
 
         Examples
         --------
@@ -108,10 +115,10 @@ class WeightedGEE(WeightedModel, GEE):
                 "A working correlation needs one row per scheduled visit, and no other weights. "
                 "With visits= or weights=, leave cov_struct out."
             )
-        frame, names = as_frame(data), formulas.caller_namespace()
+        frame, names = as_frame(data), evaluation.caller_namespace()
         options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
         panel, found = weighted_panel(
-            formula, frame, groups, names, time=time, dropout=dropout, **options
+            formula, frame, groups, names, time=time, dropout=dropout, history=history, **options
         )
         extras = numbers_by_row(frame, panel, offset=offset, exposure=exposure, weights=weights)
         own = extras.pop("weights", None)
@@ -124,11 +131,11 @@ class WeightedGEE(WeightedModel, GEE):
             cov_struct=cov_struct,
             weights=found.weights * (1 if own is None else own),
             missing="raise",
-            eval_env=formulas.environment(names),
+            eval_env=evaluation.environment(names),
             **extras,
         )
         model._adopt(found, panel.visits, panel.times, groups)
-        model._own_weights = own
+        model._own_weights, model._rows_given = own, len(frame)
         complete = len(panel.rows) == panel.clusters.count * len(panel.visits.distinct)
         in_order = (panel.clusters.order == np.argsort(panel.clusters.codes, kind="stable")).all()
         if correlated and not (complete and in_order):  # else statsmodels' own fit is right
@@ -142,7 +149,7 @@ class WeightedGEE(WeightedModel, GEE):
                 k if isinstance(k, str) else f" {a}": per_row(frame, k, a) for a, k in given.items()
             }
             planned = Planned.of(type(cov_struct).__name__, formula, frame, panel, keys, shift)
-            model._planned = planned.with_design(spec_of(model))
+            model._planned = planned.with_design(read_model(model).design)
         return model
 
     def _with_formula(
@@ -160,11 +167,11 @@ class WeightedGEE(WeightedModel, GEE):
             weights=np.array(self.weights),
             offset=np.array(offset) if np.ndim(offset) else None,
             missing="raise",
-            eval_env=formulas.environment(names),
+            eval_env=evaluation.environment(names),
         )
         model._adopt(self._dropout, self._visits, self._times, getattr(self, "_groups_name", None))
         model._own_weights = self._own_weights
-        model._planned = self._planned and self._planned.with_design(spec_of(model))
+        model._planned = self._planned and self._planned.with_design(read_model(model).design)
         return model
 
     def fit(self, *args: Any, **options: Any) -> Any:
@@ -176,15 +183,16 @@ class WeightedGEE(WeightedModel, GEE):
             With `weights`, `dropout_models` and `retention` besides.
         """
         self._require_weights(options)
+        settings = settings_of(GEE.fit, args, options)
         if self._planned is None:
-            plain = GEE.fit(self, *args, **options)._results
+            plain = (solved_results(self, settings) or GEE.fit(self, **settings))._results
             return WeightedGEEResultsWrapper(
                 self._results(WeightedGEEResults, plain, plain.params, plain.scale)
             )
         independent = copy.copy(self)
         independent.cov_struct = Independence()
         independent.cov_struct.initialize(independent)
-        plain = GEE.fit(independent, *args, **options)._results
+        plain = (solved_results(independent, settings) or GEE.fit(independent, **settings))._results
         self.__dict__.update(vars(independent) | {"cov_struct": self.cov_struct})
         found = quietly(self._planned.solve)(self.endog, self.weights, self.family, plain.params)
         self.cov_struct.dep_params = found.dependence

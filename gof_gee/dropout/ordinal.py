@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.genmod.generalized_estimating_equations import (
-    GEE,
     OrdinalGEE,
     OrdinalGEEResults,
     OrdinalGEEResultsWrapper,
@@ -21,14 +20,13 @@ from gof_gee.dropout.base import (
     WeightedModel,
     WeightedResults,
     numbers_by_row,
-    plain_frame,
     weighted_panel,
 )
-from gof_gee.fit import solver
-from gof_gee.fit.build import FitFailedError, require_solved
-from gof_gee.readers import read_fit
+from gof_gee.fit.build import FitFailedError
+from gof_gee.fitting.fast import settings_of, solved_results
+from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
-from gof_gee.variables.frames import as_frame
+from gof_gee.variables.frames import as_frame, plain_frame
 
 
 class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
@@ -49,6 +47,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         gaps: str = "raise",
         offset: Any = None,
         visits: Any = None,
+        history: int | str = 1,
     ) -> WeightedOrdinalGEE:
         """Set up the model, under working independence, and estimate the weights.
 
@@ -56,10 +55,10 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         `WeightedGEE.from_formula`. By default dropout depends on the last category as a number;
         ``dropout="C(y)"`` gives each category its own effect.
         """
-        frame, names = as_frame(data), formulas.caller_namespace()
+        frame, names = as_frame(data), evaluation.caller_namespace()
         options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
         panel, found = weighted_panel(
-            formula, frame, groups, names, time=time, dropout=dropout, **options
+            formula, frame, groups, names, time=time, dropout=dropout, history=history, **options
         )
         extras = numbers_by_row(frame, panel, offset=offset)
         subjects = panel.subjects[panel.clusters.codes]
@@ -67,6 +66,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
             formula, subjects, plain_frame(panel.frame), names, family=family, **extras
         )
         model._adopt(found, panel.visits, panel.times, groups)
+        model._rows_given = len(frame)
         return model
 
     @classmethod
@@ -82,7 +82,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
             if term[0].plain and frame[term[0].names[0]].dtype.kind not in "fiu":
                 raise GofError(f"Code the categories of {term[0].code} as numbers, in their order.")
         return super().from_formula(
-            formula, groups, frame, eval_env=formulas.environment(names), **options
+            formula, groups, frame, eval_env=evaluation.environment(names), **options
         )
 
     def _with_formula(
@@ -116,29 +116,18 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
             With `weights`, `dropout_models` and `retention` besides.
         """
         self._require_weights({"cov_type": cov_type})
-        if start_params is None:
-            count, start_params = len(self.endog_values) - 1, np.zeros(self.exog.shape[1])
-            start_params[:count] = self.family.link(self.endog.reshape(-1, count).mean(axis=0))
-        plain = GEE.fit(self, maxiter=0, start_params=start_params)._results
-        start = read_fit(plain)
-        try:
-            solved = require_solved(next(solver.refit(start, start.response[:, None], warm=False)))
-        except FitFailedError as error:
+        given = max(maxiter, 60), ctol, start_params, params_niter, 0, cov_type
+        weights = np.repeat(self._dropout.weights, len(self.endog_values) - 1)
+        found = solved_results(
+            self, settings_of(OrdinalGEE.fit, given, {}), weights, redundant=True
+        )
+        if found is None:
             raise FitFailedError(
-                f"The weighted fit failed: {error}. Merge rare categories, or drop terms."
-            ) from error
-        params = solver.parameters(solved)
-        self.update_cached_means(params)
-        history = {"params": [params], "dep_params": [None]}
-        changes = {
-            "fit_history": history,
-            "maxiter": maxiter,
-            "ctol": ctol,
-            "params_niter": params_niter,
-            "first_dep_update": first_dep_update,
-            "score_norm": np.linalg.norm(solved.score),
-        }
-        results = self._results(WeightedOrdinalGEEResults, plain, params, 1.0, **changes)
+                "The weighted fit did not converge, or shows separation. Merge rare categories, or "
+                "drop terms."
+            )
+        plain, changes = found._results, {"maxiter": maxiter, "first_dep_update": first_dep_update}
+        results = self._results(WeightedOrdinalGEEResults, plain, plain.params, 1.0, **changes)
         return WeightedOrdinalGEEResultsWrapper(results)
 
 

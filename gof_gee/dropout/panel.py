@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from gof_gee._errors import GofError, a_few, check_option, close_matches, counte
 from gof_gee._limits import MAX_VISITS
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.dropout.weights import DropoutWeights, at_risk, estimate_weights
-from gof_gee.variables import formula as formulas
-from gof_gee.variables.formula import Term
-from gof_gee.variables.frames import as_column, column_of
+from gof_gee.variables import evaluation
+from gof_gee.variables.formula import Term, parse_argument
+from gof_gee.variables.frames import per_row
 from gof_gee.variables.levels import Variable, plain_series
 
 
@@ -29,28 +30,6 @@ class Panel:
     subjects: Array
     visits: Variable
     times: Variable  # the visits, before any cutting into windows
-
-
-def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
-    """A column from its name, or from one value per row of the frame."""
-    if isinstance(given, str):
-        column = column_of(frame, given)
-        if column is None:
-            hint = close_matches(given, frame.columns)
-            raise GofError(f"{argument}={given!r} is not a column of the data. {hint}")
-        return plain_series(column.reset_index(drop=True))
-    if np.ndim(given) != 1 or len(given) != len(frame):
-        raise GofError(
-            f"{argument} must be a column's name, or one value for each of the {len(frame):,} rows."
-        )
-    return plain_series(pd.Series(as_column(given), name=argument))
-
-
-def parse_formula(formula: str, argument: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    try:
-        return formulas.parse(formula)
-    except (patsy.PatsyError, SyntaxError, TypeError) as error:
-        raise GofError(f"{argument}={formula!r} is not a valid formula: {error}") from error
 
 
 def columns_in(terms: Iterable[Term], frame: pd.DataFrame) -> list[str]:
@@ -87,7 +66,7 @@ def observed_panel(
     windows: Any = None,
 ) -> Panel:
     check_option("gaps", gaps, ("raise", "truncate", "keep"))
-    left, right = parse_formula(formula, "formula")
+    left, right = parse_argument(formula, "formula")
     _require_known([*left, *right], frame, names)
     responses = columns_in(left, frame)
     if not responses:
@@ -155,26 +134,62 @@ def _unbroken(
 
 
 def panel_weights(
-    panel: Panel, dropout: str, names: Mapping[str, Any], *, pooled: bool, cap: float | None
+    panel: Panel,
+    dropout: str,
+    names: Mapping[str, Any],
+    *,
+    pooled: bool,
+    cap: float | None,
+    history: int | str = 1,
 ) -> DropoutWeights:
-    """Evaluate the dropout formula on each subject's previous visit, and estimate the weights."""
-    left, right = parse_formula(dropout, "dropout")
+    """Evaluate the dropout formula on each subject's earlier visits, and estimate the weights."""
+    left, right = parse_argument(dropout, "dropout")
     if left or not right:
         raise GofError(f"dropout must be the right side of a formula, like 'y + arm': {dropout!r}.")
+    if history != "all" and (
+        isinstance(history, bool) or not isinstance(history, Integral) or int(history) < 1
+    ):
+        raise GofError(f'history must be a number of visits from 1 up, or "all", not {history!r}.')
     _require_known(right, panel.frame, names)
-    risk = at_risk(panel.clusters, panel.visits.codes)
-    design = pd.DataFrame()
+    risk, design = at_risk(panel.clusters, panel.visits.codes), pd.DataFrame()
     if risk.any():
-        used = columns_in(right, panel.frame)
-        columns = {name: plain_series(panel.frame[name]).array[risk] for name in used}
-        previous = pd.DataFrame(columns, index=pd.RangeIndex(risk.sum()))
-        _require_complete(previous, used, panel.subjects[panel.clusters.codes[risk]])
-        try:
-            design = formulas.evaluate(dropout, previous, names)
-        except patsy.PatsyError as error:
-            raise GofError(f"dropout={dropout!r} cannot be evaluated: {error.message}") from error
-        if not np.isfinite(design.to_numpy()).all():
-            raise GofError(
-                f"dropout={dropout!r} gives infinite values. Check its functions' domain."
-            )
+        rows = risk if history == 1 else panel.visits.codes <= panel.visits.codes[risk].max()
+        design = _evaluated(panel, dropout, columns_in(right, panel.frame), rows, names)
+        if history != 1:
+            depth = panel.clusters.largest if history == "all" else int(history)
+            design = _with_earlier_visits(design, panel.clusters, rows, risk, depth)
     return estimate_weights(panel.clusters, panel.visits, design, pooled=pooled, cap=cap)
+
+
+def _evaluated(
+    panel: Panel, dropout: str, used: list[str], rows: Array, names: Mapping[str, Any]
+) -> pd.DataFrame:
+    columns = {name: plain_series(panel.frame[name]).array[rows] for name in used}
+    previous = pd.DataFrame(columns, index=pd.RangeIndex(rows.sum()))
+    _require_complete(previous, used, panel.subjects[panel.clusters.codes[rows]])
+    try:
+        design = evaluation.evaluate(dropout, previous, names)
+    except patsy.PatsyError as error:
+        raise GofError(f"dropout={dropout!r} cannot be evaluated: {error.message}") from error
+    if not np.isfinite(design.to_numpy()).all():
+        raise GofError(f"dropout={dropout!r} gives infinite values. Check its functions' domain.")
+    return design
+
+
+def _with_earlier_visits(
+    design: pd.DataFrame, clusters: Clusters, rows: Array, risk: Array, depth: int
+) -> pd.DataFrame:
+    """The columns at the `risk` rows, and at the visits before (Wu et al. 2014, equation 10).
+
+    A visit that a subject has not had counts as the mean. What never changes is not repeated.
+    """
+    values = np.zeros((len(rows), design.shape[1]))
+    values[rows] = design.to_numpy()
+    seen = Clusters(clusters.codes[rows], clusters.count)
+    changing = [at for at, each in enumerate(design.to_numpy().T) if not seen.is_constant(each)]
+    columns = dict(zip(design.columns, values[risk].T, strict=True))
+    for lag in range(1, min(depth, clusters.position[risk].max() + 1)):
+        (earlier, later), lagged = clusters.apart(lag), np.zeros_like(values)
+        lagged[later] = values[earlier] - values[rows].mean(axis=0)
+        columns |= {f"{design.columns[at]}[-{lag + 1}]": lagged[risk, at] for at in changing}
+    return pd.DataFrame(columns)

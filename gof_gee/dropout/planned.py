@@ -17,10 +17,13 @@ from statsmodels.genmod import cov_struct as sm
 from gof_gee._arrays import Array, clip_spectrum, inverse, is_positive_definite
 from gof_gee._errors import GofError, counted
 from gof_gee.covariance.clusters import Clusters
-from gof_gee.dropout.panel import Panel, columns_in, parse_formula
+from gof_gee.covariance.structures import Unstructured
+from gof_gee.dropout.panel import Panel, columns_in
 from gof_gee.fit.build import FitFailedError
+from gof_gee.fit.equations import Equations
 from gof_gee.fit.snapshot import orthogonal_basis
-from gof_gee.readers.design import from_spec
+from gof_gee.variables.design import Design
+from gof_gee.variables.formula import parse_argument
 from gof_gee.variables.levels import plain_series
 
 STRUCTURES = (sm.Exchangeable, sm.Autoregressive, sm.Unstructured)
@@ -67,7 +70,7 @@ class Planned:
         source[subject[held], visit[held]] = held
         source[panel.clusters.codes, panel.visits.codes] = panel.rows
         names = [
-            *columns_in(parse_formula(formula, "formula")[1], frame),
+            *columns_in(parse_argument(formula, "formula")[1], frame),
             *(k for k in keys if k in frame),
         ]
         columns = {name: _filled(name, plain_series(frame[name]), source) for name in names}
@@ -75,18 +78,12 @@ class Planned:
         slots = panel.clusters.codes * shape[1] + panel.visits.codes
         return cls(structure, pd.DataFrame(columns), whole, slots, np.empty(0))
 
-    def with_design(self, spec: Any) -> Planned:
+    def with_design(self, design: Design) -> Planned:
         try:
-            design = from_spec(spec, self.frame)
-        except Exception as error:  # a formula may call any function
-            raise _unknown(f"The formula fails at a missed visit ({error})") from error
-        if (
-            design is None
-            or len(design) < len(self.frame)
-            or not np.isfinite(design.to_numpy(float)).all()
-        ):
-            raise _unknown("The formula has no value at some missed visits")
-        return replace(self, design=design.to_numpy(float).reshape(*self.offset.shape, -1))
+            columns = design.on(self.frame)
+        except GofError as error:
+            raise _unknown(f"At a missed visit: {str(error).partition('. ')[0]}") from error
+        return replace(self, design=columns.reshape(*self.offset.shape, -1))
 
     @property
     def n_params(self) -> int:
@@ -111,31 +108,31 @@ class Planned:
         return (solved / sd[..., None]).reshape(predictor.size, -1)[self.slots]
 
     def solve(self, response: Array, weights: Array, family: Any, params: Array) -> Solution:
-        """By Fisher scoring from `params`, with the correlation estimated anew at each step."""
-        design = self.design.reshape(self.offset.size, -1)[self.slots]
-        basis, to_params = orthogonal_basis(design)
-        for steps in range(1, _MOST_STEPS + 1):
-            predictor = design @ params + self.offset.ravel()[self.slots]
-            mean = family.link.inverse(predictor)
-            dependence, scale = self._moments(
-                (response - mean) / np.sqrt(family.variance(mean)), weights
-            )
-            left = (self.instruments(params, dependence, family) @ to_params) * weights[:, None]
-            score = (response - mean) @ left
-            change = (
-                inverse(left.T @ (basis * family.link.inverse_deriv(predictor)[:, None])) @ score
-            )
-            params = params + to_params @ change
-            if abs(change @ score) < 1e-18 * scale:
-                return Solution(params, dependence, scale, steps)
-            if not np.isfinite(params).all():
-                break
-        raise FitFailedError(
-            f"The weighted fit with {self.structure} did not converge. Use a simpler working "
-            "structure, or leave cov_struct out."
+        """From `params`, with the correlation estimated anew at each step."""
+        design, offset = self.design.reshape(self.offset.size, -1), self.offset.ravel()
+        (basis, to_params), predictor = orthogonal_basis(design), design @ params + offset
+        every, weight = np.array(family.link.inverse(predictor)), np.zeros(len(design))
+        every[self.slots], weight[self.slots] = response, weights
+        subjects, visits = self.offset.shape
+        clusters = Clusters(np.repeat(np.arange(subjects), visits), subjects)
+        structure = _OverAllVisits(clusters, np.tile(np.arange(visits), subjects), self, weights)
+        found = Equations(basis, family, structure, weight).solve(
+            every[:, None], predictor, np.eye(visits)[None], most_steps=_MOST_STEPS
         )
+        if not found.converged[0]:
+            raise FitFailedError(
+                f"The weighted fit with {self.structure} did not converge. Use a simpler working "
+                "structure, or leave cov_struct out."
+            )
+        predictor = found.predictors[:, 0]
+        mean = family.link.inverse(predictor[self.slots])
+        dependence, scale = self.moments(
+            (response - mean) / np.sqrt(family.variance(mean)), weights
+        )
+        params = to_params @ ((predictor - offset) @ basis) / len(basis)
+        return Solution(params, dependence, scale, found.steps)
 
-    def _moments(self, residual: Array, weights: Array) -> tuple[Any, float]:
+    def moments(self, residual: Array, weights: Array) -> tuple[Any, float]:
         """A pair of visits has the weight of the later one."""
         tables = np.zeros((3, self.offset.size))
         tables[:, self.slots] = residual, weights, np.ones(len(weights))
@@ -158,6 +155,20 @@ class Planned:
         lowest = -0.99 / (1 if self.structure == "Autoregressive" else max(len(counts) - 1, 1))
         rho = products[used].sum() / max(counts[used].sum(), 1) / scale
         return float(np.clip(rho, lowest, 0.99)), scale
+
+
+@dataclass(frozen=True, eq=False)
+class _OverAllVisits(Unstructured):
+    """The planned visits' correlation matrix, as the solver takes a structure."""
+
+    planned: Planned
+    weights: Array
+
+    def estimate(
+        self, params: Array, response: Array, mean: Array, residual: Array, ddof: float
+    ) -> Array:
+        dependence = self.planned.moments(residual[self.planned.slots, 0], self.weights)[0]
+        return self.planned.matrix(dependence)[None]
 
 
 def _filled(name: str, column: pd.Series, source: Array) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from gof_gee.fit.build import FitFailedError, fit_arrays
 from gof_gee.fit.snapshot import EstimatedWeights, Fit
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
+
+EXTREME_WEIGHT = 20  # one row then stands for so many subjects that the standard errors mislead
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class DropoutWeights:
     uncapped: Array
     estimated: EstimatedWeights | None  # None if nobody dropped out
     models: list[StayModel]
+    settings: dict[str, Any] | None = None  # the model's options; release 0.2.0 stored none
 
 
 def leaves_after(clusters: Clusters, visit: Array) -> Array:
@@ -87,13 +91,18 @@ def _stay_models(
     if not pooled or not following:
         masks = {label: visit[rows] == each for each, label in following.items()}
         return [
-            StayModel(label, rows[mask], stays[rows[mask]], design[mask])
+            StayModel(label, rows[mask], stays[rows[mask]], _in_use(design[mask]))
             for label, mask in masks.items()
         ]
     intercepts = {f"{visits.name}[{label}]": visit[rows] == at for at, label in following.items()}
     slopes = design.drop(columns="Intercept", errors="ignore")
     shared = pd.concat([pd.DataFrame(intercepts, index=design.index, dtype=float), slopes], axis=1)
     return [StayModel("pooled", rows, stays[rows], shared)]
+
+
+def _in_use(design: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns of earlier visits that do not exist yet."""
+    return design.loc[:, design.any()] if design.any().any() else design
 
 
 def fit_logistic(model: StayModel) -> Fit:
@@ -106,7 +115,7 @@ def fit_logistic(model: StayModel) -> Fit:
         pooled = model.label == "pooled"
         raise FitFailedError(
             f"The dropout model for {'all visits' if pooled else f'visit {model.label}'} shows "
-            f"separation: its predictors tell exactly who of {count:,} subjects stays, or nobody "
+            f"separation: its predictors tell exactly who stays, or nobody "
             f"with some value of them leaves ({(~model.stays).sum():,} left in all). Use a simpler "
             f"dropout= formula{'' if pooled else ', or pooled=True'}."
         ) from error

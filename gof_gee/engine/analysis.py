@@ -41,7 +41,7 @@ class Score:
 
 
 class Analysis:
-    def __init__(self, fit: Fit, n_resamples: int, rng: Seed) -> None:
+    def __init__(self, fit: Fit, n_resamples: int, rng: Seed, alpha: float = 0.05) -> None:
         if fit.n_clusters < MIN_CLUSTERS:
             raise GofError(
                 f"Too few clusters: the fit has {fit.n_clusters}, and the tests, which rest on "
@@ -49,7 +49,7 @@ class Analysis:
                 "with res.gof.plot_qq(by_occasion=True) or res.gof.influence() instead."
             )
         self.source, fit = fit, fit.for_tests
-        self.fit = fit
+        self.fit, self.alpha = fit, alpha
         self.flips = SignFlips(fit, n_resamples, rng)
         self.projection = Projection(fit)
 
@@ -61,7 +61,7 @@ class Analysis:
             return self
         twin = object.__new__(Analysis)
         shared = {"source": self.source, "flips": self.flips, "pooled": self.pooled}
-        vars(twin).update(shared, fit=fit, projection=Projection(fit))
+        vars(twin).update(shared, alpha=self.alpha, fit=fit, projection=Projection(fit))
         return twin
 
     def suited_to(self, directions: Directions, method: str) -> Analysis:
@@ -88,7 +88,8 @@ class Analysis:
         if not np.isfinite((matrix.data if sparse.issparse(matrix) else matrix).sum()):
             raise GofError("The test's directions hold NaN or infinite values. Make them finite.")
         if matrix.shape[0] < len(fit.response):
-            matrix = matrix[fit.stack(np.arange(fit.n_observations))]
+            rows = fit.stack(np.arange(fit.n_observations))
+            matrix = fit.outcome.added(matrix) if directions.added else matrix[rows]
         return Projected(self.projection, matrix, directions.added)
 
     @cached_property

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from gof_gee._arrays import Array, indicators, scale_rows
@@ -29,15 +30,15 @@ def cell_columns(
         observed, expected = member.T @ fit.weigh(fit.response), member.T @ fit.weigh(fit.mean)
         directions = member
     else:
-        width = len(fit.categories)
+        width, names = len(fit.categories), np.array(fit.outcome.labels, dtype=object)
+        numeric = pd.notna(pd.to_numeric(names, errors="coerce")).all()
         columns = {name: np.repeat(values, width) for name, values in columns.items()}
-        whole = (fit.categories == fit.categories.round()).all()
-        columns["category"] = np.tile(fit.categories.astype(int if whole else float), count)
+        columns["category"] = np.tile(pd.to_numeric(names) if numeric else names, count)
         weighted = scale_rows(member, fit.weigh(np.ones(len(fit.mean)))[:: fit.thresholds]).T
         observed, expected = (
             (weighted @ fit.by_category(a)).ravel() for a in (fit.response, fit.mean)
         )
-        directions = sparse.kron(member, np.diff(np.eye(width), axis=0), format="csr")
+        directions = sparse.kron(member, fit.outcome.to_categories()[0], format="csr")
     projected = analysis.project(directions)
     variance = np.diag(projected.sandwich())
     if method == "auto":

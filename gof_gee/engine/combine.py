@@ -16,13 +16,11 @@ from gof_gee.engine.base import GofTest
 from gof_gee.engine.finding import Finding
 from gof_gee.engine.registry import TESTS
 from gof_gee.fit.snapshot import Fit
+from gof_gee.report.remarks import NO_TEST_APPLIES, OVERLAP_SHARE, overlap_note
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import GofResult
 
 _FEW_CLUSTERS = 20
-
-# With equal shares, tests that ask nearly the same question crowd out the rest.
-_OVERLAP_SHARE = 0.25
 
 
 def run_one(analysis: Analysis, test: GofTest) -> tuple[GofResult, Finding]:
@@ -75,8 +73,8 @@ def _instance(test: Any, options: dict[str, Any]) -> GofTest:
         raise GofError(f"The options {options!r} do not suit {test.name!r}: {error}") from error
 
 
-def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) -> GofReport:
-    fit, results, draws = analysis.fit, {}, {}
+def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
+    fit, alpha, results, draws = analysis.fit, analysis.alpha, {}, {}
     for test in tests:
         if test.method != "auto":
             raise GofError(
@@ -98,15 +96,12 @@ def run_report(analysis: Analysis, tests: list[GofTest], alpha: float = 0.05) ->
         each.name: each.overlaps for each in tests if each.name in draws and each.overlaps in draws
     }
     if draws:
-        shares = np.array([_OVERLAP_SHARE if name in lesser else 1.0 for name in draws])
+        shares = np.array([OVERLAP_SHARE if name in lesser else 1.0 for name in draws])
         joint = reference.min_p(np.column_stack(list(draws.values())), shares)
         for name, value in zip(draws, joint, strict=True):
             adjusted[name] = max(float(value), results[name].pvalue)
     else:
-        cautions.append(
-            "No test of the model's fit applies, so there is no overall p-value (it is NaN). "
-            "The report gives each reason."
-        )
+        cautions.append(NO_TEST_APPLIES)
     for message in cautions:
         warn(message)
     return GofReport(
@@ -130,10 +125,7 @@ def _is_saturated(fit: Fit) -> bool:
 def _share_notes(lesser: dict[str, str], results: dict[str, GofResult], alpha: float) -> list[str]:
     """Explain a smaller share where a reader would notice it: beside a small p-value."""
     return [
-        f"{name} overlaps with {other}, so it has {_OVERLAP_SHARE:.0%} of a test's weight in the "
-        "adjusted p-values."
-        for name, other in lesser.items()
-        if results[name].pvalue <= alpha
+        overlap_note(name, other) for name, other in lesser.items() if results[name].pvalue <= alpha
     ]
 
 
@@ -149,7 +141,7 @@ def _design_cautions(fit: Fit) -> list[str]:
 
 def _describe(analysis: Analysis) -> dict[str, str]:
     fit, occasions = analysis.fit, analysis.fit.occasions
-    family = "Ordinal" if fit.is_ordinal else type(fit.family).__name__
+    family = fit.outcome.family_name(fit.family)
     smallest, largest = fit.observations.sizes.min(), fit.observations.largest
     sizes = f"{largest:,}" if smallest == largest else f"{smallest:,} to {largest:,}"
     return {

@@ -32,11 +32,13 @@ class Finding:
     about : what `directions` attached
     score : with `statistic`, `df`, `pvalue` and `reference`
     search : for `best_of`; with `table`, `about`, `contained` and `too_large`
+    alpha : the level at which to word any advice
     warnings : list of str, to which `conclude` may add
     """
 
     def __init__(self, analysis: Analysis, test: Any, directions: Any, quadratic: bool) -> None:
         self.fit, self.warnings = analysis.fit, list[str]()
+        self.alpha = analysis.alpha
         self._analysis, self._test, self._quadratic = analysis, test, quadratic
         if isinstance(directions, FirstOf):
             choices, directions = directions.choices, None

@@ -61,6 +61,8 @@ def _bundles(
         columns = dense(directions.matrix).astype(float, copy=False)
         columns = columns.reshape(len(columns), -1)
         columns = directions.then(columns) if directions.then else columns
+        if directions.added and len(columns) < len(analysis.fit.response):
+            columns = analysis.fit.outcome.added(columns)
         member = _Member(name, directions, columns, analysis.suited_to(directions, method))
         bundle = waiting.setdefault(member.kind, [])
         if bundle and sum(each.columns.size for each in [*bundle, member]) > CHUNK:

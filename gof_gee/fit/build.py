@@ -12,9 +12,11 @@ from gof_gee._errors import GofError
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.covariance.structures import Structure
 from gof_gee.fit import soundness
+from gof_gee.fit.equations import Equations
+from gof_gee.fit.outcome import Ordinal, Outcome
 from gof_gee.fit.response import classify
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
-from gof_gee.fit.solver import refit
+from gof_gee.fit.solver import solved
 from gof_gee.variables.lookup import Variables
 
 
@@ -33,39 +35,34 @@ def fit_arrays(
     **details: Any,
 ) -> Fit:
     """A solved snapshot. `weights` are those for dropout, and `details` further fields of `Fit`."""
-    design, names, count = variables.design, tuple(variables.names), 1
-    if categories is not None:
-        count = len(categories) - 1
-        thresholds = np.tile(np.eye(count), (len(response), 1))
-        design = np.hstack([thresholds, np.repeat(design, count, axis=0)])
-        names = (*(f"I(y>{each:.1f})" for each in categories[:-1]), *names)
-        response = (response[:, None] > categories[:-1]).astype(float).ravel()
+    outcome = Outcome() if categories is None else Ordinal.of(categories)
     if not len(response) or np.ptp(response) == 0:
         raise FitFailedError("the response is constant")
-    basis, to_params = orthogonal_basis(design)
-    level = np.tile(response.reshape(-1, count).mean(axis=0), len(response) // count)
-    guess = family.link(level if count > 1 else (response + level) / 2)
+    response, offset = outcome.response(response), np.zeros(len(response) * outcome.rows)
+    basis, to_params = orthogonal_basis(outcome.design(variables.design))
     defaults = {
         "cluster_labels": pd.RangeIndex(observations.count),
         "structure_name": type(structure).__name__,
     }
     start = Fit(
         response=response,
-        linear_predictor=basis @ (guess @ basis) / len(basis),
-        offset=np.zeros(len(response)),
+        linear_predictor=Equations(basis, family, structure, weights, outcome).start(
+            response, offset
+        ),
+        offset=offset,
         basis=basis,
         to_params=to_params,
-        param_names=names,
+        param_names=outcome.param_names(variables.names),
         family=family,
         kind=classify(response, family).with_dropout(weights),
         observations=observations,
         structure=structure,
         dependence=structure.start(response[:, None]),
         variables=variables,
-        categories=categories,
+        outcome=outcome,
         **(defaults | details),
     )
-    return require_solved(next(refit(start, response[:, None], warm=False)))
+    return require_solved(solved(start))
 
 
 def require_solved(fit: Fit | None) -> Fit:
@@ -78,3 +75,12 @@ def require_solved(fit: Fit | None) -> Fit:
     except GofError as error:
         raise FitFailedError(str(error)) from error
     return fit
+
+
+def usable_solution(start: Fit) -> Fit | None:
+    """The solution of a snapshot's equations, or None if there is none that can be used."""
+    try:
+        fit = require_solved(solved(start))
+    except FitFailedError:
+        return None
+    return fit if fit.working.correlation.positive_definite else None

@@ -29,6 +29,20 @@ class ResponseKind:
     trials: Array | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    inverse_variances: Array | None = None  # a regression's, as the user gave them
+
+    @property
+    def precision(self) -> Array | None:
+        """What divides each row's variance: its trials, or its inverse-variance weight."""
+        return self.inverse_variances if self.trials is None else np.maximum(self.trials, 1)
+
+    def as_inverse_variances(self, weights: Array) -> ResponseKind:
+        note = (
+            "The weights are read as inverse variances. If they are sampling or treatment "
+            'weights, pass weights="sampling".'
+        )
+        changes: dict[str, Any] = {"weights": weights, "sampling": None, "notes": (note,)}
+        return replace(self, inverse_variances=weights, **changes)
 
     def with_dropout(self, weights: Array | None) -> ResponseKind:
         """The same, with inverse probabilities of being observed. These have a unit: a subject."""

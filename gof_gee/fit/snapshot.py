@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +13,14 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
-from gof_gee._arrays import Array, by_row, inverse, weighted_products
+from gof_gee._arrays import Array, Matrix, by_row, inverse, weighted_products
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.covariance.correlation import Compound, Covariance
-from gof_gee.covariance.structures import OrdinalIndependence, Structure
+from gof_gee.covariance.structures import NominalIndependence, OrdinalIndependence, Structure
+from gof_gee.fit.equations import Equations
+from gof_gee.fit.outcome import Nominal, Ordinal, Outcome
 from gof_gee.fit.response import ResponseKind
+from gof_gee.variables.design import Design
 from gof_gee.variables.frames import as_frame
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
@@ -54,8 +58,9 @@ class EstimatedWeights:
 class Fit:
     """A fitted GEE, as a `GofTest` sees it. Arrays are in the user's row order; never write to one.
 
-    An ordinal observation is `thresholds` consecutive rows, the indicators ``y > c``. For any other
-    fit `thresholds` is 1, and rows and observations are the same thing.
+    An ordinal observation is `thresholds` consecutive rows, the indicators ``y > c``, and a
+    nominal one as many indicators of its categories. For any other fit `thresholds` is 1, and rows
+    and observations are the same thing.
 
     Attributes
     ----------
@@ -84,11 +89,15 @@ class Fit:
     variables: Variables
     response_name: str = "y"
     time: Variable | None = None
-    categories: Array | None = None
+    outcome: Outcome = field(default_factory=Outcome)
+    fixed_params: Array | None = None  # the part of the parameters that a constraint sets
     estimated_weights: EstimatedWeights | None = None
     fitted_scale: float | None = None  # the scale of the user's results object
     ddof: float | None = None
     reported_covariance: Array | None = None  # of the parameters, in the user's results object
+    reports_model_based: bool = False  # whether that covariance trusts the working correlation
+    options: Mapping[str, Any] = field(default_factory=dict)  # of GEE.fit, if not its defaults
+    rows_given: int | None = None  # to a model of the package's, which keeps only the fitted ones
     update_dependence: bool = True
     instruments: Array | None = None  # in place of V^-1 D, where V spans visits that were missed
     stands_for: Fit | None = None  # see `for_tests`
@@ -103,15 +112,17 @@ class Fit:
 
     def relabelled(self, **changes: Any) -> Fit:
         """A copy with other notes or variables, which keeps the arrays computed so far."""
-        twin = copy.copy(self)
-        vars(twin).update(changes)
-        return twin
+        other = copy.copy(self)
+        vars(other).update(changes)
+        if "variables" in changes:
+            vars(other).pop("design", None)
+        return other
 
     def given(self, time: Any = None, data: Any = None) -> Fit:
         """The same fit, with a further frame to look variables up in, and other occasions."""
         fit = self
         if data is not None:
-            fit = fit.relabelled(variables=replace(fit.variables, data=as_frame(data)))
+            fit = fit.relabelled(variables=fit.variables.with_data(as_frame(data)))
             vars(fit).pop("occasions", None)
         if time is not None:
             found = find_occasions(fit.variables, fit.observations, fit.time, time)
@@ -121,6 +132,10 @@ class Fit:
     @cached_property
     def occasions(self) -> Occasions | None:
         return find_occasions(self.variables, self.observations, self.time)
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.variables, self.observations)
 
     @property
     def groups_column(self) -> str | None:
@@ -159,13 +174,13 @@ class Fit:
 
     def one_step_under(self, working: Covariance) -> Fit:
         """The linearized fit under another working covariance: only its residuals have moved."""
-        twin = self.relabelled(working=working, sd=working.sd)
+        other = self.relabelled(working=working, sd=working.sd)
         for name in ("solved_jacobian", "information", "inverse_information", "score"):
-            vars(twin).pop(name, None)
-        step = self.basis @ (twin.inverse_information @ twin.score)
-        residual, predictor = self.residual - self.slope * step, self.linear_predictor + step
+            vars(other).pop(name, None)
+        step = self.basis @ (other.inverse_information @ other.score)
+        residual, predictor = self.residual - self.through_link(step), self.linear_predictor + step
         kept = {"mean": self.mean, "slope": self.slope, "score": np.zeros(self.rank)}
-        return twin.relabelled(residual=residual, linear_predictor=predictor, **kept)
+        return other.relabelled(residual=residual, linear_predictor=predictor, **kept)
 
     @property
     def clusters(self) -> Clusters:
@@ -186,11 +201,28 @@ class Fit:
 
     @property
     def is_ordinal(self) -> bool:
-        return self.categories is not None
+        return isinstance(self.outcome, Ordinal)
+
+    @property
+    def categories(self) -> Array | None:
+        return self.outcome.categories
+
+    @property
+    def equations(self) -> Equations:
+        return Equations(
+            self.basis,
+            self.family,
+            self.structure,
+            self.weights,
+            self.outcome,
+            self.ddof,
+            self.update_dependence,
+            self.instruments,
+        )
 
     @property
     def thresholds(self) -> int:
-        return 1 if self.categories is None else len(self.categories) - 1
+        return self.outcome.rows
 
     @property
     def is_binary(self) -> bool:
@@ -210,7 +242,7 @@ class Fit:
     @cached_property
     def mean(self) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self.family.link.inverse(self.linear_predictor))
+            return self.outcome.mean(self.family.link, self.linear_predictor)
 
     @cached_property
     def slope(self) -> Array:
@@ -236,8 +268,8 @@ class Fit:
     @cached_property
     def response_sd(self) -> Array:
         """The response's own standard deviation, before `dispersion`. Often it is `sd` itself."""
-        if self.kind.trials is not None:
-            return self.sd / np.sqrt(np.maximum(self.kind.trials, 1))
+        if self.kind.precision is not None:
+            return self.sd / np.sqrt(self.kind.precision)
         if self.is_binary and self.kind.law.form != "binomial":
             return np.sqrt(self.risk * (1 - self.risk))
         return self.sd
@@ -259,11 +291,11 @@ class Fit:
     def slopes(self) -> Array:
         """Which parameters are neither an intercept nor a threshold."""
         varies = np.ptp(self.variables.design, axis=0) > 0
-        return np.append(np.zeros(len(self.param_names) - len(varies), dtype=bool), varies)
+        return np.append(varies, False)[self.outcome.sources(len(varies))]
 
     @property
     def assumes_independence(self) -> bool:
-        return type(self.structure) in (Structure, OrdinalIndependence)
+        return type(self.structure) in (Structure, OrdinalIndependence, NominalIndependence)
 
     @property
     def working_is_covariance(self) -> bool:
@@ -277,10 +309,22 @@ class Fit:
     @property
     def jacobian(self) -> Array:
         """D."""
-        return self.basis * self.slope[:, None]
+        return self.through_link(self.basis)
+
+    def through_link(self, change: Array) -> Array:
+        """The change of the means for a small change of the predictor."""
+        return self.outcome.derivative(self.slope, self.mean, change)
+
+    def link_products(self, left: Matrix, right: Array) -> Array:
+        """``left' through_link(right)``."""
+        if isinstance(self.outcome, Nominal):
+            return left.T @ self.through_link(right)
+        return weighted_products(left, self.slope, right)
 
     def solve_derivative(self, columns: Array, out: Array | None = None) -> Array:
         """V^-1 D_Z, for columns Z of a design. `out` may be overwritten."""
+        if isinstance(self.outcome, Nominal):
+            return columns.copy()  # the derivative is V itself
         scaled = np.multiply(columns, (self.slope / self.sd)[:, None], out=out)
         solved = self.working.correlation.solve(scaled)
         solved /= self.sd[:, None]
@@ -294,7 +338,7 @@ class Fit:
     @cached_property
     def information(self) -> Array:
         """B = D' V^-1 W D."""
-        return weighted_products(self.solved_jacobian, self.weigh(self.slope), self.basis)
+        return self.link_products(self.solved_jacobian, self.weigh(self.basis))
 
     @cached_property
     def inverse_information(self) -> Array:
@@ -319,13 +363,13 @@ class Fit:
     @property
     def scale(self) -> float:
         """The scale that the fit assumes, for `response_sd`: statsmodels' own, as a rule."""
-        if self.response_sd is not self.sd:
-            estimated = self.fitted_scale not in (None, 1.0)
-            return self.dispersion if estimated else 1.0
-        if self.fitted_scale is not None:
-            return self.fitted_scale
         fixed = families.Binomial | families.Poisson | families.NegativeBinomial
-        return 1.0 if isinstance(self.family, fixed) else self.pearson_scale
+        usual = 1.0 if isinstance(self.family, fixed) else self.dispersion
+        if self.fitted_scale is None:
+            return usual
+        if self.response_sd is not self.sd:
+            return 1.0 if self.fitted_scale == 1 else self.dispersion
+        return self.fitted_scale
 
     def model_based_information(self, scale: float) -> Array:
         """The inverse of the coefficients' covariance, if the working correlation were right."""
@@ -339,11 +383,8 @@ class Fit:
 
     @property
     def stacked_design(self) -> Array:
-        """The user's design with a row for each of the fit's, after an ordinal fit's thresholds."""
-        if not self.is_ordinal:
-            return self.variables.design
-        thresholds = np.tile(np.eye(self.thresholds), (self.n_observations, 1))
-        return np.hstack([thresholds, self.stack(self.variables.design)])
+        """The user's design, with a row for each of the fit's and a column for each parameter."""
+        return self.outcome.design(self.variables.design)
 
     def stack(self, values: Array) -> Array:
         """Repeat one value per observation for each of its rows."""
@@ -353,13 +394,13 @@ class Fit:
         """Reshape one value per row to (observations, thresholds, ...)."""
         return values.reshape(self.n_observations, self.thresholds, *values.shape[1:])
 
-    def by_category(self, cumulative: Array) -> Array:
-        """From P(y > c), or its indicator, to one column for each category."""
-        above = self.by_observation(cumulative)
-        return np.column_stack([self.all_but_last(cumulative).reshape(above.shape), above[:, -1]])
+    def by_category(self, values: Array) -> Array:
+        """From the rows' means, or their indicators, to one column for each category."""
+        matrix, constant = self.outcome.to_categories()
+        return self.by_observation(values) @ matrix + constant
 
     def all_but_last(self, cumulative: Array) -> Array:
-        """The same for all categories but the last, with one value per row."""
+        """An ordinal fit's categories but the last, with one value per row."""
         before = np.roll(cumulative, 1)
         before[:: self.thresholds] = 1
         return np.subtract(before, cumulative, out=before)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from gof_gee._arrays import Array, inverse_root
@@ -58,15 +60,15 @@ def require_usable(fit: Fit) -> None:
     if fit.categories is None or fit.thresholds == 1:
         return
     probabilities = fit.by_category(fit.mean)
-    if (np.diff(fit.by_observation(fit.linear_predictor)) > 0).any():
+    if not fit.outcome.is_possible(fit.linear_predictor[:, None])[0]:
         raise GofError(
             "The fitted thresholds are out of order, so a category has negative probability. "
             "Merge rare categories, or fit again with OrdinalIndependence."
         )
     if (probabilities < 1e-14).any():
-        lost = fit.categories[(probabilities < 1e-14).any(axis=0)]
+        lost = np.array(fit.outcome.labels)[(probabilities < 1e-14).any(axis=0)]
         raise GofError(
-            f"The fit gives category {a_few(f'{each:g}' for each in lost)} a probability of 0 for "
+            f"The fit gives category {a_few(lost)} a probability of 0 for "
             "some rows. Merge it with a neighbour, or drop the covariate that separates it."
         )
 
@@ -111,6 +113,22 @@ def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
     return tuple(cautions)
 
 
+def lacks_intercept(fit: Fit) -> bool:
+    """Whether no combination of the columns is constant. A constraint may have meant that."""
+    if fit.is_ordinal or fit.fixed_params is not None:
+        return False
+    ones = np.ones(len(fit.basis))
+    return bool(np.abs(fit.basis @ (ones @ fit.basis) / len(ones) - 1).max() > 1e-6)
+
+
+def modelled_level(fit: Fit) -> str | None:
+    """Of a boolean or text response, of which a formula makes a column for each level."""
+    named = re.fullmatch(r"(.+?)\[(.+)\]", fit.response_name)
+    if named is None or fit.variables.formula is None or fit.variables.has(fit.response_name):
+        return None
+    return f"{named[1]} = {named[2]}" if fit.is_binary and fit.thresholds == 1 else None
+
+
 def _untested(fit: Fit) -> list[str]:
     try:
         return fit.variables.untested
@@ -135,6 +153,15 @@ def notes_about(fit: Fit) -> tuple[str, ...]:
             f"{counted(outside, 'row')} (risks run from {fit.mean.min():.3g} to "
             f"{fit.mean.max():.3g}), where the model cannot be right."
         )
+    law = fit.kind.law
+    highest = 1 if law.form == "binomial" else np.inf
+    positive = law.form != "own" and not law.is_power(0) and not fit.is_binary
+    if positive and (outside := int(((fit.mean < 0) | (fit.mean > highest)).sum())):
+        notes.append(
+            f"The fitted mean lies outside the {law.name} range in {counted(outside, 'row')} (means "
+            f"run from {fit.mean.min():.3g} to {fit.mean.max():.3g}), where the model cannot be "
+            "right. Use a link that keeps it inside, such as the log or logit."
+        )
     rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
     if fit.is_binary and fit.thresholds == 1 and rarer < FEW_EVENTS:
         notes.append(
@@ -143,10 +170,10 @@ def notes_about(fit: Fit) -> tuple[str, ...]:
         )
     if fit.categories is not None:
         counts = fit.by_category(fit.response).sum(axis=0).round().astype(int)
-        for category, count in zip(fit.categories, counts, strict=True):
+        for category, count in zip(fit.outcome.labels, counts, strict=True):
             if count < max(RARE_CATEGORY, 0.01 * fit.n_observations):
                 notes.append(
-                    f"Category {category:g} is very rare ({counted(count, 'observation')}), so the "
+                    f"Category {category} is very rare ({counted(count, 'observation')}), so the "
                     "tests say little about it. Consider merging it with a neighbour."
                 )
     return tuple(notes)

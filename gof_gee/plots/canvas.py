@@ -63,14 +63,14 @@ def panels(count: int, ax: Axes | None = None, fig: Figure | None = None) -> lis
     return [fig.add_subplot(grid[divmod(at, columns)]) for at in range(count)]
 
 
-def finish(ax: Axes, title: str, xlabel: str, ylabel: str, good: str = "") -> Figure:
-    """Label the axes, say under the title what a `good` one looks like, and return their figure."""
-    ax.set_title(title, fontsize="medium", pad=17 if good else None)
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str, hint: str = "") -> Figure:
+    """Label the axes, say under the title what to look for, and return their figure."""
+    ax.set_title(title, fontsize="medium", pad=17 if hint else None)
     style: Any = {"ha": "center", "va": "bottom", "fontsize": "small", "color": "#555555"}
-    hint = ax.annotate(
-        good and f"Good: {good}", (0.5, 1), (0, 3), "axes fraction", "offset points", **style
+    line = ax.annotate(
+        hint and f"Look for {hint}", (0.5, 1), (0, 3), "axes fraction", "offset points", **style
     )
-    hint.set_in_layout(False)
+    line.set_in_layout(False)
     ax.set_xlabel(xlabel)
     ax.set_ylabel(ylabel)
     ax.spines[["top", "right"]].set_visible(False)

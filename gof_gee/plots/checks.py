@@ -30,7 +30,9 @@ def plot_beside(
     if "lower" in table:
         reach = np.abs([table["observed"] - table["lower"], table["upper"] - table["observed"]])
     points = ax.errorbar(x, table["observed"], reach, color=BLUE, marker="o", ms=5, ls="none", lw=1)
-    (line,) = ax.plot(x, table[model], color="black", lw=1.2, marker="_" * (len(x) == 1), ms=30)
+    (line,) = ax.plot(
+        x, table[model], color="black", lw=1.2, marker="_" if len(x) == 1 else "", ms=30
+    )
     if logarithmic and table["observed"].max() > 30 * table["observed"].min() > 0 < x.min():
         ax.set(xscale="log", yscale="log")
         if x.max() < 300 * x.min():  # where matplotlib's labels between the decades would collide
@@ -40,7 +42,7 @@ def plot_beside(
     elif x.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax, [(points, "observed"), (line, model)])
-    return finish(ax, title, str(name).capitalize(), what, "the points follow the line")
+    return finish(ax, title, str(name).capitalize(), what, "points that leave the line")
 
 
 def plot_pairs(table: pd.DataFrame, names: tuple[str, str], title: str, ax: Axes | None) -> Figure:
@@ -59,4 +61,4 @@ def plot_pairs(table: pd.DataFrame, names: tuple[str, str], title: str, ax: Axes
     ax.set_yticks(rows, [plain(each, 24, 2) for each in table["term"]], fontsize="small")
     ax.set_ylim(rows[-1] - 0.6, 0.6)
     legend(ax, entries)
-    return finish(ax, title, "Estimate, in standard errors", "", "each pair lies close together")
+    return finish(ax, title, "Estimate, in standard errors", "", "pairs that lie apart")

@@ -33,5 +33,5 @@ def plot_influence(
         f"Influence of each {level}",
         "Leverage",
         "Cook's distance",
-        "none stands far above the rest",
+        "points far above the rest",
     )

@@ -36,11 +36,12 @@ def plot_means(
                 place, part["fitted"], color=style["color"], ls=line, lw=1.4, marker=mark, ms=14
             )
         label = f"{response} = {name}" if ordinal else name
-        entries += [(Line2D([], [], ls=line, ms=4, **style), plain(label))] * bool(label)
+        if label:
+            entries.append((Line2D([], [], ls=line, ms=4, **style), plain(label)))
     if entries:
         legend(ax, entries)
     what = "Share" if ordinal else f"Mean of {plain(response, 30)}"
-    return finish(ax, title, plain(over, 50), what, "fitted lines cross the observed 95% intervals")
+    return finish(ax, title, plain(over, 50), what, "lines that miss the observed 95% intervals")
 
 
 def _positions(ax: Axes, table: pd.DataFrame, name: str, *, in_blocks: bool) -> tuple[Array, str]:

@@ -59,11 +59,13 @@ def draw_clusters(ax: Axes, series: list[tuple[str, QQ]], title: str, remarks: l
     if remarks:
         text = "\n".join(plain(each, 44) for each in remarks)
         ax.text(0.02, 0.98, text, transform=ax.transAxes, va="top", size="x-small")
-    good = "near the dashed line" if best.upper is None else "inside the envelope (a lenient check)"
+    hint = (
+        "points far from the dashed line" if best.upper is None else "points outside the envelope"
+    )
     if best.df is None:
-        return canvas.finish(ax, title, "Normal quantile", "Normalized cluster residual", good)
+        return canvas.finish(ax, title, "Normal quantile", "Normalized cluster residual", hint)
     return canvas.finish(
-        ax, title, f"Chi-square quantile ({best.df} df)", "Cluster residual q", good
+        ax, title, f"Chi-square quantile ({best.df} df)", "Cluster residual q", hint
     )
 
 
@@ -94,5 +96,7 @@ def draw_occasions(
         axes.axline((0, 0), slope=1, color="black", linewidth=0.7, linestyle="--")
         canvas.legend(axes, entries)
         title = "Residuals by occasion" if ax is not None else plain(label)
-        figure = canvas.finish(axes, title, "Normal quantile", "Residual", "near the dashed line")
+        figure = canvas.finish(
+            axes, title, "Normal quantile", "Residual", "points far from the dashed line"
+        )
     return figure

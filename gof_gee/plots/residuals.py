@@ -35,7 +35,7 @@ def plot_calibration(points: pd.DataFrame, response: str, title: str, ax: Axes |
         title,
         f"Fitted {what}",
         "Observed, with 95% interval",
-        "the intervals cross the diagonal",
+        "intervals that miss the diagonal",
     )
 
 
@@ -50,7 +50,7 @@ def plot_cells(cells: pd.DataFrame, title: str, ax: Axes | None) -> Figure:
         ax.axvline(edge, color=GREY, linewidth=1, linestyle="--", zorder=0)
     ax.set_yticks(at, [_cell_label(each) for each in cells["cell"]], fontsize="x-small")
     ax.set_ylim(len(cells) - 0.4, -0.6)
-    return finish(ax, title, "Standardized residual", "", "few bars pass the dashes")
+    return finish(ax, title, "Standardized residual", "", "bars that pass the dashes")
 
 
 def _cell_label(cell: str) -> str:
@@ -73,11 +73,16 @@ def plot_path(path: pd.Series, flipped: Array, title: str, ax: Axes | None) -> F
         x = np.arange(len(index))
         ticks = [int(at) for at in MaxNLocator(6, integer=True).tick_values(0, x[-1]) if at in x]
         ax.set_xticks(ticks, [plain(index[at], 10) for at in ticks])
+    elif len(x) > 4 and not 0.2 < (np.median(x) - x[0]) / (x[-1] - x[0]) < 0.8:
+        # On its own scale a skewed variable would crush the path into a corner.
+        ticks = list(np.linspace(0, len(x) - 1, 5).round().astype(int))
+        ax.set_xticks(ticks, [f"{float(f'{x[at]:.3g}'):g}" for at in ticks])
+        x, name = np.arange(len(x)), f"{name}, by rank"
     # Many points may be quantiles, between which the path is not flat.
     joined = "steps-post" if len(index) < _MOST_STEPS else "default"
     simulated = ax.plot(x, flipped.T, drawstyle=joined, color=GREY, lw=0.5, alpha=0.5)
     observed = ax.plot(x, path.to_numpy(), drawstyle=joined, color=BLUE, lw=2)
     legend(ax, [(observed[0], "observed"), (simulated[0], "under the model")])
     return finish(
-        ax, title, name, "Scaled sum of residuals", "the thick path stays among the thin ones"
+        ax, title, name, "Scaled sum of residuals", "a thick path that leaves the thin ones"
     )

@@ -1,4 +1,4 @@
-"""The only code that reads statsmodels results: a module for each kind of them."""
+"""From statsmodels models and results to a snapshot: a module for each kind of them."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ def unwrap(results: Any) -> Any:
     hint = " Call .fit() on it first." if hasattr(results, "fit") else ""
     raise GofError(
         "Expected the results of a GEE fit, such as smf.gee(...).fit(), or of a GLM, OLS, WLS, "
-        f'Logit, Probit or Poisson fit with cov_type="cluster", not {type(inner).__name__}.{hint}'
+        f'Logit, Probit, Poisson or MNLogit fit with cov_type="cluster", '
+        f"not {type(inner).__name__}.{hint}"
     )
 
 

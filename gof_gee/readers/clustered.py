@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
+from statsmodels.discrete.discrete_model import Logit, MNLogit, Poisson, Probit
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import WLS
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
+from gof_gee._limits import MAX_REPEATED_ROWS
 from gof_gee.covariance.clusters import Clusters
-from gof_gee.covariance.structures import Structure
+from gof_gee.fit.outcome import Nominal, Outcome
 from gof_gee.fit.response import classify
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
 from gof_gee.readers.design import read_variables
 from gof_gee.readers.gee import own_family
 
-MODELS = (GLM, WLS, Logit, Probit, Poisson)  # OLS is a kind of WLS
+MODELS = (GLM, WLS, Logit, Probit, Poisson, MNLogit)  # OLS is a kind of WLS
 
 
 def clusters_of(results: Any) -> Array:
@@ -47,42 +48,64 @@ def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
     if hasattr(results, "constraints") or not np.isfinite(results.params).all():
         raise GofError("The fit is constrained, or did not converge. Fit it again with .fit().")
     design, response = np.array(model.exog, dtype=float), np.array(model.endog, dtype=float)
-    response.flags.writeable = False
     offset = np.zeros(len(design))
     for name in ("offset", "exposure"):  # statsmodels keeps the logarithm of an exposure
         offset += np.asarray(0 if getattr(model, name, None) is None else getattr(model, name))
-    (clusters, labels), (basis, to_params) = Clusters.of(groups), orthogonal_basis(design)
-    family, name = _family(model), np.ravel(model.endog_names)[0]
-    trials = np.asarray(model.n_trials, float) if np.ndim(getattr(model, "n_trials", 1)) else None
-    given = _weights(model)
-    if trials is not None:
-        given = trials if given is None else given * trials
+    family, name, outcome = _family(model), _response_name(model), _outcome(model, design)
     single = np.ndim(model.data.orig_endog) == 1 or model.data.orig_endog.shape[1] == 1
-    originals, dropped = (
+    variables = read_variables(
+        model,
+        design,
+        {name: response} if single and outcome.categories is None else {},
         (model.data.orig_exog, model.data.orig_endog),
         getattr(model.data, "missing_row_idx", ()),
     )
-    full_rank = basis.shape[1] == design.shape[1]
+    repeats, precision, sampling = _weights(model, weights)
+    rows = np.repeat(np.arange(len(design)), repeats)
+    if (repeats != 1).any():
+        variables = variables.repeated(rows)
+    trials = np.asarray(model.n_trials, float) if np.ndim(getattr(model, "n_trials", 1)) else None
+    given = (precision * sampling * (1 if trials is None else trials))[rows]
+    response = outcome.response(response[rows])
+    response.flags.writeable = False
+    kind = classify(
+        response,
+        family,
+        None if (given == 1).all() else np.repeat(given, outcome.rows),
+        None if trials is None else trials[rows],
+        weights,
+        dropped=False,
+    )
+    # The mean of a 0/1 response fixes its variance, so its weights cannot be inverse variances.
+    plain = weights == "auto" and kind.name not in ("binary", "trials") and not np.ptp(sampling)
+    if plain and np.ptp(precision[rows]):
+        kind = kind.as_inverse_variances(precision[rows])
+    stacked, offset = outcome.design(variables.design), np.repeat(offset[rows], outcome.rows)
+    (clusters, labels), (basis, to_params) = Clusters.of(groups[rows]), orthogonal_basis(stacked)
+    full_rank = basis.shape[1] == stacked.shape[1]
     fit = Fit(
         response=response,
-        linear_predictor=design @ np.asarray(results.params, dtype=float) + offset,
+        linear_predictor=stacked @ np.ravel(results.params, order="F").astype(float) + offset,
         offset=offset,
         basis=basis,
         to_params=to_params,
-        param_names=tuple(map(str, model.exog_names)),
+        param_names=outcome.param_names(variables.names),
         family=family,
-        kind=classify(response, family, given, trials, weights, dropped=False),
+        kind=kind,
         observations=clusters,
         cluster_labels=pd.Index(labels),
-        structure=Structure(clusters),
+        structure=outcome.independence(clusters.repeat(outcome.rows)),
         dependence=np.zeros(1),
         structure_name="Independence",
-        variables=read_variables(
-            model, design, {str(name): response} if single else {}, originals, dropped
-        ),
-        response_name=str(name),
+        variables=variables,
+        response_name=name,
+        outcome=outcome,
         reported_covariance=np.asarray(results.cov_params()) if full_rank else None,
     )
+    if isinstance(model, GLM) and not np.isclose(results.scale, fit.scale) and not np.ptp(given):
+        fit = fit.relabelled(fitted_scale=float(results.scale / given[0]))
+    elif isinstance(model, GLM) and results.scale != 1 and kind.precision is not None:
+        fit = fit.relabelled(fitted_scale=float(results.scale))
     converged = getattr(results, "mle_retvals", {}).get(
         "converged", getattr(results, "converged", True)
     )
@@ -99,9 +122,42 @@ def _family(model: Any) -> Any:
     return families.Binomial(families.links.Probit() if isinstance(model, Probit) else None)
 
 
-def _weights(model: Any) -> Array | None:
-    if isinstance(model, GLM):
-        weights = np.asarray(model.freq_weights * model.var_weights, dtype=float)
-    else:  # a GLM's `weights` are those of its last iteration
-        weights = np.asarray(model.weights if isinstance(model, WLS) else 1, dtype=float)
-    return None if (weights == 1).all() else weights * np.ones(len(model.endog))
+def _response_name(model: Any) -> str:
+    formula = getattr(model, "formula", None)
+    if isinstance(model, MNLogit) and isinstance(formula, str):
+        return formula.partition("~")[0].strip()
+    return str(np.ravel(model.endog_names)[0])
+
+
+def _outcome(model: Any, design: Array) -> Outcome:
+    if not isinstance(model, MNLogit) or model.J == 2:
+        return Outcome()
+    codes, count = np.asarray(model.endog, dtype=np.intp), int(model.J)
+    prefix = f"{_response_name(model)}["
+    labels = [str(model._ynames_map[at]) for at in range(count)]
+    labels = [
+        each[len(prefix) : -1] if each.startswith(prefix) else each.removesuffix(".0")
+        for each in labels
+    ]
+    # By size, and categories of one size by their covariates: neither depends on the coding.
+    sizes, marks = np.bincount(codes, minlength=count), np.bincount(codes, design.sum(1), count)
+    return Nominal(np.arange(float(count)), labels, tuple(np.lexsort((marks, sizes)).tolist()))
+
+
+def _weights(model: Any, meaning: str) -> tuple[Array, Array, Array]:
+    """How often each row is repeated, its inverse variance, and its sampling weight."""
+    ones = np.ones(len(model.endog))
+    frequency, precision = ones, ones
+    if isinstance(model, GLM):  # whose `weights` are those of its last iteration
+        frequency, precision = model.freq_weights * ones, model.var_weights * ones
+    elif isinstance(model, WLS):
+        precision = model.weights * ones
+    frequency, precision = np.asarray(frequency), np.asarray(precision)
+    if meaning != "auto" or (frequency != frequency.round()).any():
+        return (frequency * precision != 0).astype(np.intp), precision, frequency
+    if frequency.sum() > max(MAX_REPEATED_ROWS, len(ones)):
+        raise GofError(
+            f"freq_weights are repeated rows, and {frequency.sum():,.0f} of those pass the limit "
+            f'of {MAX_REPEATED_ROWS:,}. If they are sampling weights, pass weights="sampling".'
+        )
+    return frequency.astype(np.intp) * (precision != 0), precision, ones

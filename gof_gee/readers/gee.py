@@ -15,15 +15,17 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee.covariance import structures
 from gof_gee.covariance.clusters import Clusters
-from gof_gee.fit import soundness
+from gof_gee.fit import solver, soundness
+from gof_gee.fit.outcome import Ordinal, Outcome
 from gof_gee.fit.response import classify, require_in_range
 from gof_gee.fit.snapshot import Fit, orthogonal_basis
-from gof_gee.fit.solver import refit
 from gof_gee.fit.variance import VarianceLaw
 from gof_gee.readers.design import read_variables
-from gof_gee.readers.working import read_structure
+from gof_gee.readers.options import gee_options
+from gof_gee.readers.working import Unread, read_structure, structure_of, was_held_fixed
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
+from gof_gee.variables.relations import linear_map
 
 _SAMPLE = 200
 _DRIFTED = (
@@ -33,83 +35,60 @@ _DRIFTED = (
 )
 
 
-def read_gee(results: Any, weights: str) -> tuple[Fit, bool]:
-    """The snapshot, and whether the fit converged."""
-    model = results.model
-    _refuse_unreadable(results)
+def read_model(model: Any, weights: str = "auto") -> Fit:
+    """All that a model fixes before it is fitted. The predictor is only the offset so far.
+
+    The structure is `Unread` where the package has no batched form of the model's.
+    """
     clusters = _clusters(model)
-
-    def in_row_order(by_cluster: list[Array], dtype: Any = float) -> Array:
-        # The *_li lists are copies made when the model was built: later edits cannot reach them.
-        ordered = np.concatenate(by_cluster).astype(dtype, copy=False)
-        if clusters.is_sorted:
-            return ordered
-        values = np.empty_like(ordered)
-        values[clusters.order] = ordered
-        return values
-
-    params = np.asarray(results.params, dtype=float)
     if hasattr(model, "formula") and model.constraint is None:  # the formula made its own arrays
         design, response = np.asarray(model.exog, float), np.asarray(model.endog, float).view()
     else:
-        design, response = in_row_order(model.exog_li), in_row_order(model.endog_li)
+        design, response = (
+            in_row_order(clusters, each) for each in (model.exog_li, model.endog_li)
+        )
     response.flags.writeable = False  # a user's own test gets to see it
-    offset = np.zeros(len(design)) if model.offset_li is None else in_row_order(model.offset_li)
-    basis, to_params = orthogonal_basis(design)
-    if model.constraint is None:
-        predictor, written = design @ params + offset, design
-    else:
-        free = model.constraint.lhs0
-        predictor, to_params = design @ (free.T @ params) + offset, free @ to_params
+    offset = np.zeros(len(design))
+    if model.offset_li is not None:
+        offset = in_row_order(clusters, model.offset_li)
+    (basis, to_params), written = orthogonal_basis(design), design
+    if model.constraint is not None:
+        to_params = model.constraint.lhs0 @ to_params
         written = np.asarray(model.constraint.orig_exog, dtype=float)
-    redundant = basis.shape[1] < design.shape[1]
-    if redundant:  # huge coefficients may cancel, and leave rounding error outside the model
-        predictor = basis @ ((predictor - offset) @ basis) / len(basis) + offset
 
-    ordinal = isinstance(model, OrdinalGEE)
-    categories = np.asarray(model.endog_values, dtype=float) if ordinal else None
-    count = 1 if categories is None else len(categories) - 1
+    outcome, recorded = _outcome(model), {}
+    count, labels = outcome.rows, pd.Index(model.group_labels, name=_groups_name(model))
     observations = clusters if count == 1 else Clusters(clusters.codes[::count], clusters.count)
-    family = own_family(model.family)
-    with np.errstate(all="ignore"):
-        mean = family.link.inverse(predictor)
-    has_time = model.time_orig is not None if ordinal else _has_own_time(model, clusters)
-    # An ordinal model without time= has zeros for times, and its structures see those.
-    times = in_row_order(model.time_li, model.time.dtype) if has_time or ordinal else None
-    # Stationary takes the made-up times for a column of the data, though they are in cluster order.
-    lags = model.time if times is None and not getattr(model.cov_struct, "grid", True) else times
-    planned, instruments = getattr(model, "_planned", None), None
-    structure: structures.Structure
-    if planned is None:
-        structure, dependence = read_structure(results, clusters, lags, count, mean)
-    else:
-        fitted = results.fit_history["dep_params"][-1]
-        structure = structures.Planned(clusters, model._visits.codes, planned.n_params)
-        dependence = planned.matrix(fitted)[None]
-        instruments = planned.instruments(params, fitted, family) @ to_params
-
-    labels = pd.Index(model.group_labels, name=_groups_name(model))
-    recorded = {}
-    if categories is not None:
-        written, observed = written[::count, count:], response.reshape(-1, count).sum(axis=1)
-        recorded[_response_name(model)] = categories[observed.astype(int)]
+    if outcome.categories is not None:
+        by_observation = written.reshape(-1, count, written.shape[1])
+        sources = outcome.sources(np.shape(model.exog_orig)[1])
+        written = by_observation[:, 0, np.unique(sources, return_index=True)[1][1:]]
+        observed = response.reshape(-1, count).sum(axis=1).astype(int)
+        if not hasattr(model, "_outcome"):
+            recorded[_response_name(model)] = outcome.categories[observed]
     elif np.ndim(model.data.orig_endog) == 1 or model.data.orig_endog.shape[1] == 1:
         recorded[_response_name(model)] = response
     if labels.name is not None:
         recorded[labels.name] = np.asarray(model.group_labels)[observations.codes]
 
-    dropout = getattr(model, "_dropout", None)
-    if dropout is None:
-        given, estimated = None if model.weights is None else in_row_order(model.weights_li), None
-    else:
+    family, dropout = own_family(model.family), getattr(model, "_dropout", None)
+    given, estimated = None, None
+    if dropout is not None:
         given, estimated = model._own_weights, dropout.estimated
+    elif model.weights is not None:
+        given = in_row_order(clusters, model.weights_li)
     kind = classify(response, family, given, _trials(model), weights)
     if dropout is not None and estimated is not None:
         kind = kind.with_dropout(np.repeat(dropout.weights, count))
         estimated = replace(estimated, gradient=np.repeat(estimated.gradient, count, axis=0))
-    fit = Fit(
+
+    has_time = _has_own_time(model, clusters)
+    times = None
+    if has_time or outcome.categories is not None:  # an ordinal model's structure sees its zeros
+        times = in_row_order(clusters, model.time_li, model.time.dtype)
+    return Fit(
         response=response,
-        linear_predictor=predictor,
+        linear_predictor=offset,
         offset=offset,
         basis=basis,
         to_params=to_params,
@@ -118,42 +97,91 @@ def read_gee(results: Any, weights: str) -> tuple[Fit, bool]:
         kind=kind,
         observations=observations,
         cluster_labels=labels,
-        structure=structure,
-        dependence=dependence,
+        structure=structure_of(model, clusters, times, count) or Unread(clusters),
+        dependence=np.zeros(1),
         structure_name=type(model.cov_struct).__name__,
         variables=_variables(model, written, recorded),
         response_name=_response_name(model),
         time=_time(model, times if has_time else None, count),
-        categories=categories,
+        outcome=outcome,
         estimated_weights=estimated,
         dropout=None if estimated is None else dropout,
+        update_dependence=bool(model.update_dep),
+        rows_given=getattr(model, "_rows_given", None),
+    )
+
+
+def read_gee(results: Any, weights: str) -> tuple[Fit, bool]:
+    """The snapshot, and whether the fit converged."""
+    _refuse_unreadable(results)
+    model, params = results.model, np.asarray(results.params, dtype=float)
+    fit, free, fixed = read_model(model, weights), params, None
+    if model.constraint is not None:
+        free = model.constraint.lhs0.T @ params
+        fixed = params - model.constraint.lhs0 @ free
+    if hasattr(model, "formula") and model.constraint is None:
+        predictor = np.asarray(model.exog, float) @ free
+    else:
+        predictor = in_row_order(fit.clusters, model.exog_li) @ free
+    redundant = fit.rank < len(free)
+    if redundant:  # huge coefficients may cancel, and leave rounding error outside the model
+        predictor = fit.basis @ (predictor @ fit.basis) / len(predictor)
+    fit = replace(fit, linear_predictor=predictor + fit.offset, fixed_params=fixed)
+
+    planned, instruments = getattr(model, "_planned", None), None
+    structure: structures.Structure
+    if planned is None:
+        structure, dependence = read_structure(results, fit)
+    else:
+        fitted = results.fit_history["dep_params"][-1]
+        structure = structures.Planned(fit.clusters, model._visits.codes, planned.n_params)
+        dependence = planned.matrix(fitted)[None]
+        instruments = planned.instruments(params, fitted, fit.family) @ fit.to_params
+    fit = fit.relabelled(
+        structure=structure,
+        dependence=dependence,
         instruments=instruments,
         fitted_scale=float(results.scale),
         ddof=float(model.ddof_scale),
         reported_covariance=None if redundant else np.asarray(results.cov_params()),
-        update_dependence=bool(model.update_dep),
+        reports_model_based=results.cov_type == "naive",
     )
-    vars(fit)["mean"] = np.asarray(mean)  # spares the cached property a second pass
+    if planned is None and fit.update_dependence and was_held_fixed(results, fit):
+        fit = fit.relabelled(update_dependence=False)
+    with np.errstate(all="ignore"):
+        fit = fit.relabelled(options=gee_options(results, fit))
     converged = bool(results.converged)
-    if (
-        redundant
-        and results.maxiter > 0
-        and planned is None
-        and not soundness.is_solved(fit, converged=converged)
-    ):
-        solved = next(refit(fit, response[:, None], warm=False))
+    drifted = redundant and results.maxiter > 0 and planned is None
+    if drifted and not soundness.is_solved(fit, converged=converged):
+        solved = solver.solved(fit)
         if solved is not None:
             fit, converged = solved.relabelled(cautions=(_DRIFTED,)), True
     return fit, converged
+
+
+def in_row_order(clusters: Clusters, by_cluster: list[Array], dtype: Any = float) -> Array:
+    """From one of a model's lists. They were copied when it was built, so no edit reaches them."""
+    ordered = np.concatenate(by_cluster).astype(dtype, copy=False)
+    if clusters.is_sorted:
+        return ordered
+    values = np.empty_like(ordered)
+    values[clusters.order] = ordered
+    return values
+
+
+def _outcome(model: Any) -> Outcome:
+    if not isinstance(model, OrdinalGEE):
+        return Outcome()
+    return getattr(model, "_outcome", None) or Ordinal.of(np.asarray(model.endog_values, float))
 
 
 def _refuse_unreadable(results: Any) -> None:
     model = results.model
     if isinstance(model, NominalGEE):
         raise GofError(
-            "NominalGEE fits are not supported: statsmodels' derivative of the nominal mean leaves "
-            "out the terms between categories. Fit a binary GEE for each category, or "
-            "ordinal_gee if the categories are ordered."
+            "NominalGEE's standard errors are too small, as statsmodels' derivative of its mean "
+            "leaves out the terms between categories. This is the right GEE under independence, "
+            f"and gof_gee.gof() takes its result: {_mnlogit_call(model)}"
         )
     if not hasattr(results, "converged"):
         raise GofError(
@@ -164,6 +192,12 @@ def _refuse_unreadable(results: Any) -> None:
         raise GofError("The fit has lost its data (remove_data()). Fit the model again.")
     require_in_range(np.asarray(model.endog), VarianceLaw.of(model.family))
     if not np.isfinite(np.asarray(results.params, dtype=float)).all():
+        if isinstance(model, OrdinalGEE) and _spans_intercept(model):
+            raise GofError(
+                "The fit has parameters that are not finite. The formula has an intercept, or a "
+                "column for every level of a factor, and the thresholds are an intercept already. "
+                "Fit the same formula with gof_gee.OrdinalGEE.from_formula, which leaves it out."
+            )
         raise GofError(
             "The fit has parameters that are not finite: it did not converge, perhaps through "
             "separation. Simplify the model or its working structure, and fit again."
@@ -182,6 +216,20 @@ def _refuse_unreadable(results: Any) -> None:
                 "against the rows that it kept. Drop incomplete rows first (data.dropna(subset="
                 "[...])) and fit again."
             )
+
+
+def _spans_intercept(model: Any) -> bool:
+    design = np.asarray(model.exog_orig, dtype=float)
+    return linear_map(design, np.ones((len(design), 1))) is not None
+
+
+def _mnlogit_call(model: Any) -> str:
+    formula, name = getattr(model, "formula", None), _groups_name(model)
+    groups = "groups" if name is None else f"data[{name!r}]"
+    options = f'.fit(cov_type="cluster", cov_kwds={{"groups": {groups}}})'
+    if formula is None:
+        return f"sm.MNLogit(endog, exog){options}"
+    return f"smf.mnlogit({formula!r}, data){options}"
 
 
 def _clusters(model: Any) -> Clusters:
@@ -224,6 +272,8 @@ def _trials(model: Any) -> Array | None:
 
 def _has_own_time(model: Any, clusters: Clusters) -> bool:
     """Without time=, statsmodels makes up 0.0, 1.0, ... for each cluster, in cluster order."""
+    if isinstance(model, OrdinalGEE):
+        return model.time_orig is not None
     time = model.time
     if time.dtype != np.float64 or time.shape[1] != 1:
         return True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from statsmodels.genmod import cov_struct as sm
 
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import GofError
+from gof_gee._limits import MAX_DENSE_ENTRIES
 from gof_gee.covariance import structures
 from gof_gee.covariance.clusters import Clusters
 from gof_gee.covariance.correlation import Blocks
 from gof_gee.covariance.structures import Structure
+from gof_gee.fit.snapshot import Fit
 
 
 def known_structure(
@@ -24,7 +27,7 @@ def known_structure(
     thresholds: int,
     distances: Array | None,
 ) -> Structure | None:
-    """The vectorized twin of a built-in structure. A subclass may behave otherwise: it has none."""
+    """The batched form of a built-in structure. A subclass may behave otherwise: it has none."""
     kind = type(cov_struct)
     if kind is sm.Independence:
         return Structure(clusters)
@@ -45,29 +48,74 @@ def known_structure(
     return None
 
 
-def read_structure(
-    results: Any, clusters: Clusters, times: Array | None, thresholds: int, mean: Array
-) -> tuple[Structure, Array]:
+class Unread(Structure):
+    """Holds the place of a structure whose matrices only statsmodels can give."""
+
+
+def structure_of(
+    model: Any, clusters: Clusters, times: Array | None, thresholds: int
+) -> Structure | None:
+    """The batched form of a model's own structure, with the quirks of statsmodels' estimates."""
+    cov_struct, distances = model.cov_struct, None
+    # Stationary takes the made-up times for a column of the data, though they are in cluster order.
+    lags = model.time if times is None and not getattr(cov_struct, "grid", True) else times
+    if type(cov_struct) is sm.Autoregressive and not cov_struct.grid:
+        distances = _distances(cov_struct, clusters, times)
+    structure = known_structure(cov_struct, clusters, lags, thresholds, distances)
+    weighs = isinstance(structure, structures.Exchangeable | structures.Unstructured)
+    if weighs and model.weights is not None:
+        # statsmodels gives cluster i the weight of row i when it estimates these.
+        own = np.asarray(model.weights, dtype=float)[: clusters.count]
+        structure = replace(structure, cluster_weights=own)  # type: ignore[type-var, call-arg]
+    return structure
+
+
+def _distances(cov_struct: Any, clusters: Clusters, times: Array | None) -> Array | None:
+    """Between the times of each pair of a cluster's rows. None for the user's own function."""
+    pairs = int((clusters.sizes * (clusters.sizes - 1)).sum()) // 2
+    if np.shape(cov_struct.designx) == (pairs,):
+        return cov_struct.designx
+    if getattr(cov_struct.dist_func, "__module__", "") != sm.__name__ or pairs > MAX_DENSE_ENTRIES:
+        return None
+    later, earlier = clusters.pairs()
+    when = clusters.position[:, None] if times is None else times.astype(float)
+    return np.abs(when[later] - when[earlier]).sum(axis=1)
+
+
+def used_times(model: Any) -> Array:
+    """Unstructured has a row and a column for every whole number up to the last time."""
+    return np.unique(model.time[:, 0]).astype(np.intp)
+
+
+def was_held_fixed(results: Any, fit: Fit) -> bool:
+    """Whether the dependence was given and not estimated. params_sensitivity leaves no flag."""
+    history = results.fit_history.get("dep_params")
+    if not fit.structure.n_params or not history:
+        return False
+    if isinstance(fit.structure, structures.Fixed) or not np.array_equal(history[0], history[-1]):
+        return False
+    response, mean, residual = (a[:, None] for a in (fit.response, fit.mean, fit.residual / fit.sd))
+    with np.errstate(all="ignore"):
+        estimate = fit.structure.estimate(fit.dependence, response, mean, residual, fit.ddof or 0)
+    return bool(results.converged) and not np.allclose(estimate, fit.dependence, 0, 1e-4)
+
+
+def read_structure(results: Any, fit: Fit) -> tuple[Structure, Array]:
     """The structure and its parameters at the end of this fit.
 
     The parameters come from the fit's history: the `cov_struct` object itself describes whichever
     fit used it last.
     """
     model, cov_struct = results.model, results.model.cov_struct
+    structure, clusters, thresholds, mean = fit.structure, fit.clusters, fit.thresholds, fit.mean
     history = results.fit_history.get("dep_params")
     own = cov_struct.model is model
     if not history and not own:
         raise _shared(cov_struct)
     params = history[-1] if history else cov_struct.dep_params
-    distances = getattr(cov_struct, "designx", None)
-    pairs = int((clusters.sizes * (clusters.sizes - 1)).sum()) // 2
-    if distances is not None and np.shape(distances) != (pairs,):
-        distances = None
-    structure = known_structure(cov_struct, clusters, times, thresholds, distances)
-    if structure is not None:
-        if isinstance(structure, structures.Unstructured) and times is not None:
-            used = np.unique(times[:, 0]).astype(np.intp)  # statsmodels has a row for every integer
-            params = None if params is None else np.asarray(params)[np.ix_(used, used)]
+    if not isinstance(structure, Unread):
+        if isinstance(structure, structures.Unstructured) and params is not None:
+            params = np.asarray(params)[np.ix_(used_times(model), used_times(model))]
         dependence = np.zeros(1) if params is None else np.array([params], dtype=float)
         if not np.isfinite(dependence).all() and type(cov_struct) is not sm.Unstructured:
             raise GofError(
@@ -103,13 +151,13 @@ def _ask_statsmodels(
     model: Any, params: Any, clusters: Clusters, mean: Array, thresholds: int
 ) -> Blocks:
     """The general path: have a copy of the structure solve each cluster, repairs and all."""
-    twin = copy.deepcopy(model.cov_struct, {id(model): model})
-    twin.dep_params = copy.deepcopy(params)
+    asked = copy.deepcopy(model.cov_struct, {id(model): model})
+    asked.dep_params = copy.deepcopy(params)
     sd = np.sqrt(model.family.variance(mean))
 
     def precision(rows: Array) -> Array:
         cluster, unit = int(clusters.codes[rows[0]]), np.diag(sd[rows])
-        solved = twin.covariance_matrix_solve(mean[rows], cluster, sd[rows], (unit,))
+        solved = asked.covariance_matrix_solve(mean[rows], cluster, sd[rows], (unit,))
         if solved is None:
             raise GofError("The working covariance is singular. Fit again with Independence.")
         return sd[rows, None] * np.reshape(solved[0], unit.shape)

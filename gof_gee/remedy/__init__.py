@@ -1,1 +1,1 @@
-"""Candidate changes to a model, the size of its misfit, and the search that follows them."""
+"""The search for a better model."""

@@ -1,274 +1,252 @@
-"""The changes that an analyst would think of. A new shape replaces the old, and a product brings
-its parts."""
+"""The changes that an analyst would think of. A new shape replaces the old one in every term, and
+a product brings its parts."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
+from statsmodels.genmod.families import links
 
-from gof_gee._arrays import Array
+from gof_gee._limits import MAX_DEFAULT_TERMS
+from gof_gee.advice.terms import cluster_mean
 from gof_gee.fit.covariates import is_time, varying_covariates
-from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.soundness import lacks_intercept
 from gof_gee.remedy import parts
-from gof_gee.remedy.cuts import likeliest_step
-from gof_gee.remedy.model import Change, Codes, Model, NewTerm, codes_of
-from gof_gee.remedy.parts import Part, Shape
-from gof_gee.variables import formula as formulas
+from gof_gee.remedy.model import Change, Model, NewTerm
+from gof_gee.remedy.parts import Part
+from gof_gee.report.lead import ChangeKind
+from gof_gee.variables.formula import Term, quote
 from gof_gee.variables.levels import Variable
-from gof_gee.variables.lookup import Covariate, Variables
+from gof_gee.variables.lookup import Covariate
+from gof_gee.variables.shapes import exact
 
-_OFFSET = "the_offset"  # the name of an offset that is no column of the frame
-MOST_LEVELS = 6  # of a group that gets a shape of its own
-_SPLINE_DF = (3, 4, 6, 8)
-_SPLINE_CHARGE = 0.4  # in df, so that a cubic that does as well comes first
-_MOST_VALUES, _MOST_TIMES = 12, 30  # of a number that may become a factor
-_MANY_PAIRS = 12  # of a number and a group, beyond which one shape stands for all
-_RARE = 0.2  # of the commonest value's clusters
-_MANY_ROWS = 100_000  # likewise
-_MOST_PRODUCTS = 200
-_MOST_VARIABLES = 40
+SPLINE_DF = (3, 4, 6)
+MOST_LEVELS = 12  # of a number that may become a factor
+MOST_GROUPS = 6  # that may each get a curve
+SHARED = 0.1  # of the rows: so many at a number's smallest value may get a step of their own
+
+Shape = tuple[ChangeKind, str, tuple[Part, ...]]  # its kind, its words and its main effects
 
 
-def variables_read(known: Variables) -> dict[str, set[str]]:
-    """For the text of each of the formula's factors, the model's variables that it reads."""
-    names = {each.variable.name for each in known.covariates}
-    return {
-        each.code: (set() if each.grouping else names & set(each.names)) or {each.code}
-        for term in known.written[1]
-        for each in term
-    }
+def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
+    """`others` are variables outside the model that may join it."""
+    fit = model.fit
+    covariates = [
+        each for each in fit.variables.covariates if each.form.kind in ("number", "label")
+    ]
+    found = [*joining(model, others), *_time(model), *_offset(model), *_links(model)]
+    for each in covariates:
+        found += [_reshaped(model, each, shape) for shape in _shapes(model, each)]
+    pairs = sorted(combinations(range(len(covariates)), 2), key=lambda pair: pair[::-1])
+    for first, second in pairs[:MAX_DEFAULT_TERMS]:
+        one, other = covariates[first], covariates[second]
+        found.append(_product(model, one, other))
+        if len(pairs) <= MAX_DEFAULT_TERMS:
+            found += [*_by_group(model, one, other), *_by_group(model, other, one)]
+    found += [*_cluster_means(model), *_unequal_slopes(model)]
+    if lacks_intercept(fit):  # the columns of a spline or a factor presume one
+        found = [each for each in found if each.kind in ("curvature", "cubic", "log", "variable")]
+        found = [each for each in found if not any(p.categorical for t in each.add for p in t)]
+        found.append(Change("intercept", "an intercept", add=((),)))
+    return found
 
 
-class Candidates:
-    """`residual` is the fit's solved residual, which places a step."""
+def _mains(model: Model, name: str) -> list[Term]:
+    return [term for term in model.terms if model.fit.design.reads(term) == {name}]
 
-    def __init__(self, fit: Fit, residual: Array | None = None) -> None:
-        self.fit, self.known, self.model = fit, fit.variables, Model.of(fit)
-        self._residual = residual
-        usable = (each for each in self.known.covariates if each.form.kind in ("number", "label"))
-        self.covariates = list(usable)[:_MOST_VARIABLES]
-        self._reads = variables_read(self.known)
 
-    def reads(self, codes: Codes) -> set[str]:
-        return set().union(*(self._reads[each] for each in codes))
+def _can_be_factor(model: Model, variable: Variable) -> bool:
+    count = len(variable.distinct)
+    if not 2 < count <= MOST_LEVELS:
+        return False
+    return bool(model.fit.observations.count_in(variable.codes, count).min() >= 3)
 
-    @cached_property
-    def _plain(self) -> dict[str, Part]:
-        return {c.variable.name: parts.as_it_is(c, self.known) for c in self.covariates}
 
-    def part(self, covariate: Covariate) -> Part:
-        return self._plain[covariate.variable.name]
+def _shapes(model: Model, covariate: Covariate) -> Iterator[Shape]:
+    known, variable, count = model.fit.variables, covariate.variable, len(covariate.form.distinct)
+    if covariate.form.kind != "number" or count < 3:
+        return
+    name = variable.name
+    mains = _mains(model, name)
+    if all(len(model.terms[each]) == 1 for each in mains):  # no powers beside a spline
+        of = name if covariate.form is variable or variable.kind != "number" else covariate.code
+        yield "curvature", f"a square in {of}", parts.powers(covariate, 2, known)
+        if count > 4:
+            yield "cubic", f"a cubic in {of}", parts.powers(covariate, 3, known)
+    if variable.kind != "number" or not known.has(name):
+        return
+    if log := variable.logarithm(2):
+        words = f"the log of {name}" if log is np.log else f"the log of 1 + {name}"
+        yield "log", words, (parts.logarithm(variable, log),)
+    for df in SPLINE_DF:
+        if count > df + 1:
+            yield "spline", f"a spline in {name} ({df} df)", (parts.spline(variable, df, known),)
+    if count > 3 and _can_be_factor(model, variable):
+        yield "factor", f"{name} as a factor", (parts.levels(f"C({quote(name)})", variable, known),)
+    lowest = variable.distinct[0]
+    if count > 3 and (variable.values == lowest).mean() >= SHARED and len(mains) == 1:
+        code = parts.arithmetic(f"1 * ({quote(name)} > {exact(lowest)})", known)
+        own = (
+            parts.of_model(mains[0][0], model.fit),
+            parts.number(code, 1.0 * (variable.values > lowest)),
+        )
+        yield "step", f"a step in {name} above {variable.describe(lowest)}", own
 
-    @cached_property
-    def numbers(self) -> list[Covariate]:
-        """The variables that can take a shape."""
-        return [c for c in self.covariates if c.form.kind == "number" and len(c.form.distinct) > 2]
 
-    @cached_property
-    def groups(self) -> list[Covariate]:
-        return [
-            each
-            for each in self.covariates
-            if len(each.form.distinct) <= (MOST_LEVELS if each.form.kind == "label" else 2)
-        ]
+def _tidied(model: Model, change: Change) -> Change:
+    """Without terms that it would add twice, or that the model has and keeps."""
+    add = list({frozenset(each.code for each in term): term for term in change.add}.items())
+    again = [t for t in change.remove if frozenset(each.code for each in t) in dict(add)]
+    remove = tuple(term for term in change.remove if term not in again)
+    return replace(change, add=tuple(t for _, t in add if not model.has(t)), remove=remove)
 
-    def can_be_factor(self, variable: Variable) -> bool:
-        count, fit = len(variable.distinct), self.fit
-        if not 2 < count <= (_MOST_TIMES if is_time(fit, variable) else _MOST_VALUES):
-            return False
-        return bool(fit.observations.count_in(variable.codes, count).min() >= 3)
 
-    def shapes(self, covariate: Covariate) -> list[Shape]:
-        variable, count = covariate.variable, len(covariate.form.distinct)
-        shapes = [
-            parts.polynomial(covariate, degree) for degree in (2, 3) if count > 2 * degree - 2
-        ]
-        if variable.kind != "number" or not self.known.has(variable.name):
-            return shapes
-        if log := variable.logarithm(2):
-            shapes.append(parts.logarithm(variable, log))
-        degrees = range(3, 7) if count <= _MOST_VALUES else _SPLINE_DF
-        spline = parts.b_spline if self.known.has("cr") else parts.spline
-        shapes += [spline(variable, df) for df in degrees if count > df + 1]
-        if count > 3 and self.can_be_factor(variable):
-            shapes.append(parts.factor(variable, self.known))
-        if 4 < count <= _MOST_VALUES:
-            sizes = self.fit.observations.count_in(variable.codes, count)
-            common = np.flatnonzero(sizes > _RARE * sizes.max())
-            if 3 < len(common) == np.ptp(common) + 1 < count:
-                shapes.append(parts.merged_factor(variable, *variable.distinct[common[[0, -1]]]))
-        return shapes
-
-    def __iter__(self) -> Iterator[Change]:
-        every = {each.variable.name: self.shapes(each) for each in self.numbers}
-        for each in self.numbers:
-            for shape in [*every[each.variable.name], *self._steps(each)]:
-                charge = _SPLINE_CHARGE if shape.kind == "spline" else shape.searched
-                yield replace(self._reshaped(each, shape), searched=charge)
-        pairs = sorted(combinations(range(len(self.covariates)), 2), key=lambda pair: pair[::-1])
-        for pair in pairs[:_MOST_PRODUCTS]:
-            yield self._multiplied([self.covariates[at] for at in pair])
-        few = len(self.numbers) * len(self.groups) <= _MANY_PAIRS
-        few &= self.fit.n_observations <= _MANY_ROWS
-        for each in self.numbers:
-            shapes = every[each.variable.name]
-            current = [shape for shape in shapes if self._is_current(shape, each)]
-            usual = [each for each in shapes if each.kind != "cubic"]
-            smallest = [s for s in shapes if s.kind == "spline"][:1] or shapes[:1]
-            chosen = dict.fromkeys([*current, *(usual if few else smallest)])
-            for other in self.covariates:
-                wanted = chosen if any(other is group for group in self.groups) else current
-                yield from (self._by_group(each, s, other) for s in wanted if other is not each)
-        yield from self.with_time()
-        yield from self._three_way()
-        yield from self._offset()
-        yield from self._cluster_means()
-
-    def _mains(self, name: str) -> list[Codes]:
-        return [each for each in self.model.terms if self.reads(each) == {name}]
-
-    def _is_current(self, shape: Shape, covariate: Covariate) -> bool:
-        mains = set(self._mains(covariate.variable.name))
-        return mains == {(each.code,) for each in shape.parts} != {(covariate.code,)}
-
-    def _reshaped(
-        self, covariate: Covariate, shape: Shape, group: Covariate | None = None
-    ) -> Change:
-        """The variable in a new shape, also in the products that held its old one."""
-        name, own = covariate.variable.name, [each.code for each in shape.parts]
-        line, by_code = formulas.quote(name), {each.code: each for each in self._plain.values()}
-        add: list[NewTerm] = [(each,) for each in shape.parts]
-        remove = [each for each in self._mains(name) if each not in [(code,) for code in own]]
-        bent: dict[NewTerm, bool] = {}  # for each set of partners, whether it gets the new shape
-        for term in self.model.terms:
-            mine = [code for code in term if self._reads[code] == {name}]
-            rest = [by_code.get(code) for code in term if code not in mine]
-            others = tuple(each for each in rest if each is not None)
-            if len(mine) != 1 or not rest or len(others) < len(rest) or mine[0] in own:
-                continue
+def _reshaped(model: Model, covariate: Covariate, shape: Shape) -> Change:
+    """Powers and steps join the line. Any other shape replaces it, also in products."""
+    (kind, words, own), name, reads = shape, covariate.variable.name, model.fit.design.reads
+    add: list[NewTerm] = [(each,) for each in own]
+    remove = []
+    for term in model.terms if kind in ("log", "spline", "factor") else ():
+        rest = [each for each in term if reads((each,)) != {name}]
+        if len(rest) == len(term) - 1:
             remove.append(term)
-            bent[others] = bent.get(others, False) or mine[0] != line or not shape.spans_line
-        for others, whole in bent.items():
-            if whole:
-                add += [(each, *others) for each in shape.parts]
-            elif group is None or others != (self.part(group),):
-                add.append((parts.number(line, covariate.variable.values), *others))
-        tested = {"curvature": f"I({covariate.code} ** 2)", "log": own[0]}.get(shape.kind)
-        return Change(shape.kind, shape.words, (name,), (*add,), (*remove,), shape.searched, tested)
+            add += [(each, *(parts.of_model(f, model.fit) for f in rest)) for each in own]
+    return _tidied(model, Change(kind, words, (name,), tuple(add), tuple(remove)))
 
-    def _by_group(self, covariate: Covariate, shape: Shape, group: Covariate) -> Change:
-        change, other = self._reshaped(covariate, shape, group), group.variable.name
-        products = [(each, self.part(group)) for each in shape.parts]
-        return replace(
-            change,
-            kind="shape by group",
-            words=f"{shape.words}, differing {_by(group)}",
-            variables=(covariate.variable.name, other),
-            add=(*change.add, *self._missing([group]), *products),
-            tested_as=None,
+
+def _missing(model: Model, covariate: Covariate) -> list[NewTerm]:
+    if _mains(model, covariate.variable.name):
+        return []
+    return [(parts.as_it_is(covariate, model.fit.variables),)]
+
+
+def _product(model: Model, one: Covariate, other: Covariate) -> Change:
+    names = one.variable.name, other.variable.name
+    term = tuple(parts.as_it_is(each, model.fit.variables) for each in (one, other))
+    add = (*_missing(model, one), *_missing(model, other), term)
+    return _tidied(
+        model, Change("interaction", f"the product of {' and '.join(names)}", names, add)
+    )
+
+
+def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[Change]:
+    """The variable's curve, or a new one, for each group. A factor of times may have a slope."""
+    fit, name = model.fit, covariate.variable.name
+    if len(group.form.distinct) > (MOST_GROUPS if group.form.kind == "label" else 2):
+        return
+    mains = tuple(parts.of_model(term[0], fit) for term in _mains(model, name) if len(term) == 1)
+    shapes = [each for each in _shapes(model, covariate) if each[0] in ("curvature", "factor")]
+    if covariate.form.kind == "number" and sum(each.width for each in mains) > 1:
+        shapes = [("spline", f"the curve in {name}", mains)]
+    elif (
+        covariate.form.kind == "label"
+        and fit.variables.has(name)
+        and is_time(fit, covariate.variable)
+    ):
+        time = Variable.of(name, fit.variables.column(name))
+        if time.kind == "number":
+            term = parts.number(quote(name), time.values), parts.as_it_is(group, fit.variables)
+            words = f"a slope in {name}, differing by {group.variable.name}"
+            yield _tidied(
+                model, Change("shape by group", words, (name, group.variable.name), (term,))
+            )
+    for shape in shapes:
+        change = _reshaped(model, covariate, shape)
+        products = [(each, parts.as_it_is(group, fit.variables)) for each in shape[2]]
+        names = name, group.variable.name
+        # A product of the two that the model has would repeat a part of the new one.
+        remove = [*change.remove, *(t for t in model.terms if fit.design.reads(t) == set(names))]
+        yield _tidied(
+            model,
+            Change(
+                "shape by group",
+                f"{shape[1]}, differing by {group.variable.name}",
+                names,
+                (*change.add, *((each,) for each in shape[2]), *_missing(model, group), *products),
+                tuple(dict.fromkeys(remove)),
+            ),
         )
 
-    def _missing(self, covariates: list[Covariate]) -> list[NewTerm]:
-        return [(self.part(each),) for each in covariates if not self._mains(each.variable.name)]
 
-    def _multiplied(self, covariates: list[Covariate]) -> Change:
-        names, own = tuple(c.variable.name for c in covariates), [*map(self.part, covariates)]
-        add = [*self._missing(covariates), *combinations(own, 2), *combinations(own, 3)]
-        tested = ":".join(each.code for each in covariates)
-        words = f"the product of {', '.join(names[:-1])} and {names[-1]}"
-        return Change("interaction", words, names, (*add,), tested_as=tested)
+def _entering(model: Model, variable: Variable) -> Part:
+    known = model.fit.variables
+    if variable.kind == "label":
+        return parts.levels(quote(variable.name), variable, known)
+    if variable.kind == "number":
+        return parts.number(quote(variable.name), variable.values)
+    return parts.in_days(variable, known)
 
-    def _three_way(self) -> Iterator[Change]:
-        paired = {frozenset(self.reads(each)) for each in self.model.terms}
-        for three in combinations(self.covariates[:8], 3):
-            names = [each.variable.name for each in three]
-            if sum(frozenset(pair) in paired for pair in combinations(names, 2)) > 1:
-                yield self._multiplied(list(three))
 
-    def with_time(self) -> Iterator[Change]:
-        """A time that the model holds as a factor may have a slope by group. One that it lacks may
-        join it."""
-        occasions = self.fit.occasions
-        if occasions is None or not self.known.has(
-            name := self.known.source_of(occasions.variable).name
-        ):
-            return
-        time, code = Variable.of(name, self.known.column(name)), formulas.quote(name)
-        numeric, line = time.kind == "number", parts.number(code, time.values)
-        if name in self._plain:
-            if numeric and self._plain[name].categorical:
-                yield from self._trends_by_group(time, line)
-            return
-        ties = (np.corrcoef(each.variable.values, time.values)[0, 1] for each in self.covariates)
-        if any(abs(each) > 0.9 for each in ties):
-            return
-        shapes = [Shape("time", f"a trend in {name}", (line,))] * numeric
-        if numeric and len(time.distinct) > 5:
-            shapes.append(parts.spline(time, 4))
-        if self.can_be_factor(time):
-            shapes.append(parts.factor(time, self.known))
-        for shape in shapes:
-            yield Change(shape.kind, shape.words, (name,), (shape.parts,))
+def joining(model: Model, names: Sequence[str]) -> Iterator[Change]:
+    for name in names:
+        if name not in model.fit.design.variables:
+            part = _entering(model, model.fit.variables[name])
+            yield Change("variable", f"the variable {name}", (name,), ((part,),))
 
-    def _trends_by_group(self, time: Variable, line: Part) -> Iterator[Change]:
-        trends = [Shape("interaction", f"a slope in {time.name}", (line,))]
-        trends += [parts.spline(time, df) for df in _SPLINE_DF if len(time.distinct) > df + 1]
-        for each in (each for each in self.covariates if each.variable.name != time.name):
-            for shape in trends if each.form.discrete else trends[:1]:
-                words, names = (
-                    f"{shape.words}, differing {_by(each)}",
-                    (time.name, each.variable.name),
+
+def _time(model: Model) -> Iterator[Change]:
+    """A time that the model lacks, unless one of its variables all but tells it."""
+    fit, known = model.fit, model.fit.variables
+    if fit.occasions is None or not known.has(name := known.source_of(fit.occasions.variable).name):
+        return
+    time = Variable.of(name, known.column(name))
+    ties = (np.corrcoef(each.values, time.values)[0, 1] for each in fit.design.variables.values())
+    if name in fit.design.variables or any(abs(each) > 0.95 for each in ties):
+        return
+    if time.kind != "label":
+        yield Change("time", f"a trend in {name}", (name,), ((_entering(model, time),),))
+    if _can_be_factor(model, time) or time.kind == "label":
+        part = parts.levels(f"C({quote(name)})", time, known)
+        yield Change("factor", f"{name} as a factor", (name,), ((part,),))
+
+
+def _offset(model: Model) -> Iterator[Change]:
+    fit = model.fit
+    offset = fit.offset[:: fit.thresholds]
+    if np.ptp(offset) > 0:
+        code, columns = "the_offset", {"the_offset": offset}
+        for text, form in (("np.log({})", np.log), ("{}", np.asarray)):
+            if name := fit.variables.name_of(offset, form):  # type: ignore[arg-type]
+                code, columns = text.format(quote(name)), {}
+        add = ((parts.number(code, offset),),)
+        yield Change(
+            "offset", "a coefficient other than 1 for the offset", (), add, columns=columns
+        )
+
+
+def _links(model: Model) -> Iterator[Change]:
+    fit = model.fit
+    binomial = fit.kind.law.form == "binomial"
+    if np.ptp(fit.offset) > 0 or (fit.is_binary and not binomial) or not fit.outcome.ordered:
+        return  # the link is what makes this a model of rates, or of a risk ratio
+    kinds = [links.Logit, links.Probit, links.CLogLog] if binomial else [links.Log, links.Identity]
+    if binomial or np.quantile(fit.mean, 0.25) > 0:
+        for kind in kinds:
+            if kind is not type(fit.family.link) and issubclass(kind, tuple(fit.family.links)):
+                yield Change("link", f"the {kind.__name__} link", link=kind())
+
+
+def _cluster_means(model: Model) -> Iterator[Change]:
+    """A working correlation misfits if an effect differs within and between clusters."""
+    fit = model.fit
+    for at, each in enumerate([] if fit.assumes_independence else varying_covariates(fit)):
+        if each.form.kind == "number":
+            name, (code, values) = each.variable.name, cluster_mean(fit, each)
+            columns = {} if code else {f"cluster_mean_{at}": values}
+            add = ((parts.number(code or f"cluster_mean_{at}", values),),)
+            yield Change(
+                "cluster mean", f"the cluster's mean of {name}", (name,), add, columns=columns
+            )
+
+
+def _unequal_slopes(model: Model) -> Iterator[Change]:
+    fit = model.fit
+    if fit.is_ordinal and fit.thresholds > 1 and fit.dropout is None:
+        for name in fit.design.variables:
+            if name not in model.unequal and fit.variables.has(name) and _mains(model, name):
+                yield Change(
+                    "unequal slopes", f"slopes of {name} that differ by threshold", (name,)
                 )
-                yield Change("shape by group", words, names, ((*shape.parts, self.part(each)),))
-
-    def _steps(self, covariate: Covariate) -> list[Shape]:
-        variable = covariate.variable
-        plain = variable.kind == "number" and self.known.has(variable.name)
-        if self._residual is None or not plain or len(variable.distinct) < 5:
-            return []
-        ends = likeliest_step(self.fit, variable, self._residual)
-        return [] if ends is None else [parts.step(variable, *ends)]
-
-    def _offset(self) -> Iterator[Change]:
-        offset = self.fit.offset[:: self.fit.thresholds]
-        if np.ptp(offset) > 0:
-            forms: dict[str, Any] = {"{}": np.asarray, "np.log({})": np.log}
-            names = ((text, self.known.name_of(offset, form)) for text, form in forms.items())
-            code = next((text.format(formulas.quote(name)) for text, name in names if name), None)
-            add = ((parts.number(code or _OFFSET, offset),),)
-            words = "a coefficient other than 1 for the offset"
-            yield Change("offset", words, add=add, nameless=None if code else {_OFFSET: offset})
-
-    def _cluster_means(self) -> Iterator[Change]:
-        """A working correlation misfits if an effect differs within and between clusters."""
-        fit = self.fit
-        varying = [] if fit.assumes_independence else varying_covariates(fit)
-        key = fit.groups_column if varying else None
-        for at, each in enumerate(c for c in varying if c.form.kind == "number"):
-            name, mean = each.variable.name, fit.observations.mean(each.form.values)
-            code, own = f"cluster_mean_{at}", None
-            if key is not None and self.known.written[0] and self.known.has(name):
-                code = f'I({each.code}.groupby({formulas.quote(key)}).transform("mean"))'
-            else:
-                own = {code: mean}
-            add, words = ((parts.number(code, mean),),), f"the cluster's mean of {name}"
-            yield Change("cluster mean", words, (name,), add, searched=0.5, nameless=own)
-
-    def repairs(self) -> Change:
-        """What an ordinal formula needs for full rank: its thresholds are its intercept."""
-        by_code, add, remove = {each.code: each for each in self._plain.values()}, [], []
-        for term in map(codes_of, self.known.written[1] if self.model.ordinal else ()):
-            own = tuple(by_code[each] for each in term if each in by_code)
-            if term and len(own) == len(term) and all(each.tests for each in own):
-                add.append(own)
-                remove.append(term)
-        return Change("", "", add=(*add,), remove=(*remove,))
-
-
-def _by(covariate: Covariate) -> str:
-    return f"{'by' if covariate.form.discrete else 'with'} {covariate.variable.name}"

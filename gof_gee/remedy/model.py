@@ -1,107 +1,178 @@
-"""A model's formula as a list of terms, and changes to it that keep it tidy and of full rank."""
+"""A change to a model, and the formula and the design that it leads to."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from gof_gee._arrays import Array
+from gof_gee.advice.refit import unequal_variables
+from gof_gee.fit.outcome import Outcome
 from gof_gee.fit.snapshot import Fit
+from gof_gee.remedy import parts
 from gof_gee.remedy.parts import Part
+from gof_gee.report.lead import ChangeKind
 from gof_gee.variables import formula as formulas
+from gof_gee.variables import shapes
+from gof_gee.variables.formula import Term
 
 NewTerm = tuple[Part, ...]
 Codes = tuple[str, ...]  # a term, as the text of its factors
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Change:
-    """A candidate remedy. `variables` are those that it concerns."""
+    """`variables` are those that it concerns. `columns` are values that the frame has no name for."""
 
-    kind: str
+    kind: ChangeKind
     words: str
     variables: tuple[str, ...] = ()
     add: tuple[NewTerm, ...] = ()
-    remove: tuple[Codes, ...] = ()
-    searched: float = 0.0
-    tested_as: str | None = None  # its name in the added-terms test
+    remove: tuple[Term, ...] = ()
     link: Any = None
-    nameless: Any = None  # a dict of values that it reads, and no column of the user's frame holds
+    columns: Mapping[str, Array] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Edit:
-    """A change as text."""
-
-    add: tuple[Codes, ...] = ()
-    remove: tuple[Codes, ...] = ()
-
-    @property
-    def appendix(self) -> str:
-        """What gives the new model when it is appended to the old formula with " + "."""
-        return " - ".join([" + ".join(map(":".join, self.add)), *map(":".join, self.remove)])
-
-    @property
-    def undone(self) -> Edit:
-        return Edit(self.remove, self.add)
-
-
-@dataclass(frozen=True)
-class Model:
-    response: str
-    terms: tuple[Codes, ...]
-    intercept: bool
-    ordinal: bool
-
-    @classmethod
-    def of(cls, fit: Fit) -> Model:
-        left, right = fit.variables.written
-        response = " + ".join(map(formulas.term_name, left)) or formulas.quote(fit.response_name)
-        terms = tuple(codes_of(term) for term in right if term)
-        return cls(response, terms, () in right and not fit.is_ordinal, fit.is_ordinal)
-
-    @property
-    def formula(self) -> str:
-        terms = ["0"] * (not self.intercept) + list(map(":".join, self.terms))
-        return f"{self.response} ~ {' + '.join(terms) or '1'}"
-
-    def has(self, codes: Iterable[str]) -> bool:
-        return set(codes) in map(set, self.terms)
-
-    def edited(self, edit: Edit) -> Model:
-        """New main effects stand where those that they replace stood. Products come last."""
-        kept = [each for each in self.terms if each not in edit.remove]
-        mains = [at for at, each in enumerate(self.terms) if each in edit.remove and len(each) == 1]
-        after = next((at for at, each in enumerate(kept) if len(each) > 1), len(kept))
-        place = sum(each in kept for each in self.terms[: mains[0]]) if mains else after
-        single, products = ([t for t in edit.add if (len(t) > 1) == many] for many in (False, True))
-        return replace(self, terms=(*kept[:place], *single, *kept[place:], *products))
-
-    def spell(
-        self, term: NewTerm, others: Sequence[Codes], kept: Sequence[bool]
-    ) -> list[Codes] | None:
-        """The text of a new term beside `others`, or None if it has none of full rank.
-
-        A formula engine gives a factor a column for every level where the term's margin is not in
-        the formula. Such a term, or one of which only some `kept` pieces add anything, is written
-        with an indicator for each piece instead.
-        """
-        codes, labels = tuple(each.code for each in term), [t for t in term if t.categorical]
-        present = [set(each) for each in others] + [set()] * self.intercept
-        if all(kept) and all(set(codes) - {each.code} in present for each in labels):
-            return [codes]
-        if not all(each.tests for each in labels):
-            return None
-        numbers = [each for each in term if not each.categorical]
-        spelled = []
-        for tests in itertools.compress(itertools.product(*(t.tests for t in labels)), kept):
-            brackets = [f"({each})" for each in tests]
-            inside = [each.code for each in numbers if each.width == 1]
-            beside = [each.code for each in numbers if each.width > 1]
-            spelled.append((*beside, f"I({' * '.join([*(inside or ['1']), *brackets])})"))
-        return spelled
-
-
-def codes_of(term: formulas.Term) -> Codes:
+def codes_of(term: Term | NewTerm) -> Codes:
     return tuple(each.code for each in term)
+
+
+def columns_of(term: NewTerm) -> Array:
+    return shapes.product(*(each.build() for each in term))
+
+
+class Model:
+    """The formula behind a fit, as terms with their columns."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, (left, right) = fit, fit.variables.written
+        self.terms = {term: columns for term, columns in right.items() if term}
+        self._response = " + ".join(map(formulas.term_name, left))
+        self._intercept = right.get(()) if not fit.is_ordinal else None
+        # statsmodels' ordinal formulas need "0 +", under which a factor gets a column too many.
+        self._spells_factors = fit.is_ordinal and fit.variables.layout is None
+
+    @cached_property
+    def unequal(self) -> tuple[str, ...]:
+        """The variables whose slopes differ by threshold."""
+        return unequal_variables(self.fit)
+
+    def unequal_after(self, change: Change) -> tuple[str, ...]:
+        return self.unequal + (change.variables if change.kind == "unequal slopes" else ())
+
+    def has(self, term: NewTerm) -> bool:
+        return any(set(codes_of(term)) == set(codes_of(each)) for each in self.terms)
+
+    def growth(self, change: Change) -> int:
+        """How many coefficients the change adds."""
+        if change.kind == "unequal slopes":
+            return self.new_columns(change).shape[1]
+        added = sum(math.prod(each.width for each in term) for term in change.add)
+        net = added - sum(len(self.terms[term]) for term in change.remove)
+        return net * self.fit.outcome.added(np.ones((1, 1))).shape[1]
+
+    def new_columns(self, change: Change) -> Array:
+        """Those whose score test is the evidence for the change."""
+        fit, design = self.fit, self.fit.variables.design
+        if change.kind == "link":
+            return start_under(change.link, fit)[:, None]
+        if change.kind == "unequal slopes":
+            own = [t for t in self.terms if fit.design.reads(t) == set(change.variables)]
+            columns = design[:, [at for term in own for at in self.terms[term]]]
+            rank = np.linalg.matrix_rank(columns - columns.mean(axis=0))
+            return np.kron(columns[:, -rank:], np.eye(fit.thresholds)[:, 1:])
+        return np.hstack(
+            [columns_of(term) if term else np.ones((len(design), 1)) for term in change.add]
+        )
+
+    def design(self, change: Change) -> tuple[Array, Outcome]:
+        """By row and parameter, and the kind of response that goes with it."""
+        fit, unequal = self.fit, set(self.unequal_after(change))
+        blocks = [
+            (fit.variables.design[:, columns], bool(term) and fit.design.reads(term) <= unequal)
+            for term, columns in fit.variables.written[1].items()
+            if term not in change.remove
+        ]
+        for term in change.add:
+            read = {n for each in term for n in formulas.factor_of(each.code).names}
+            columns = columns_of(term) if term else np.ones((fit.n_observations, 1))
+            blocks.append(
+                (columns, bool(unequal) and set(filter(fit.variables.has, read)) <= unequal)
+            )
+        marks = np.repeat([mark for _, mark in blocks], [each.shape[1] for each, _ in blocks])
+        outcome = fit.outcome.for_columns(marks)
+        return outcome.design(np.hstack([each for each, _ in blocks])), outcome
+
+    def written(self, change: Change) -> list[Codes] | None:
+        """The terms after the change. New main effects stand where those that they replace stood,
+        and products come last. None if the change has no form of full rank."""
+        old = [term for term in self.terms if term not in change.remove]
+        replaced = [at for at, t in enumerate(self.terms) if t in change.remove and len(t) == 1]
+        place = next((at for at, each in enumerate(old) if len(each) > 1), len(old))
+        if replaced:
+            place = sum(each in old for each in list(self.terms)[: replaced[0]])
+        mains = [term for term in change.add if len(term) == 1]
+        every: list[Any] = [*old[:place], *mains, *old[place:]]
+        every += [term for term in change.add if len(term) > 1]
+        spells = self._spells_factors and not self.unequal_after(change)
+        written: list[Codes] = []
+        for term in every:
+            if term in change.add:
+                spelled = self._spelled(term, every, spells)
+            elif (
+                spells
+                and len(term) <= 2
+                and self.fit.variables.names[self.terms[term][0]].endswith("]")
+            ):
+                own = tuple(parts.of_model(each, self.fit) for each in term)
+                is_factor = all(each.categorical for each in own)
+                spelled = (self._spelled(own, every, spells) if is_factor else None) or [
+                    codes_of(term)
+                ]
+            else:
+                spelled = [codes_of(term)]
+            if spelled is None:
+                return None
+            written += spelled
+        return written
+
+    def _spelled(self, term: NewTerm, every: list[Any], spells: bool) -> list[Codes] | None:
+        """A formula engine gives a factor a column for every level where the term's margin is not
+        in the formula. Such a term is written with an indicator for each later level instead."""
+        codes, labels = codes_of(term), [each for each in term if each.categorical]
+        present = [set(), *(set(codes_of(each)) for each in every)]
+        has_margins = all(set(codes) - {each.code} in present for each in labels)
+        if has_margins and not (spells and len(labels) == len(term)):
+            return [codes]
+        if any(len(each.indicators) < each.width for each in labels):
+            return None
+        return list(itertools.product(*(each.indicators or (each.code,) for each in term)))
+
+    def formula(self, change: Change | None = None) -> str:
+        change = change or Change("link", "")
+        terms = list(map(":".join, self.written(change) or []))
+        if self._intercept is None and change.kind != "intercept":
+            own_class = self.fit.is_ordinal and not self._spells_factors
+            terms = terms if own_class else ["0", *terms]
+        response = self._response or formulas.quote(self.fit.response_name)
+        return f"{response} ~ {' + '.join(terms) or '1'}"
+
+    def appendix(self, change: Change) -> str:
+        """What gives the new model when it is appended to the old formula with " + "."""
+        old, new = list(map(codes_of, self.terms)), self.written(change) or []
+        added = [":".join(each) for each in new if each not in old]
+        removed = [":".join(each) for each in old if each not in new]
+        return "1" if change.kind == "intercept" else " - ".join([" + ".join(added), *removed])
+
+
+def start_under(link: Any, fit: Fit) -> Array:
+    """The fit's means on the scale of another link."""
+    if fit.kind.law.form == "binomial":
+        return np.asarray(link(np.clip(fit.mean, 1e-4, 1 - 1e-4)))
+    return np.asarray(link(np.maximum(fit.mean, 0.1 * np.quantile(fit.mean[fit.mean > 0], 0.1))))

@@ -1,135 +1,155 @@
-"""Follow the report's advice until the model is accepted, or nothing helps."""
+"""Take the search's first change, refit and test again, until there is a reason to stop."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError
 from gof_gee._progress import progress_bar
-from gof_gee.remedy.effects import average_effects
-from gof_gee.remedy.pruning import pruned
-from gof_gee.remedy.rating import Rated
-from gof_gee.remedy.stages import Fitter, Stage
+from gof_gee.effects.averages import average_effects, usual_contrasts
+from gof_gee.engine.base import GofTest
+from gof_gee.engine.directions import BestOf, Directions
+from gof_gee.fit import soundness
+from gof_gee.fit.build import FitFailedError
+from gof_gee.fit.snapshot import Fit
+from gof_gee.fitting import rebuild
+from gof_gee.readers import read_fit, unwrap
+from gof_gee.remedy.candidates import joining
+from gof_gee.remedy.model import Model
+from gof_gee.remedy.search import Remedies, Trial, budget
 from gof_gee.report.lead import Later
-from gof_gee.report.path import RefinementPath
-from gof_gee.report.remarks import flagged
-
-_TRIES = 4  # changes, at one step
-_FREE = 2  # steps that replace earlier ones, and do not count toward max_steps
-_RIVAL = 0.7  # of the gain of the change that led to a dead end
-_WORSE = 0.01  # of the first model's deviance
+from gof_gee.report.path import RefinementPath, Stop
+from gof_gee.report.report import GofReport
 
 
+class Examined(Protocol):
+    report: GofReport
+    remedies: Remedies
+
+    def means_like(self, other: Any) -> Any: ...
+
+
+def other_variables(fit: Fit, candidates: Any) -> list[str]:
+    names = (
+        [] if candidates is None else [candidates] if isinstance(candidates, str) else candidates
+    )
+    if not isinstance(names, Iterable) or not all(isinstance(each, str) for each in names):
+        raise GofError(f"candidates must be names of columns of the data, not {candidates!r}.")
+    response = {
+        fit.response_name,
+        *(n for t in fit.variables.written[0] for f in t for n in f.names),
+    }
+    for name in names:
+        if name in response or name == fit.cluster_labels.name:
+            raise GofError(f"candidates names {name!r}, the response or the groups. Leave it out.")
+        if len(fit.variables[name].distinct) < 2:
+            raise GofError(f"The candidate {name!r} is the same in all fitted rows. Leave it out.")
+    return list(dict.fromkeys(names))
+
+
+class OtherVariables(GofTest):
+    """The variables that may join the model. The other tests cannot see that one is missing."""
+
+    name = "candidates"
+    null = "None of the candidate variables adds to the model."
+    question = "a missing variable"
+    adds_nothing = "The model already holds every candidate variable."
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+
+    def directions(self, fit: Fit) -> BestOf:
+        return self.best_of(self._each(Model(fit)))
+
+    def _each(self, model: Model) -> Iterator[tuple[str, Directions]]:
+        for change in joining(model, self.names):
+            yield change.words, self.added_columns(model.new_columns(change))
+
+
+@dataclass
 class Refiner:
-    def __init__(self, fitter: Fitter) -> None:
-        self._fitter = fitter
-        self._failed: list[str] = []
-        self._seen: set[tuple[frozenset[Any], type]] = set()
+    """`examine` runs the report on a fit, given what is left of the budget."""
 
-    def run(self, max_steps: int) -> RefinementPath:
-        fitter, fit, first = self._fitter, self._fitter.fit, self._fitter.first()
+    results: Any
+    fit: Fit
+    weights: str
+    examine: Callable[[Fit, int], Examined]
+    _failed: list[str] = field(default_factory=list)
+    _columns: dict[str, Array] = field(default_factory=dict)
+
+    def run(self, max_steps: int, tolerance: float) -> RefinementPath:
+        rebuild.require_refittable(unwrap(self.results))
+        first = self.fit
+        stages, results, changes = [self.examine(first, budget(first))], self.results, [""]
+        formulas = [first.variables.formula or Model(first).formula()]
         with progress_bar(max_steps, "step", delay=1.0) as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # those of the last model stand in its report
-            stages, exhausted = self._followed(first, max_steps, bar)
-            stages = [*map(self._fitted, pruned(fitter, stages, replaced_only=False))]
-            beyond: list[Stage] = []
-            if 1 < len(stages) <= max_steps and not stages[-1].search.rejected:
-                beyond = self._with_cluster_mean(first, stages[-1])
-            stages += beyond
-        last = stages[-1]
+            while (stopped := _reason_to_stop(stages, max_steps, tolerance)) is None:
+                last = stages[-1]
+                taken = next(
+                    filter(None, (self._take(last, t) for t in last.remedies.trials)), None
+                )
+                if taken is None:
+                    stopped = _dead_end(last, tolerance)
+                    break
+                words, formula, results, fit = taken
+                changes.append(words)
+                formulas.append(formula)
+                stages.append(self.examine(fit, budget(first) + first.rank - fit.rank))
+                bar.update()
+        last, final = stages[-1], stages[-1].remedies.fit
+        link, alpha = type(final.family.link), last.report.alpha
         return RefinementPath.of(
-            changes=["", *(self._words(*pair) for pair in pairwise(stages))],
-            formulas=[
-                fit.variables.formula or first.model.formula,
-                *(s.model.formula for s in stages[1:]),
-            ],
-            reports=[each.search.report for each in stages],
-            result=last.results,
-            link=None if type(last.link) is type(first.link) else type(last.link).__name__,
-            exhausted=exhausted,
-            beyond_the_tests=bool(beyond),
+            changes=changes,
+            formulas=formulas,
+            reports=[each.report for each in stages],
+            result=results,
+            stopped=stopped,
+            link=None if link is type(first.family.link) else link.__name__,
+            unequal=Model(final).unequal,
+            exhausted=stopped == "budget" and len(changes) > max_steps,
             failed=self._failed,
-            effects=Later(
-                lambda: average_effects(fit, last.search.fit, fitter.frame, fitter.names)
-            ),
-            same_view=Later(lambda: last.search.means_like(first.search)),
+            nameless=list(self._columns),
+            effects=Later(lambda: average_effects(first, final)),
+            contrasts=Later(lambda: usual_contrasts(first, final, alpha)),
+            same_view=Later(lambda: last.means_like(stages[0])),
         )
 
-    def _fitted(self, stage: Stage) -> Stage:
-        """If a rewritten model cannot be fitted, the path shows the one that it replaced."""
-        return self._fitter.fitted(stage) or stage.was or stage
+    def _take(self, last: Examined, trial: Trial) -> tuple[str, str, Any, Fit] | None:
+        """The change in words, its formula, and its statsmodels results with their snapshot."""
+        change, model = trial.change, last.remedies.model
+        columns, formula = self._columns | dict(change.columns), model.formula(change)
+        wanted = rebuild.Specification(
+            formula, trial.fit.family, model.unequal_after(change), columns
+        )
+        try:
+            results = rebuild.refit(unwrap(self.results), self.fit, wanted, trial.fit)
+            fit = read_fit(results, self.weights)
+            if not soundness.is_solved(fit, converged=True):
+                raise FitFailedError("the fit did not converge")
+        except FitFailedError:
+            self._failed.append(change.words)
+            return None
+        self._columns = columns
+        return change.words, formula, results, fit.relabelled(occasions=self.fit.occasions)
 
-    def _followed(self, first: Stage, max_steps: int, bar: Any) -> tuple[list[Stage], bool]:
-        """The path that the advice leads along, and whether `max_steps` cut it short."""
-        stages = closest = [first]
-        for _ in range(max_steps + min(max_steps, _FREE)):
-            if not stages[-1].search.rejected:
-                break
-            if (following := next(self._onward(stages[-1]), None)) is None:
-                return self._from_dead_end(stages, closest), False
-            longer = pruned(self._fitter, [*stages, following], replaced_only=True)
-            if len(longer) > max_steps + 1:
-                break
-            stages, closest = longer, max(closest, longer, key=lambda path: path[-1].likelihood)
-            bar.update(len(stages) - 1 - bar.n)
-        return stages, stages[-1].search.rejected
 
-    def _from_dead_end(self, stages: list[Stage], closest: list[Stage]) -> list[Stage]:
-        """One of the next best changes may do in the place of the last. If none does, a path that
-        fits worse than the first model has nothing to show, and gives way to the `closest`."""
-        if (taken := stages[-1].step) is None:
-            return stages
-        earlier = [*stages[:-2], self._fitted(stages[-2])]
-        # A much weaker change could end the rejection only by chance.
-        rivals = [each for each in earlier[-1].search.ranked if each.gain > _RIVAL * taken.gain]
-        other = next((s for s in self._onward(earlier[-1], rivals) if not s.search.rejected), None)
-        first = stages[0].likelihood
-        if other is None and stages[-1].likelihood < first - _WORSE * abs(first):
-            return closest
-        return [*earlier, other or stages[-1]]
+def _reason_to_stop(stages: list[Examined], max_steps: int, tolerance: float) -> Stop | None:
+    report = stages[-1].report
+    if not report.can_reject:
+        return "cannot test"
+    if report.pvalue > report.alpha:
+        return "not rejected"
+    if len(stages) > 1 and report.misfit["estimate"] < tolerance:
+        return "slight"
+    return "budget" if len(stages) > max_steps else None
 
-    def _with_cluster_mean(self, first: Stage, last: Stage) -> list[Stage]:
-        """A working correlation favours changes that fit the differences within clusters. Where
-        those between them are the larger fault, the path would predict a new cluster no better."""
-        if "within_between" not in (each.name for each in flagged(last.search.report)):
-            return []
-        means = [each for each in last.search.ranked if each.change.kind == "cluster mean"]
-        stage = next(self._onward(last, sorted(means, key=lambda each: -each.plain_gain)), None)
-        if stage is None or stage.search.rejected:
-            return []
-        return [stage] * (stage.likelihood - last.likelihood > last.likelihood - first.likelihood)
 
-    def _onward(self, last: Stage, among: list[Rated] | None = None) -> Iterator[Stage]:
-        """The models not yet seen that the best changes lead to."""
-        seen, among = self._seen, last.search.ranked if among is None else among
-        seen.add((frozenset(last.model.terms), type(last.link)))
-        helping = [each for each in among if each.helps and each.change.words not in self._failed]
-        for step in helping[:_TRIES]:
-            model, link = last.changed_by(step)
-            if (frozenset(model.terms), type(link)) in seen:
-                continue
-            if (stage := self._fitter.after(last, step)) is None:
-                self._failed.append(step.change.words)
-            else:
-                yield stage
-
-    def _words(self, before: Stage, after: Stage) -> str:
-        """The step in words, with the products that it took over from steps that it replaced."""
-        assert after.step is not None
-        fitter, change = self._fitter, after.step.change
-        old, own = fitter.subjects(before), set(change.variables)
-        held = set().union(*old)
-        mains = (term for term in after.model.terms if len(term) == 1)
-        shape = {term[0] for term in mains if fitter.reads(term) <= own}
-        products: dict[frozenset[str], bool] = {}  # and whether they hold the step's new shape
-        for term in after.model.terms:
-            names = fitter.reads(term)
-            if len(names) > 1 and names not in old and names & held - own:
-                products[names] = products.get(names, False) or bool(shape & set(term))
-        by = sorted({n for names, shaped in products.items() if shaped for n in names & held} - own)
-        joint = " and by " if "differing" in change.words else ", differing by "
-        words = change.words + (joint + " and by ".join(by) if by else "")
-        plain = (" and ".join(sorted(names)) for names, shaped in products.items() if not shaped)
-        return ", with the product of ".join([words, *plain])
+def _dead_end(last: Examined, tolerance: float) -> Stop:
+    if last.report.misfit["estimate"] < tolerance:
+        return "slight"
+    return "budget" if last.remedies.is_held_back_by_budget else "nothing helps"

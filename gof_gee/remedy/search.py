@@ -1,166 +1,200 @@
-"""The wide search that advises. It stands apart from the tests, so it costs them no power."""
+"""The search for the next change. It stands apart from the tests, so it costs them no power.
+
+The whole of it is stated in docs/methods.md, under "The search".
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cache, cached_property
-from operator import itemgetter
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gof_gee.core import reference
-from gof_gee.diagnostics import means
-from gof_gee.diagnostics.standard_errors import changed_conclusions
+from gof_gee._arrays import Array
 from gof_gee.engine.analysis import Analysis
-from gof_gee.remedy import misfit
-from gof_gee.remedy.model import Change, Model
-from gof_gee.remedy.ranking import rank
-from gof_gee.remedy.rating import Rated, Rater
-from gof_gee.remedy.view import View, view_of
-from gof_gee.report.content import tested_terms
-from gof_gee.report.lead import FRAGILE, Later, Lead
-from gof_gee.report.report import GofReport
+from gof_gee.engine.directions import Directions
+from gof_gee.engine.search import score_search
+from gof_gee.fit import solver
+from gof_gee.fit.build import usable_solution
+from gof_gee.fit.covariates import follows_time
+from gof_gee.fit.snapshot import Fit
+from gof_gee.fit.studies import information_count
+from gof_gee.remedy.candidates import candidates
+from gof_gee.remedy.folds import folds_of, left_out_deviance
+from gof_gee.remedy.model import Change, Model, start_under
 
-_MOST_SHOWN = 10  # changes beyond those of the added-terms test
-_AMPLE = 100  # columns
-_PLAIN = 12  # a chi-square that no search of noise would find
+CLUSTERS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT, MOST_ADDED = 3, 15, 12
+SHORTLIST = 3
+_MOST_SHOWN = 30
 
 
-class Search:
-    """Everything that follows from one report, worked out as it is asked for."""
+def budget(fit: Fit) -> int:
+    """How many coefficients the search may add in all."""
+    by_events = information_count(fit) / EVENTS_PER_COEFFICIENT
+    return int(max(min(fit.n_clusters / CLUSTERS_PER_COEFFICIENT, by_events, MOST_ADDED), 1))
 
-    def __init__(self, analysis: Analysis, report: GofReport) -> None:
-        self.fit, self._analysis, self._tests = analysis.source, analysis, report
-        self.rejected = report.pvalue <= report.alpha
-        self._rank = cache(rank)
 
-    @property
-    def report(self) -> GofReport:
-        return replace(
-            self._tests,
-            _suggestions=Later(self.suggestions),
-            _misfit=Later(lambda: self.misfit),
-            _errors=Later(lambda: changed_conclusions(self.fit, self._tests.alpha)),
-            _fit=self.fit,
-            _lead=Later(self.lead),
-            _means=Later(lambda: means.means_along(self.fit, *self.view)),
-        )
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A change, the model refitted with it, and the deviance of each cluster when left out."""
 
-    @cached_property
-    def rater(self) -> Rater:
-        """That of the fit's twin, unless it finds no help for a rejected model."""
-        analysis, rater = self._analysis, Rater(self._analysis.twin)
-        if self.rejected and analysis.twin is not analysis:
-            return rater if any(each.helps for each in self._rank(rater)) else Rater(analysis)
-        return rater
+    change: Change
+    fit: Fit
+    deviance: Array
 
-    @property
-    def ranked(self) -> list[Rated]:
-        return self._rank(self.rater)
 
-    @property
-    def best(self) -> Rated | None:
-        return self.ranked[0] if self.rejected and self.ranked and self.ranked[0].helps else None
+class Remedies:
+    """`room` is what is left of the budget, and `others` are variables that may join the model."""
+
+    def __init__(
+        self, analysis: Analysis, room: int | None = None, others: Sequence[str] = ()
+    ) -> None:
+        self._analysis, self._others = analysis, others
+        self.fit = analysis.source
+        self.room = budget(self.fit) if room is None else room
 
     @cached_property
-    def misfit(self) -> pd.Series:
-        extreme = misfit.has_extreme_means(self.fit)
-        ranked = self.ranked if self.rejected or extreme else []
-        if ranked and ranked[0].helps:
-            size = self._misfit_given(ranked[0])
-        else:
-            size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, []))
-        for each in ranked:
-            # At extreme means a bend that the data only hint at could be a large misfit.
-            hinted = extreme and each.change.kind == "log" and each.gain > each.cost > 0
-            if each.moved is not None and (hinted or (each.helps and each is not ranked[0])):
-                size = misfit.at_least(size, self.fit, each, trusted=False)
-        return size
+    def model(self) -> Model:
+        return Model(self.fit)
 
-    def _misfit_given(self, best: Rated) -> pd.Series:
-        plain = best.statistic > _PLAIN
-        # No curve imitates a step. In a very large fit the fixed set has no room for all products.
-        first = [best] if plain and best.change.kind == "step" else []
-        if misfit.most_columns(self.fit) < _AMPLE:
-            clear = [r for r in self.ranked if r.add and r.helps and r.statistic > _PLAIN]
-            leaders = {frozenset(r.change.variables): r for r in reversed(clear)}
-            first = [each for each in clear if each in leaders.values()]
-        size = misfit.measure(self.fit, self.rater, misfit.wide_step(self.rater, first))
-        # The noise of many columns between clusters can drown a misfit that is beyond doubt.
-        sure = self.rater.measured(best)
-        if not sure.helps or sure.moved is None:
-            return size
-        return misfit.at_least(size, self.fit, sure, trusted=plain and sure.change.link is None)
+    @cached_property
+    def scored(self) -> pd.DataFrame:
+        """Each candidate's score test, in the order of its statistic less df times log(clusters)."""
+        analysis, model, fit = self._analysis, self.model, self.fit
+        changes = [
+            each
+            for each in candidates(model, self._others)
+            if (each.add or each.kind in ("link", "unequal slopes"))
+            and model.growth(each) <= 2 * MOST_ADDED
+            and self._can_be_written(each)
+        ]
+        sets = ((each.words, self._directions(each)) for each in changes)
+        search = score_search(analysis, sets, "auto", analysis.most_df())
+        table = search.table.assign(change=pd.Series(search.about, dtype=object))
+        table["growth"] = [model.growth(each) for each in search.about]
+        table["merit"] = table["statistic"] - table["df"] * np.log(fit.n_clusters)
+        table["clear"] = (table["merit"] > 0) & (table["pvalue"] <= analysis.alpha)
+        return table.sort_values("merit", ascending=False, kind="stable", ignore_index=True)
 
-    def formula(self, rated: Rated) -> str | None:
-        if not self.fit.variables.written[0] or rated.change.nameless:
+    def _can_be_written(self, change: Change) -> bool:
+        """A column of the frame hides a formula's function of the same name."""
+        written = self.model.written(change)
+        called = (each.code.partition("(")[0] for t in change.add for each in t if "(" in each.code)
+        hidden = any(self.fit.variables.has(name.partition(".")[0]) for name in called)
+        return written is not None and not hidden
+
+    def _directions(self, change: Change) -> Directions:
+        fit = self.fit
+        read = [fit.design.variables.get(name) for name in change.variables]
+        timed = change.kind != "cluster mean" and None not in read
+        timed = timed and follows_time(fit, [each for each in read if each is not None])
+        return Directions(self.model.new_columns(change), True, change, by_design=timed)
+
+    @cached_property
+    def trials(self) -> list[Trial]:
+        """The shortlisted changes that predict left-out clusters better, the one to take first.
+
+        That is the simplest whose deviance is within a standard error of the smallest.
+        """
+        table = self.scored[self.scored["clear"] & (self.scored["growth"] <= self.room)]
+        changes, simple = table["change"], table["growth"] <= self._per_column
+        by_kind = changes[simple].groupby([each.kind for each in changes[simple]], sort=False)
+        shortlist = dict.fromkeys([*changes[:SHORTLIST], *by_kind.first()[: SHORTLIST + 1]])
+        helping = [each for each in map(self._tried, shortlist) if each is not None]
+        if not helping and len(changes) > len(shortlist):
+            rest = [each for each in changes if each not in shortlist][:SHORTLIST]
+            helping = [each for each in map(self._tried, rest) if each is not None]
+        helping.sort(key=lambda each: each.deviance.sum())
+        near = [each for each in helping if _within_one_se(each.deviance - helping[0].deviance)]
+        near.sort(key=self._complexity)
+        return [*near, *(each for each in helping if each not in near)]
+
+    @property
+    def _per_column(self) -> int:
+        return self.fit.outcome.added(np.ones((1, 1))).shape[1]
+
+    def _complexity(self, trial: Trial) -> tuple[int, bool]:
+        """A link adds no coefficient, but changes what all of them mean."""
+        return trial.fit.rank, trial.change.kind == "link"
+
+    @cached_property
+    def _folds(self) -> Array:
+        return folds_of(self.fit)
+
+    @cached_property
+    def _current(self) -> Fit:
+        """The fit itself. One over planned visits is searched under independence."""
+        if self.fit.instruments is None:
+            return self.fit
+        start = solver.under_independence(self.fit)
+        return usable_solution(start) or start
+
+    @cached_property
+    def _deviance(self) -> float:
+        return float(left_out_deviance(self._current, self._folds).sum())
+
+    def _tried(self, change: Change) -> Trial | None:
+        """None if the refit fails, has a redundant column, or predicts no better."""
+        fit, (design, outcome) = self._current, self.model.design(change)
+        family, start = fit.family, fit.linear_predictor
+        if change.link is not None:
+            family, start = copy.copy(family), start_under(change.link, fit)
+            family.link = change.link
+        rough = solver.with_design(fit, design, start, family=family, outcome=outcome)
+        redundant = design.shape[1] - rough.rank > len(fit.param_names) - fit.rank
+        if redundant or rough.rank - fit.rank > self.room:
             return None
-        return Model.of(self.fit).edited(rated.edit).formula
-
-    def lead(self) -> Lead | None:
-        if not self.rejected:
+        solved = usable_solution(rough)
+        if solved is None:
             return None
-        if (best := self.best) is None:
-            fragile = (each for each in self.ranked if each.lost)
-            return next((Lead(each.change.words, None, kind=FRAGILE) for each in fragile), None)
-        link = _link_name(best.change)
-        return Lead(best.change.words, None if link else self.formula(best), link, best.change.kind)
+        deviance = left_out_deviance(solved, self._folds)
+        return Trial(change, solved, deviance) if deviance.sum() < self._deviance else None
 
-    @cached_property
-    def view(self) -> View:
-        return view_of(self.fit, self._tests, self.best.change if self.best else None)
+    @property
+    def is_held_back_by_budget(self) -> bool:
+        """Whether the best-supported change needs more coefficients than are left."""
+        clear = self.scored[self.scored["clear"]]
+        return bool(len(clear) and clear["growth"].iloc[0] > self.room)
 
-    def means_like(self, other: Search) -> means.Means:
-        return means.means_along(self.fit, *other.view)
+    def suggestions(self, rejected: bool) -> pd.DataFrame:
+        """The rows of `report.suggestions`. The changes that were tried and help come first."""
+        table, model = self.scored, self.model
+        tried = [each.change for each in self.trials] if rejected else []
+        table = table[(table["growth"] <= self.room) & (table["growth"] <= table["df"])]
+        if not rejected:
+            table = table.sort_values(["adjusted_pvalue", "pvalue"], kind="stable")
+        places = [tried.index(each) if each in tried else len(tried) for each in table["change"]]
+        table = table.iloc[np.argsort(places, kind="stable")].head(_MOST_SHOWN)
+        changes: list[Change] = list(table["change"])
+        terms = [model.appendix(each) if each.add else None for each in changes]
+        nearest = next(filter(None, terms), "")
+        columns: dict[str, Any] = {
+            "term": pd.Series([each or nearest for each in terms], dtype=object),
+            "kind": pd.Series([each.kind for each in changes], dtype=object),
+        }
+        for name in ("statistic", "df", "pvalue", "adjusted_pvalue"):
+            columns[name] = table[name].to_numpy()
+        evident = (table["adjusted_pvalue"] <= self._analysis.alpha).to_numpy()
+        columns["significant"] = evident & rejected
+        columns["formula"] = pd.Series([self.formula(each) for each in changes], dtype=object)
+        columns["change"] = pd.Series([each.words for each in changes], dtype=object)
+        columns["link"] = pd.Series([link_name(each) for each in changes], dtype=object)
+        return pd.DataFrame(columns)
 
-    def suggestions(self) -> pd.DataFrame:
-        tested = tested_terms(self._tests)
-        if "added_terms" not in self._tests.results or (tested["kind"] == "named").any():
-            own = self.fit.variables.formula
-            whole = [own and f"{own} + {term}" for term in tested["term"]]
-            return tested.assign(formula=whole, change=tested["term"], link=None)
-        narrow, rows, spare = tested.set_index("term"), [], _MOST_SHOWN
-        nearest = next((each.edit.appendix for each in self.ranked if each.edit.add), None)
-        for rated, found in zip(self.ranked, self._pvalues(), strict=True):
-            change = rated.change
-            if change.tested_as in narrow.index:
-                own_row = narrow.loc[change.tested_as]
-                found |= {name: own_row[name] for name in ("statistic", "df", "pvalue")}
-                found["adjusted_pvalue"] = max(found["adjusted_pvalue"], own_row["adjusted_pvalue"])
-            elif not (rated.helps and spare and nearest):
-                continue
-            spare -= change.tested_as not in narrow.index
-            evident = (
-                self.rejected and rated.helps and found["adjusted_pvalue"] <= self._tests.alpha
-            )
-            row = {"term": rated.edit.appendix or nearest, "kind": change.kind, **found}
-            row |= {"significant": evident, "formula": self.formula(rated), "change": change.words}
-            place = 0.0 if self.rejected and rated.helps else found["adjusted_pvalue"]
-            rows.append(row | {"link": _link_name(change), "place": place})
-        rows.sort(key=itemgetter("place"))  # what does not help is ordered by its evidence
-        table = pd.DataFrame(rows, columns=[*tested, "formula", "change", "link"], dtype=object)
-        return table.astype(tested.dtypes.to_dict())
-
-    def _pvalues(self) -> list[dict[str, Any]]:
-        """Each candidate's score test, on the scale of its own flips (Satterthwaite)."""
-        if not self.ranked:
-            return []
-        mean, degrees = np.array([each.flip_moments for each in self.ranked]).T
-        widths = np.array([len(each.total) for each in self.ranked])
-        starts = np.cumsum(widths) - widths
-        total = np.concatenate([each.total for each in self.ranked])
-        sums = self._analysis.flips.sums(total, np.hstack([r.contributions for r in self.ranked]))
-        found = reference.searched(
-            reference.normal_scores(np.add.reduceat(s**2, starts, axis=1) / mean * degrees, degrees)
-            for s in sums
-        )
-        statistics = np.add.reduceat(total**2, starts) / mean * widths
-        columns = zip(statistics, widths, found.pvalues, found.adjusted, strict=True)
-        names = "statistic", "df", "pvalue", "adjusted_pvalue"
-        return [dict(zip(names, each, strict=True)) for each in columns]
+    def formula(self, change: Change) -> str | None:
+        """None where it could not be pasted: for a fit from arrays, or values without a name."""
+        if not self.fit.variables.written[0] or change.columns:
+            return None
+        return self.model.formula(change)
 
 
-def _link_name(change: Change) -> str | None:
+def _within_one_se(differences: Array) -> bool:
+    return bool(differences.sum() <= np.sqrt(len(differences)) * differences.std())
+
+
+def link_name(change: Change) -> str | None:
     return None if change.link is None else type(change.link).__name__

@@ -19,14 +19,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class CheckResult(TableResult):
-    """`advice` names the change, if one is needed, and what is at stake."""
+    """`advice` names the change, if one is needed, and what is at stake.
+
+    `code` is that change as one expression in `data`, `sm`, `smf`, `np` and `gof_gee`, which has
+    been tried. It is empty where there is no change, or it cannot be written.
+    """
 
     advice: str
+    code: str = ""
+    _pressing: bool = True  # whether the short report mentions it
     _remark: tuple[str, str] = deferred()  # for the report: the finding and the remedy
     _after_the_mean: bool = True  # whether a wrong mean would set the check off too
 
     def _details(self) -> list[Paragraph | Table]:
-        return [*super()._details(), Paragraph(self.advice, label="Advice")]
+        return [*super()._details(), *self._advised("Advice")]
+
+    def _advised(self, label: str, opening: str = "") -> list[Paragraph]:
+        words = Paragraph(opening + self.advice.removesuffix(f"\n{self.code}"), label=label)
+        return [words, Paragraph(self.code, code=True, label=" ")] if self.code else [words]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -31,10 +31,16 @@ class Content:
     _means: Later[Means] | None = None
     _errors: Later[str | None] | None = None
     _saturated: bool = False
+    _review: Later[list[str]] | None = None  # nor has one of release 0.2.0 this
 
     @property
     def pvalue(self) -> float:
         return min(self.adjusted_pvalues.values(), default=math.nan)
+
+    @property
+    def can_reject(self) -> bool:
+        """False if no test applies, or there are too few sign flips for a p-value below `alpha`."""
+        return bool(self.adjusted_pvalues) and 1 / (self.n_resamples + 1) <= self.alpha
 
     @property
     def misfit(self) -> pd.Series:
@@ -52,7 +58,7 @@ class Content:
         """Changes to the model, best first: the `change` in words, and the whole new `formula`.
 
         `term` gives the same model when it is appended to the old formula with " + ". A row with
-        a `link` keeps the formula, and its `term` is the nearest change that keeps the link.
+        a `link`, or with unequal slopes, keeps the formula, and its `term` is the nearest change of the formula.
         `adjusted_pvalue` allows for the search among the candidates. Only rows marked
         `significant` (the model is rejected, and so is the change's absence) rest on evidence.
         """

@@ -27,28 +27,32 @@ def plot_report(report: Content, fig: Figure | None, envelope: bool, rng: Seed) 
 
     fit, quantiles, deletion = report._fit, None, None
     if fit is not None:
-        deletion = influence(fit, "cluster").plot
+        deletion, band = influence(fit, "cluster").plot, envelope and fit.outcome.ordered
         if fit.working.correlation.positive_definite:
-            quantiles = partial(plot_qq, {"": fit}, "pearson", envelope, None, None, rng, fig=None)
+            quantiles = partial(plot_qq, {"": fit}, "pearson", band, None, None, rng, fig=None)
     means = report._means.or_none() if report._means else None
     possible = [
-        None if means is None else means.plot,
-        of_test("deciles"),
-        quantiles,
-        of_test("partition"),
-        of_test("cumulative_residuals"),
-        deletion,
+        (None, None if means is None else means.plot),
+        ("deciles", of_test("deciles")),
+        (None, quantiles),
+        ("partition", of_test("partition")),
+        ("cumulative_residuals", of_test("cumulative_residuals")),
+        (None, deletion),
     ]
-    drawers = [each for each in possible if each is not None]
+    drawers = [(name, draw) for name, draw in possible if draw is not None]
     if not drawers:
         raise NotApplicableError("This report holds nothing to draw. Run res.gof() again.")
-    for letter, draw, ax in zip(ascii_uppercase, drawers, _axes(len(drawers), fig), strict=False):
-        figure = draw(ax=ax)
-        ax.title.set_text(f"{letter}. {ax.get_title()}")
-    verdict = "rejected" if report.pvalue <= report.alpha else "not rejected"
-    verdict = f": {verdict} ({stated(report.pvalue, report.n_resamples)})" * bool(
-        report.adjusted_pvalues
-    )
+    axes = _axes(len(drawers), fig)
+    for letter, (name, draw), ax in zip(ascii_uppercase, drawers, axes, strict=False):
+        figure, title = draw(ax=ax), ax.get_title()
+        if name in report.adjusted_pvalues:  # as in the report's table
+            adjusted = stated(report.adjusted_pvalues[name], report.n_resamples)
+            title = title.replace(report.results[name]._titled(""), f" (adj. {adjusted})")
+        ax.title.set_text(f"{letter}. {title}")
+    verdict = ""
+    if report.can_reject:
+        word = "rejected" if report.pvalue <= report.alpha else "not rejected"
+        verdict = f": {word} ({stated(report.pvalue, report.n_resamples)})"
     figure.suptitle(canvas.plain(report.model["Model"], int(8 * figure.get_figwidth())) + verdict)
     return figure
 

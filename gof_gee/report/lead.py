@@ -5,11 +5,28 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 from gof_gee._errors import GofError, quietly
 
-FRAGILE = "fragile"  # the kind of a change that fits better, but predicts left-out clusters worse
+ChangeKind = Literal[
+    "intercept",
+    "log",
+    "curvature",
+    "cubic",
+    "spline",
+    "factor",
+    "step",
+    "interaction",
+    "shape by group",
+    "variable",
+    "time",
+    "offset",
+    "cluster mean",
+    "unequal slopes",
+    "link",
+    "fragile",  # only in reports of release 0.2.0: it fits better, but predicts worse
+]
 
 Value = TypeVar("Value")
 Holder = TypeVar("Holder")
@@ -75,4 +92,4 @@ class Lead:
     words: str
     formula: str | None
     link: str | None = None
-    kind: str = ""
+    kind: ChangeKind | None = None

@@ -11,7 +11,7 @@ from dataclasses import replace
 from gof_gee._errors import counted
 from gof_gee.report import remarks
 from gof_gee.report.content import Content
-from gof_gee.report.lead import FRAGILE, Lead
+from gof_gee.report.lead import Lead
 from gof_gee.report.results import CumulativeResult, GofResult, PartitionResult, TermsResult
 from gof_gee.report.summary import GAP, WIDTH, Paragraph, Summary, Table, pvalue_text, stated
 
@@ -52,7 +52,7 @@ def _as_many_as_fit(found: list[Paragraph], room: int) -> list[Paragraph]:
             )
     while shown and _lines(shown) + (shown != found) > room:
         shown.pop()
-    more = [_MORE] * (shown != found)
+    more = [] if shown == found else [_MORE]
     labels = [each.label for each in shown]
     shown = [replace(p, label=" ") if p.label in labels[:at] else p for at, p in enumerate(shown)]
     return [GAP, *shown, *more] if found else []
@@ -63,7 +63,7 @@ def _facts(report: Content) -> Paragraph:
     about = [re.sub(_USUAL_LINKS, "", facts["Family"]), facts["Dependence"], facts.get("Response")]
     size = f"{facts['Observations']} rows in {facts['Clusters'].split()[0]} clusters"
     text = f"{', '.join(filter(None, about))}; {size}"
-    occasions = f"; occasions: {facts['Occasions']}" * (facts["Occasions"] != "none")
+    occasions = "" if facts["Occasions"] == "none" else f"; occasions: {facts['Occasions']}"
     return Paragraph(text + occasions if len(text + occasions) <= WIDTH else text)
 
 
@@ -75,15 +75,12 @@ def _verdict(report: Content) -> Paragraph:
     if math.isnan(report.pvalue):
         return Paragraph("There is no overall p-value: no test of the model's fit applies.")
     tests = counted(len(report.adjusted_pvalues), "test")
-    level = f" at the {100 * report.alpha:g}% level" * (report.alpha != 0.05)
+    level = "" if report.alpha == 0.05 else f" at the {100 * report.alpha:g}% level"
     evidence = f"{level} ({stated(report.pvalue, report.n_resamples)}, allowing for {tests})."
     if report.pvalue <= report.alpha:
         return Paragraph(f"The model is rejected{evidence}")
-    if 1 / (report.n_resamples + 1) > report.alpha:
-        few = "clusters" if report.model["Reference"].startswith("all") else "flips (n_resamples)"
-        return Paragraph(
-            f"The model is not rejected{evidence} With so few {few} it never could be."
-        )
+    if not report.can_reject:
+        return Paragraph(f"There is no verdict{evidence} {why_untestable(report)}")
     return Paragraph(f"The model is not rejected{evidence} Tests can miss a fault.")
 
 
@@ -110,38 +107,48 @@ def _lead(report: Content) -> Lead | None:
 
 
 def _remedy(report: Content, *, full: bool) -> Iterator[Paragraph]:
-    lead, slopes = _lead(report), list(unequal_slopes(report))
-    if lead is not None and lead.kind == FRAGILE:
+    lead = _lead(report)
+    slopes = [] if lead and lead.kind == "unequal slopes" else list(unequal_slopes(report))
+    if lead is not None and lead.kind == "fragile":
         yield from held_back(report)
-    elif lead is not None and not (
-        slopes and report.adjusted_pvalues["proportional_odds"] <= report.pvalue
-    ):
+    elif lead is not None:
         if lead.kind == "cluster mean":
             text = "Effects that differ within and between clusters explain the rejection."
             yield Paragraph(text, label="Why")
-        words = _opening(lead) + f", sm.families.links.{lead.link}()" * (lead.link is not None)
-        formula = Paragraph(lead.formula or "", code=True, label=" ")
-        shown = lead.formula is not None and (full or _lines([formula]) <= 2)
+        words = _opening(lead)
+        if lead.link is not None:
+            words += f", sm.families.links.{lead.link}()"
+        formula = Paragraph(
+            lead.formula or "", code=True, label=" ", call=lead.kind == "unequal slopes"
+        )
+        shown = lead.formula is not None and (full or _lines([formula]) <= 2 + formula.call)
         yield Paragraph(
             f"{words}, or res.gof.refine(). This is exploratory{':' if shown else '.'}", label="Try"
         )
-        yield from [formula] * shown
+        if shown:
+            yield formula
     elif report._lead is None:
         terms = report.suggestions.query("significant")["term"]
         yield from (Paragraph(f"Adding {term}.", label="Try") for term in terms[:1])
     elif not slopes:
-        text = "No curve, product or link that was tried helps. Is a variable missing?"
+        text = "No small change that was tried predicts left-out clusters better."
         yield Paragraph(text, label="Try")
     yield from slopes
+    yield Paragraph("res.gof.effect(name) says whether your conclusion stands.", label="Then")
+
+
+def why_untestable(report: Content) -> str:
+    few = "clusters" if report.model["Reference"].startswith("all") else "flips (n_resamples)"
+    return f"With so few {few} the model could never be rejected."
 
 
 def _opening(lead: Lead) -> str:
     words = textwrap.shorten(lead.words, 110, placeholder=" ...")
-    return re.sub(r"^(a|the) ", lambda article: article[0].capitalize(), words)
+    return re.sub(r"^(an?|the|slopes) ", lambda article: article[0].capitalize(), words)
 
 
 def held_back(report: Content) -> Iterator[Paragraph]:
-    if (lead := _lead(report)) is not None and lead.kind == FRAGILE:
+    if (lead := _lead(report)) is not None and lead.kind == "fragile":
         yield Paragraph(
             f"{_opening(lead)} fits better, but predicts left-out clusters worse. Look for extreme "
             "values with res.gof.influence().",
@@ -156,11 +163,10 @@ def unequal_slopes(report: Content) -> Iterator[Paragraph]:
         and report.adjusted_pvalues.get(result.name, 1) <= report.alpha
     ):
         term = textwrap.shorten(result.table["term"].iloc[0], 40, placeholder=" ...")
-        yield Paragraph(
-            f"The slope of {term} differs by threshold, which ordinal_gee cannot fit. Fit a binary "
-            "smf.gee to each split of the response, y > c, and report each.",
-            label="Try",
-        )
+        text = f"The slope of {term} differs by threshold"
+        if getattr(result, "code", ""):
+            text += ': print(report["proportional_odds"].code) fits that'
+        yield Paragraph(f"{text}.", label="Also")
 
 
 def _tests(report: Content) -> Table:

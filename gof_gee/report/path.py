@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from gof_gee._errors import a_few, counted, quietly
 from gof_gee.diagnostics.means import Means
+from gof_gee.report.effect import decimals
 from gof_gee.report.lead import Later
-from gof_gee.report.narrative import held_back, size_and_place, unequal_slopes
+from gof_gee.report.narrative import held_back, size_and_place, unequal_slopes, why_untestable
 from gof_gee.report.remarks import cautions
 from gof_gee.report.report import GofReport
 from gof_gee.report.summary import GAP, Paragraph, ShowsSummary, Summary, Table, pvalue_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Stop = Literal["not rejected", "slight", "nothing helps", "budget", "cannot test"]
 
 _BEYOND_THE_TESTS = (
     "The last step answers the within_between check, which is no part of the overall p-value. It "
@@ -35,11 +39,10 @@ class RefinementPath(ShowsSummary):
     ----------
     steps : DataFrame
         A row per model, the user's first: `change`, `formula`, `pvalue` and `misfit`.
-    formula, result, report
-        The last model's formula, statsmodels results and `GofReport`.
-    accepted : bool
-        Whether the last model is no longer rejected. A saturated model is not rejected.
-    effects : DataFrame
+    result : statsmodels results
+        Of the last model. If a step changed the link, ``result.family`` has it.
+    report : GofReport
+        Of the last model.
     """
 
     steps: pd.DataFrame
@@ -48,11 +51,16 @@ class RefinementPath(ShowsSummary):
     _first: GofReport
     _pvalues: list[str]
     _link: str | None
-    _exhausted: bool
-    _beyond_the_tests: bool
+    _exhausted: bool  # whether max_steps ended it
     _failed: list[str]
     _effects: Later[pd.DataFrame]
     _same_view: Later[Means]
+    _beyond_the_tests: bool = False  # only a path of release 0.2.0 has this
+    # And it has none of these.
+    _stopped: Stop | None = None
+    _contrasts: Later[pd.DataFrame] | None = None
+    _unequal: Sequence[str] = ()
+    _nameless: Sequence[str] = ()
 
     @classmethod
     def of(
@@ -77,11 +85,23 @@ class RefinementPath(ShowsSummary):
 
     @property
     def formula(self) -> str:
+        """The last model's. Pasted on the same data frame, it gives `result`."""
         return str(self.steps["formula"].iloc[-1])
 
     @property
     def accepted(self) -> bool:
+        """Whether the last model is no longer rejected. A saturated model is not rejected."""
         return not self.report.pvalue <= self.report.alpha
+
+    @property
+    def stopped(self) -> Stop:
+        """Why the search ended: "not rejected", "slight", "nothing helps", "budget" (of
+        coefficients, or `max_steps`) or "cannot test"."""
+        if self._stopped is not None:
+            return self._stopped
+        if self.accepted:
+            return "not rejected" if self.report.can_reject else "cannot test"
+        return "budget" if self._exhausted else "nothing helps"
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -93,17 +113,27 @@ class RefinementPath(ShowsSummary):
         return self._effects.value.copy()
 
     def summary(self) -> Summary:
-        """The steps and what they changed: print it, or use `as_html` or `as_latex`."""
+        """The steps and what they changed.
+
+        Returns
+        -------
+        Summary
+            Print it, or use `as_text`, `as_html` or `as_latex`.
+        """
         blocks: list[Paragraph | Table] = [Paragraph(self._verdict())]
         if len(self.steps) > 1:
             changes, sizes = ["the first model", *self.steps["change"][1:]], self.steps["misfit"]
             rows = zip(changes, self._pvalues, sizes, strict=True)
-            cells = [
-                [str(at), c, p or "saturated", f"{m:.2f}"] for at, (c, p, m) in enumerate(rows)
-            ]
+            cells = [[str(at), c, p or "no test", f"{m:.2f}"] for at, (c, p, m) in enumerate(rows)]
             blocks += [GAP, Table(cells, "rlrr", ["step", "change", "p", "misfit"]), GAP]
             link = f", with the {self._link} link" if self._link else ""
             blocks.append(Paragraph(self.formula + link, label="Model", code=True))
+            if self._unequal:
+                text = f"Fitted by gof_gee.OrdinalGEE, with unequal={list(self._unequal)}."
+                blocks.append(Paragraph(text, label=" "))
+            if self._nameless:
+                text = f"Your data have no column for {a_few(self._nameless)}: path.result has it."
+                blocks.append(Paragraph(text, label=" "))
         if self._beyond_the_tests:
             blocks.append(Paragraph(_BEYOND_THE_TESTS))
         if not self.accepted:
@@ -119,46 +149,77 @@ class RefinementPath(ShowsSummary):
         return Summary(f"GEE refinement: {self.steps['formula'].iloc[0]}", blocks)
 
     def _verdict(self) -> str:
-        taken = counted(len(self.steps) - 1, "step")
+        stopped, taken = self.stopped, len(self.steps) - 1
+        opening = f"After {counted(taken, 'step')} the model" if taken else "The model"
+        if stopped == "cannot test" and self.report.adjusted_pvalues:
+            return f"{opening} cannot be tested. {why_untestable(self.report)}"
         if self.accepted:
-            state = "is saturated" if np.isnan(self.report.pvalue) else "is not rejected"
-            if len(self.steps) == 1:
-                return f"The model {state}, so it was left as it is."
-            return f"After {taken} the model {state}."
-        why = "max_steps was reached" if self._exhausted else "no change that was tried helps"
-        if len(self.steps) == 1:
-            return f"The model is rejected, and {why}."
-        return f"After {taken} the model is still rejected, and {why}."
+            state = "is not rejected"
+            if stopped == "cannot test":
+                state = "is saturated" if self.report._saturated else "has no test that applies"
+            return f"{opening} {state}{'' if taken else ', so it was left as it is'}."
+        why = {
+            "slight": "but the misfit that is left is slight",
+            "nothing helps": "and no change that was tried helps",
+            "budget": "and a further change would need more coefficients than the search may add",
+        }[stopped]
+        if self._exhausted:
+            why = "and max_steps was reached"
+        return f"{opening} is {'still ' if taken else ''}rejected, {why}."
 
     def _what_moved(self) -> Iterator[Paragraph | Table]:
-        effects = self._effects.or_none()
-        if effects is None or effects.empty:
+        if self._contrasts is None:
+            table, scale = self._effects.or_none(), "average effect"
+            if table is not None:
+                table = table.head(_MOST_EFFECTS)
+                quantile = special.ndtri(1 - self.report.alpha / 2)
+                margins = {f"{s}_margin": quantile * table[f"{s}_se"] for s in ("before", "after")}
+                table = table.assign(**margins)
+        elif (table := self._contrasts.or_none()) is not None:
+            scale = table.attrs["scale"]
+        if table is None or table.empty:
             return
-        rows = [
-            [str(name), f"{before:.4g}", f"{first:.2g}", f"{after:.4g}", f"{last:.2g}"]
-            for name, before, first, after, last in effects.head(_MOST_EFFECTS).itertuples()
-        ]
-        yield from (
-            GAP,
-            Table(rows, "lrrrr", ["average effect", "before", "SE", "after", "SE"]),
-            GAP,
-        )
-        moved = effects.index[(effects["after"] - effects["before"]).abs() > effects["before_se"]]
+        back: Any = np.exp if "ratio" in scale else np.asarray
+        rows = []
+        for name, row in table.iterrows():
+            ends = {
+                side: back(row[side] + row[f"{side}_margin"] * np.array([0, -1, 1]))
+                for side in ("before", "after")
+            }
+            digits = decimals(min(each[2] - each[1] for each in ends.values()))
+            texts = ([f"{value:,.{digits}f}" for value in each] for each in ends.values())
+            rows.append([str(name), *(f"{one} ({low} to {high})" for one, low, high in texts)])
+        level = f"{100 * (1 - self.report.alpha):g}%"
+        header = [scale, f"before ({level} interval)", f"after ({level} interval)"]
+        yield from (GAP, Table(rows, "lrr", header), GAP)
+        names = pd.Index([str(each).partition(": ")[0] for each in table.index])
+        moved = names[(table["after"] - table["before"]).abs() > table["before_se"]].unique()
         before, after = (
-            np.sign(effects[each]) * (effects[each].abs() > 1.96 * effects[f"{each}_se"])
+            np.sign(table[each]) * (table[each].abs() > table[f"{each}_margin"])
             for each in ("before", "after")
         )
         text = "No effect moved by more than its standard error."
         if len(moved):
             text = f"Moved by more than its standard error: {a_few(moved)}."
         if (before != after).any():
-            changed = a_few(effects.index[before != after])
-            text += f" The conclusion at the 5% level changes for {changed}."
+            changed = a_few(names[before != after].unique())
+            text += (
+                f" The conclusion at the {100 * self.report.alpha:g}% level changes for {changed}."
+            )
         yield Paragraph(text)
 
     @quietly
     def plot(self, fig: Figure | None = None) -> Figure:
-        """Draw observed and fitted means where the first model was worst, before and after."""
+        """Draw observed and fitted means where the first model was worst, before and after.
+
+        Parameters
+        ----------
+        fig : matplotlib Figure, optional
+
+        Returns
+        -------
+        Figure
+        """
         from gof_gee.plots.canvas import panels
 
         assert self._first._means is not None

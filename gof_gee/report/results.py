@@ -154,6 +154,28 @@ class TermsResult(TableResult):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SlopesResult(TermsResult):
+    """If the test rejects, `advice` names the remedy, and `code` is its call, which was tried."""
+
+    advice: str
+    code: str
+
+    def _details(self) -> list[Paragraph | Table]:
+        call = [Paragraph(self.code, code=True, label="Advice")] if self.code else []
+        return [*super()._details(), *call]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SmoothResult(TableResult):
+    """`where` is the place of the largest smoothed residual. `table` has a row per surface."""
+
+    where: str
+
+    def _details(self) -> list[Paragraph | Table]:
+        return [Paragraph(f"Most at {self.where}.", label="Where"), *super()._details()]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PartitionResult(TableResult):
     """`table` has observed and expected totals and a standardized residual for each cell."""
 
@@ -162,7 +184,7 @@ class PartitionResult(TableResult):
         rows = self.table.iloc[(-self.table["residual"].abs()).argsort(kind="stable")[:count]]
         parts = [rows[name] for name in ("region", "occasion") if name in rows]
         if "category" in rows:
-            parts.append([f"category {each:g}" for each in rows["category"]])
+            parts.append([f"category {each}".removesuffix(".0") for each in rows["category"]])
         named = zip(*parts, strict=True)
         return rows.assign(cell=[", ".join(p for p in each if p != "all") for each in named])
 
@@ -173,7 +195,7 @@ class PartitionResult(TableResult):
 
         cells, title = self.worst_cells(_MOST_CELLS), "Partition cells"
         on_two_lines = cells["cell"].str.len().max() > _LONG_LABEL
-        cells = cells.head(_MOST_CELLS - 3 * on_two_lines).sort_index()
+        cells = cells.head(_MOST_CELLS - 3 if on_two_lines else _MOST_CELLS).sort_index()
         if len(cells) < len(self.table):
             title = f"Worst {len(cells)} of {len(self.table):,} cells"
         return plot_cells(cells, self._titled(title), ax)

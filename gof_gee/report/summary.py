@@ -70,10 +70,13 @@ class Paragraph:
     item: bool = False  # one of a list
     code: bool = False
     label: str = ""  # in the margin. A space continues the label before
+    call: bool = False  # Python code that may be broken between its arguments
 
     def as_text(self) -> str:
-        margin = self.label.ljust(_MARGIN) if self.label else "    " * self.code
+        margin = self.label.ljust(_MARGIN) if self.label else ("    " if self.code else "")
         first, later = ("- ", "  ") if self.item else (margin, " " * len(margin))
+        if self.call:
+            return _wrapped_call(self.text, first, later)
         if self.code:  # it breaks only between terms or arguments
             return _wrapped_code(self.text, first, later)
         text = re.sub(r"\bp ([=<]) ", "p\0\\1\0", self.text)  # a p-value stays in one piece
@@ -90,7 +93,7 @@ class Paragraph:
         if self.label:
             label = f'<b style="flex: 0 0 4.2em">{_html(self.label)}</b>'
             return f'<p style="{_STYLE}; display: flex">{label}<span>{text}</span></p>'
-        return f'<p style="{_STYLE}">{"&bull; " * self.item}{text}</p>' if text else ""
+        return f'<p style="{_STYLE}">{"&bull; " if self.item else ""}{text}</p>' if text else ""
 
     def as_latex(self) -> str:
         text = _latex(self.text)
@@ -99,7 +102,7 @@ class Paragraph:
         label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
         if not text:
             return r"\par\smallskip"
-        text = r"\noindent " + r"$\bullet$ " * self.item + label + text
+        text = r"\noindent " + (r"$\bullet$ " if self.item else "") + label + text
         return _ragged(text) if self.code else rf"\par{text}"
 
 
@@ -114,13 +117,22 @@ _STYLE = "margin: 0.3em 0; max-width: 52em"
 
 def _wrapped_code(code: str, first: str, later: str) -> str:
     """A formula breaks before a plus sign. Python stays on one line, so that it can be pasted."""
-    if not code.startswith("gof_gee."):
+    if ".fit(" not in code:
         code = re.sub(r" (?!\+ )", "\0", code)
         code = textwrap.fill(
             code, WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
         )
         return code.replace("\0", " ")
     return first + code
+
+
+def _wrapped_call(code: str, first: str, later: str) -> str:
+    """Inside a call's brackets a line may end anywhere but in a string."""
+    strings = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+    joined = re.sub(strings, lambda found: found[0].replace(" ", "\0"), code)
+    options: Any = {"break_on_hyphens": False, "break_long_words": False}
+    text = textwrap.fill(joined, WIDTH, initial_indent=first, subsequent_indent=later, **options)
+    return text.replace("\0", " ")
 
 
 def _html(text: str) -> str:

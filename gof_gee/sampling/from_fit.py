@@ -38,6 +38,10 @@ class Simulator:
                 "A weighted fit cannot be simulated: it does not say how the weights, or the "
                 "missing rows behind them, arise."
             )
+        if not fit.outcome.ordered:
+            raise NotApplicableError(
+                "A nominal fit cannot be simulated: its categories have no order."
+            )
         self.fit = fit
         self._margin = _margin(fit, fit.mean)
         self._copula = _matched_copula(fit, self._margin)
@@ -72,7 +76,9 @@ def _margin(fit: Fit, mean: Array) -> Margin:
     if fit.is_binary:
         return margins.Levels(fit.by_observation(np.clip(mean, 0, 1)))
     if law.is_power(0):
-        return margins.Normal(mean, np.sqrt(fit.dispersion))
+        return margins.Normal(mean, np.sqrt(fit.dispersion) * fit.response_sd)
+    if kind.inverse_variances is not None:
+        raise NotApplicableError("With inverse-variance weights, only normal responses are drawn.")
     if (mean < 0).any() or (law.form == "binomial" and (mean > 1).any()):
         raise NotApplicableError(f"Some means lie outside the range of a {law.name} response.")
     if kind.trials is not None:

@@ -106,10 +106,10 @@ class Counts:
 @dataclass(frozen=True)
 class Normal:
     mean: Array
-    sd: float
+    sd: Array | float
 
     def from_normal(self, normal: Array) -> Array:
-        return self.mean[:, None] + self.sd * normal
+        return self.mean[:, None] + np.reshape(self.sd, (-1, 1)) * normal
 
     def hermite(self) -> Array:
         return np.ones((len(self.mean), 1))

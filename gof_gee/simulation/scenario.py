@@ -18,13 +18,15 @@ from gof_gee.covariance.clusters import Clusters
 from gof_gee.dropout.base import default_dropout
 from gof_gee.dropout.model import WeightedGEE, is_correlated
 from gof_gee.dropout.ordinal import WeightedOrdinalGEE
-from gof_gee.dropout.panel import observed_panel, panel_weights, parse_formula, per_row
+from gof_gee.dropout.panel import observed_panel, panel_weights
 from gof_gee.fit.build import FitFailedError, fit_arrays, require_solved
 from gof_gee.fit.snapshot import Fit
 from gof_gee.readers import read_fit
 from gof_gee.readers.working import known_structure
+from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
-from gof_gee.variables.frames import as_frame
+from gof_gee.variables.formula import parse_argument
+from gof_gee.variables.frames import as_frame, per_row
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
 
@@ -66,7 +68,7 @@ class Scenario:
     def __post_init__(self) -> None:
         if not callable(self.generate):
             raise GofError("generate must be a function from a numpy Generator to a data frame.")
-        if len(parse_formula(self.formula, "formula")[0]) != 1:
+        if len(parse_argument(self.formula, "formula")[0]) != 1:
             raise GofError(f"The formula needs one response: {self.formula!r}.")
         if self.dropout and self.time is None:
             raise GofError("Weighting for dropout needs time=.")
@@ -84,7 +86,7 @@ class Scenario:
             sm.OrdinalIndependence() if self.ordinal else sm.Independence()
         )
         name = formulas.term_name(formulas.parse(self.formula)[0][0])
-        response = formulas.evaluate(f"0 + {name}", frame, _NAMES).to_numpy()[:, 0]
+        response = evaluation.evaluate(f"0 + {name}", frame, _NAMES).to_numpy()[:, 0]
         observations, labels = Clusters.of(np.asarray(per_row(frame, self.groups, "groups")))
         time = (
             None if self.time is None else Variable.of(self.time, per_row(frame, self.time, "time"))
@@ -95,7 +97,7 @@ class Scenario:
         structure = known_structure(working, observations.repeat(count), lags, count, None)
         if structure is None or (isinstance(working, sm.Autoregressive) and not working.grid):
             return self._through_statsmodels(frame, family, working)
-        design = formulas.evaluate(self.formula, frame, _NAMES)
+        design = evaluation.evaluate(self.formula, frame, _NAMES)
         variables = Variables(
             design.to_numpy(), list(design), frame.index, self.formula, frame, trusted=True
         )

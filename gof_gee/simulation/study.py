@@ -29,7 +29,7 @@ from gof_gee.fit.solver import batches, refit
 from gof_gee.report.report import GofReport
 from gof_gee.sampling.from_fit import Simulator
 from gof_gee.simulation.scenario import Scenario
-from gof_gee.variables import formula as formulas
+from gof_gee.variables import evaluation
 
 # Data sets per task. Each task has its own seed, so the result does not depend on the workers.
 _TASK = 25
@@ -155,7 +155,7 @@ def _shift(fit: Fit, term: str, coefficient: Any) -> Array:
     terms = parse_terms(term)
     if len(terms) != 1:
         raise GofError(f"term must be one term, such as 'age:arm', not {term!r}.")
-    frame = fit.variables.term_columns(terms[0], formulas.caller_namespace(), MAX_TERM_COLUMNS)
+    frame = fit.variables.term_columns(terms[0], evaluation.caller_namespace(), MAX_TERM_COLUMNS)
     columns = fit.stack(frame.to_numpy())
     added = orthogonal_basis(np.hstack([fit.basis, columns]))[0].shape[1] - fit.rank
     if not added:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import json
 import keyword
-import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -14,13 +13,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import patsy
 import patsy.builtins
 import statsmodels.formula
 
-from gof_gee._errors import calling_frame
+from gof_gee._errors import GofError
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,12 @@ class Factor:
     plain: bool  # a variable and nothing else
     categorical: bool  # a variable inside C()
     grouping: tuple[str, ...] = ()  # those of `names` that it only groups by
+
+    @property
+    def every(self) -> set[str]:
+        """All the names that it looks up, with those of its functions."""
+        nodes = ast.walk(ast.parse(self.code, mode="eval"))
+        return {*self.names, *(node.id for node in nodes if isinstance(node, ast.Name))}
 
     @property
     def label(self) -> str:
@@ -89,6 +92,16 @@ def _parse(formula: str, library: str) -> tuple[tuple[Term, ...], tuple[Term, ..
             return tuple(map(_term, sides[0])), tuple(map(_term, sides[1]))
     described = patsy.ModelDesc.from_formula(_without_backticks(formula))
     return tuple(map(_term, described.lhs_termlist)), tuple(map(_term, described.rhs_termlist))
+
+
+def text_of(formula: Any) -> str:
+    """Of a formula that was given as an object. A column's name is quoted, and so stays a name."""
+    if not isinstance(formula, patsy.ModelDesc):
+        return str(formula)
+    left, right = ([*map(_term, side)] for side in (formula.lhs_termlist, formula.rhs_termlist))
+    terms = [term_name(term) for term in right if term]
+    terms = terms if () in right else ["0", *terms]
+    return f"{' + '.join(map(term_name, left))} ~ {' + '.join(terms) or '1'}"
 
 
 def layout_of(spec: Any) -> Layout:
@@ -168,76 +181,13 @@ def columns_by_term(terms: Sequence[Term], columns: Sequence[str]) -> dict[str, 
     return assigned
 
 
-def caller_namespace() -> dict[str, Any]:
-    """The names that a formula may use besides variables: the caller's, numpy and pandas."""
-    frame = calling_frame()[0]
-    return {"np": np, "pd": pd} | ({} if frame is None else {**frame.f_globals, **frame.f_locals})
-
-
-def evaluate(
-    right_side: str, data: Any, namespace: Mapping[str, Any], missing: str = "raise"
-) -> pd.DataFrame:
-    """The design matrix of a formula's right side."""
-    terms = parse(right_side)[1]
-    if isinstance(data, pd.DataFrame) and all(_is_number(f, data) for term in terms for f in term):
-        # Products of numeric columns need no formula engine, which is slow beside a small fit.
-        ones = np.ones(len(data))
-        columns = {
-            term_name(term) or "Intercept": math.prod(
-                (data[each.names[0]].to_numpy(float) for each in term), start=ones
-            )
-            for term in terms
-        }
-        if all(np.isfinite(each).all() for each in columns.values()):
-            return pd.DataFrame(columns, index=data.index)
-    text = " + ".join(term_name(term) or "1" for term in terms)
-    environment = patsy.EvalEnvironment([dict(namespace)])
-    return patsy.dmatrix(f"0 + {text}", data, environment, missing, return_type="dataframe")
-
-
-def _is_number(factor: Factor, data: pd.DataFrame) -> bool:
-    if not factor.plain or factor.names[0] not in data.columns:
-        return False
-    dtype = data[factor.names[0]].dtype
-    return isinstance(dtype, np.dtype) and dtype.kind in "fiu"
-
-
-def width(factor: Factor, data: Mapping[str, pd.Series], namespace: Mapping[str, Any]) -> int:
-    """How many columns a factor would have, found without building them."""
-
-    def spline(x: Any, df: int | None = None, knots: Any = (), *_: Any, **options: Any) -> Any:
-        return np.empty((0, df or np.size(knots) + options.get("degree", 2)))
-
-    def tensor(*margins: Any, **_: Any) -> Any:
-        return np.empty((0, math.prod(each.shape[1] for each in margins)))
-
-    def categorical(values: Any, *_: Any, levels: Any = None, **__: Any) -> Any:
-        return np.empty((0, len(pd.unique(np.ravel(values)) if levels is None else levels)))
-
-    counting = {"bs": spline, "cr": spline, "cc": spline, "te": tensor, "C": categorical}
-
-    def value(rows: slice) -> Any:
-        own = {name: column.iloc[rows] for name, column in data.items()}
-        scopes = [own, counting | {"Q": own.get}, dict(namespace), vars(patsy.builtins)]
-        return patsy.EvalEnvironment(scopes).eval(factor.code)
-
-    with suppress(Exception):  # a function that returns many columns shows them on a few rows
-        if np.ndim(first := value(slice(100))) == 2 and len(first):
-            return first.shape[1]
-    with suppress(Exception):  # the real evaluation reports what is wrong
-        if np.ndim(whole := value(slice(None))) == 2:
-            return whole.shape[1]
-        column = pd.Series(whole)
-        return 1 if column.dtype.kind in "fiu" else column.nunique()
-    return 1
-
-
 def words(code: str) -> set[str]:
     """Everything in formula text that could be a name."""
     return set(re.findall(r"\w+", code))
 
 
-def environment(names: Mapping[str, Any]) -> Any:
-    """`names` as from_formula's eval_env: 0.15 takes a dict, and 0.14 patsy's class."""
-    newer = hasattr(statsmodels.formula, "options")
-    return dict(names) if newer else patsy.EvalEnvironment([dict(names)])
+def parse_argument(formula: str, argument: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    try:
+        return parse(formula)
+    except (patsy.PatsyError, SyntaxError, TypeError) as error:
+        raise GofError(f"{argument}={formula!r} is not a valid formula: {error}") from error

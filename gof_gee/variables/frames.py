@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError
+from gof_gee._errors import GofError, close_matches
 from gof_gee.variables.levels import plain_series
 
 
@@ -158,3 +158,26 @@ def rows_by_label(labels: pd.Index, wanted: pd.Index) -> Array | None:
         return None
     rows = labels.get_indexer(wanted)
     return rows if (rows >= 0).all() else None
+
+
+def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+    """A column from its name, or from one value per row of the frame."""
+    if isinstance(given, str):
+        column = column_of(frame, given)
+        if column is None:
+            hint = close_matches(given, frame.columns)
+            raise GofError(f"{argument}={given!r} is not a column of the data. {hint}")
+        return plain_series(column.reset_index(drop=True))
+    if np.ndim(given) != 1 or len(given) != len(frame):
+        raise GofError(
+            f"{argument} must be a column's name, or one value for each of the {len(frame):,} rows."
+        )
+    return plain_series(pd.Series(as_column(given), name=argument))
+
+
+def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy in the dtypes that statsmodels' formulas take."""
+    plain = frame.copy()
+    for name in plain.columns[~plain.columns.duplicated(keep=False)]:
+        plain[name] = plain_series(plain[name]).infer_objects().array
+    return plain

@@ -16,6 +16,7 @@ import patsy.builtins
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, close_matches
 from gof_gee._limits import MAX_TERM_COLUMNS
+from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.formula import Factor, Layout, Term
 from gof_gee.variables.frames import (
@@ -27,6 +28,7 @@ from gof_gee.variables.frames import (
     rows_by_label,
 )
 from gof_gee.variables.levels import Variable, plain_series
+from gof_gee.variables.relations import is_smooth_in, linear_map, ties_agree
 
 _OWN_FRAME = "the data frame that the model was built from"
 
@@ -53,9 +55,10 @@ class Variables:
     labelled: bool = False  # whether `index` and `names` are the user's own
     dropped: Sequence[int] = ()  # rows that missing="drop" removed
     recorded: Mapping[str, Array] = field(default_factory=dict)  # the response and the groups
-    rebuild: Callable[[pd.DataFrame], pd.DataFrame | None] | None = None
+    spec: Any = None  # patsy's or formulaic's record of how the design was built
     trusted: bool = False  # `frame` is the package's own, and holds exactly the fitted rows
     layout: Layout | None = None  # None for a fit from arrays, and for an ordinal one
+    unrepeated: tuple[Variables, Array] | None = None  # see `repeated`
     _read: dict[str, Variable] = field(default_factory=dict, init=False)
     _found: dict[int, Array] = field(default_factory=dict, init=False)
 
@@ -80,13 +83,50 @@ class Variables:
         own = [(formulas.factor_of(formulas.quote(name)),) for name in self.names]
         return (), {() if ones[at] else term: [at] for at, term in enumerate(own)}
 
-    def fitted_frame(self, namespace: Mapping[str, Any]) -> pd.DataFrame:
+    @cached_property
+    def scope(self) -> dict[str, Any]:
+        return evaluation.scope_of(self.formula, self.spec)
+
+    def with_data(self, data: pd.DataFrame) -> Variables:
+        if self.unrepeated is None:
+            return replace(self, data=data)
+        return self.unrepeated[0].with_data(data).repeated(self.unrepeated[1])
+
+    def repeated(self, rows: Array) -> Variables:
+        """The variables after frequency weights have been written out as `rows`."""
+        own = self.detached()
+        assert own.frame is not None
+        changes: dict[str, Any] = {"design": self.design[rows], "index": self.index[rows]}
+        return replace(
+            own, frame=own.frame.iloc[rows], spec=self.spec, unrepeated=(self, rows), **changes
+        )
+
+    @cached_property
+    def source(self) -> tuple[pd.DataFrame, Array]:
+        """A copy of the frame on which the formula was evaluated, and the fitted rows in it.
+
+        A mean or a spline's knots in a formula come from all its rows, the dropped ones too.
+        """
+        if self.unrepeated is not None:
+            frame, rows = self.unrepeated[0].source
+            return frame, rows[self.unrepeated[1]]
+        own, whole = self._fitted_frame(), self.frame
+        if whole is not None and len(whole) > len(own):
+            rows = self._rows_in(whole)
+            if (np.diff(rows) > 0).all():
+                whole = whole.copy()
+                for name in own.columns.difference(whole.columns, sort=False):
+                    whole[name] = own[name].set_axis(rows).reindex(range(len(whole))).array
+                return whole, rows
+        return own, np.arange(len(own))
+
+    def _fitted_frame(self) -> pd.DataFrame:
         """A new frame of the fitted rows, with every variable that the formula reads."""
         frame = self.detached().frame
         assert frame is not None
         left, right = self.written
         for name in {name for term in [*left, *right] for each in term for name in each.names}:
-            given: Any = namespace.get(name)
+            given: Any = self.scope.get(name)
             if name in self._plain and (name not in frame.columns or not left):
                 frame[name] = self._plain[name]
             elif name not in frame.columns and np.ndim(given) == 1:
@@ -158,7 +198,9 @@ class Variables:
         names = [each.variable.name for each in self.covariates if self.has(each.variable.name)]
         columns.update({name: self.column(name) for name in names})
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.index))).set_axis(self.index)
-        return replace(self, frame=frame, data=None, rebuild=None, recorded={}, trusted=True)
+        return replace(
+            self, frame=frame, data=None, spec=None, unrepeated=None, recorded={}, trusted=True
+        )
 
     def source_of(self, variable: Variable) -> Variable:
         """The column that holds `variable`. statsmodels forgets its time's name and order."""
@@ -248,7 +290,7 @@ class Variables:
         if id(frame) not in self._found:
             source = _OWN_FRAME if frame is self.frame else "data="
             witnesses = self._witnesses(frame, source)
-            self._found[id(frame)] = find_rows(
+            rows = find_rows(
                 frame,
                 self.index,
                 witnesses,
@@ -256,6 +298,8 @@ class Variables:
                 labelled=self.labelled,
                 source=source,
             )
+            self._require_open_terms_unchanged(frame, rows, source)
+            self._found[id(frame)] = rows
         return self._found[id(frame)]
 
     def _complete(self, frame: pd.DataFrame, witnesses: list[Witness]) -> Array:
@@ -282,24 +326,51 @@ class Variables:
         ]
         needed = [name for factor in self._factors for name in factor.names if self.has(name)]
         derived = any(not each.plain or each.names[0] not in self._plain for each in self._factors)
-        if self.rebuild is None or not derived or not set(needed) <= set(frame.columns):
+        if not derived or not set(needed) <= set(frame.columns):
             return witnesses
-        plain = {name: plain_series(frame[name]).array for name in needed}
+        open_terms = self._open_terms(frame)
+        closed = [term for term in self._sides[1] if term not in open_terms]
+        if not any(closed):
+            return witnesses
         try:
-            rebuilt = self.rebuild(pd.DataFrame(plain, index=pd.RangeIndex(len(frame))))
+            spec = None if open_terms else self.spec
+            rebuilt = evaluation.rebuilt(spec, closed, _plain_frame(frame, needed))
         except Exception as error:  # a formula may call any function
             problem = f"the formula fails on it ({str(error).splitlines()[0]})"
             raise changed_frame(source, problem) from error
-        lost = [] if rebuilt is None else [each for each in self.names if each not in rebuilt]
-        if lost and frame is self.frame:
+        lost = [each for each in self.names if each not in rebuilt]
+        if lost and not open_terms and frame is self.frame:
             raise changed_frame(source, f"the formula no longer gives the column {lost[0]!r}")
-        if rebuilt is not None and not lost:
+        if open_terms or not lost:
             rebuilt = rebuilt.reindex(range(len(frame)))
             witnesses += [
                 Witness(name, self.design[:, at], rebuilt[name].to_numpy(float))
                 for at, name in enumerate(self.names)
+                if name not in lost
             ]
         return witnesses
+
+    def _open_terms(self, frame: pd.DataFrame) -> list[Term]:
+        """Those that use names from the caller's scope, of which the fit kept no record."""
+        if evaluation.remembers_scope(self.spec):
+            return []
+        return [term for term in self._sides[1] if evaluation.uses_scope(term, frame.columns)]
+
+    def _require_open_terms_unchanged(self, frame: pd.DataFrame, rows: Array, source: str) -> None:
+        """Whatever a term's function was, its columns are still a function of its one variable."""
+        for term in self._open_terms(frame):
+            names = [name for each in term for name in each.names if name in frame.columns]
+            columns = self.design[:, self.terms.get(formulas.term_name(term), [])]
+            if len(term) > 1 or len(names) != 1 or frame[names[0]].iloc[rows].isna().any():
+                continue
+            variable = Variable.of(names[0], frame[names[0]].iloc[rows])
+            if ties_agree(variable, columns) and is_smooth_in(variable, columns):
+                continue
+            plain = _plain_frame(frame, names)
+            build = evaluation.factor_builder(term[0], plain, self.scope, self.spec)
+            fresh = np.zeros((len(rows), 0)) if build is None else build(plain)[rows]
+            if linear_map(np.column_stack([np.ones(len(rows)), fresh]), columns) is None:
+                raise changed_frame(source, f"its {names[0]!r} differs from what was fitted")
 
     @cached_property
     def covariates(self) -> list[Covariate]:
@@ -378,14 +449,14 @@ class Variables:
                 if isinstance(column.dtype, pd.CategoricalDtype):
                     column = column.cat.remove_unused_categories()
                 data[each] = column
-            width *= formulas.width(factor, data, namespace)
+            width *= evaluation.width(factor, data, namespace)
         if width > most:
             raise GofError(
                 f"The term {name!r} needs {width:,} columns, which passes the limit of "
                 f"{MAX_TERM_COLUMNS:,} for all terms together. Merge categories, or name fewer."
             )
         try:
-            columns = formulas.evaluate(f"0 + {name}", data, namespace)
+            columns = evaluation.evaluate(f"0 + {name}", data, namespace)
         except patsy.PatsyError as error:
             raise GofError(f"The term {name!r} cannot be evaluated: {error.message}") from error
         if len(columns) != len(self.index) or not np.isfinite(columns.to_numpy()).all():
@@ -394,3 +465,8 @@ class Variables:
                 "of the data's variables, and check its domain."
             )
         return columns
+
+
+def _plain_frame(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    columns = {name: plain_series(frame[name]).array for name in names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))

@@ -144,7 +144,10 @@ def test_directed_tests(response):
     by_site = dummies(DATA.site) * DATA[["x"]].to_numpy()
     assert_matches(named, score_test(res, np.column_stack([by_site, np.exp(DATA.other)])))
     table = res.gof.added_terms(method="sandwich").table.set_index("term")
-    assert len(table) == 3 + 6
+    assert len(table) == 3 + 6 + 3
+    by_arm = dummies(DATA.arm) * (DATA[["x"]].to_numpy() - DATA.x.mean()) ** 2
+    own = table[(table.kind == "curvature by group") & table.index.str.contains("x")]
+    assert own.statistic.item() == approx(score_test(res, by_arm)["statistic"])
     assert table.statistic["I(age ** 2)"] == approx(score_test(res, DATA.age**2)["statistic"])
     assert table.statistic["arm:x"] == approx(score_test(res, DATA.arm * DATA.x)["statistic"])
 

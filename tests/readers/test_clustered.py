@@ -41,11 +41,12 @@ def test_the_same_report(name):
     model, response, options = PAIRS[name]
     quiet = {"disp": False} if name in ("logit", "probit", "poisson") else {}
     res, gee = model.fit(**CLUSTERED, **quiet), fit(DATA, response + RIGHT, **options)
-    found, expected = gof_gee.gof(res), gee.gof()
+    accessor = gof_gee.GofAccessor(res, weights="sampling" if name == "wls" else "auto")
+    found, expected = accessor(), gee.gof()
     assert_same_report(found, expected, 1e-4)
     assert list(found.misfit) == approx(list(expected.misfit), 1e-3)
     assert name == "trials" or str(found) == str(expected)
-    errors = gof_gee.GofAccessor(res).standard_errors()
+    errors = accessor.standard_errors()
     assert errors.to_numpy() == approx(gee.gof.standard_errors().to_numpy(), 1e-4)
 
 

@@ -65,8 +65,8 @@ def test_formulaic_suggestions_can_be_pasted(fitter, monkeypatch):
     formula = 'grade ~ 0 + (Q("my z") + arm)^2 + x + I(age / 10)'
     res = fitter(data, formula)
     terms = res.gof.added_terms().table.term
-    assert len(terms) == 8
-    for term in terms:
+    assert len(terms) == 11
+    for term in terms[~terms.str.contains("C(arm)", regex=False)]:
         assert len(fitter(data, f"{formula} + {term}").params) == len(res.params) + 1
 
 

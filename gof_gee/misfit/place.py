@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from gof_gee.diagnostics import means
 from gof_gee.fit.snapshot import Fit
-from gof_gee.remedy.model import Change
+from gof_gee.report.lead import ChangeKind
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import CumulativeResult, PartitionResult, TermsResult
 from gof_gee.variables import formula as formulas
@@ -17,18 +17,20 @@ View = tuple[Variable, Variable | None]
 _NO_GAP = 0.1  # standard errors
 
 
-def view_of(fit: Fit, report: GofReport, change: Change | None) -> View:
-    """Where the best change acts. If no change helps, where the tests saw the fault."""
+def view_of(
+    fit: Fit, report: GofReport, kind: ChangeKind | None = None, variables: Sequence[str] = ()
+) -> View:
+    """Where the best change, of this `kind`, acts. If no change helps, where the tests saw the fault."""
     if not report.pvalue <= report.alpha:
         return means.usual_view(fit)
-    if change is None or report.adjusted_pvalues.get("proportional_odds") == report.pvalue:
+    if kind is None:
         # A model with a mean of its own at each place would show nothing there.
         tables = ((view, means.means_along(fit, *view).table) for view in _tested(fit, report))
         shown = (view for view, table in tables if table["z"].abs().max() > _NO_GAP)
         return next(shown, None) or means.usual_view(fit)
-    if change.kind == "offset":
+    if kind == "offset":
         return Variable("offset", fit.offset[:: fit.thresholds]), None
-    return _along(fit, change.variables) if change.variables else (means.fitted_means(fit), None)
+    return _along(fit, variables) if variables else (means.fitted_means(fit), None)
 
 
 def _tested(fit: Fit, report: GofReport) -> Iterator[View]:

@@ -1,0 +1,1 @@
+"""Standardized contrasts, and whether they survive a wrong model."""

@@ -1,0 +1,1 @@
+"""How large a misfit is, and where it lies."""

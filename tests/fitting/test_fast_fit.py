@@ -1,0 +1,130 @@
+"""fast_fit against a tightly converged statsmodels fit."""
+
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from pytest import approx
+from statsmodels.tools.sm_exceptions import IterationLimitWarning
+
+from gof_gee import GofError, fast_fit
+from tests.helpers import Binomial, Poisson, assert_same_report, cov, links, study
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+
+DATA = study(40, unequal=True, shuffle=True).assign(w=lambda d: 1 + d.other.abs())
+FAMILIES = {
+    "logit": ("y", Binomial),
+    "cloglog": ("y", lambda: Binomial(links.CLogLog())),
+    "poisson": ("count", Poisson),
+    "negative binomial": ("count", lambda: sm.families.NegativeBinomial(alpha=0.4)),
+    "normal": ("normal", sm.families.Gaussian),
+    "gamma": ("positive", lambda: sm.families.Gamma(links.Log())),
+    "inverse": ("positive", sm.families.Gamma),
+}
+STRUCTURES = {
+    "independence": cov.Independence,
+    "exchangeable": cov.Exchangeable,
+    "grid": lambda: cov.Autoregressive(grid=True),
+    "distance": lambda: cov.Autoregressive(grid=False),
+    "unstructured": cov.Unstructured,
+    "stationary": lambda: cov.Stationary(2, grid=False),
+}
+
+
+def build(family="poisson", structure="exchangeable", **options):
+    response, make = FAMILIES[family]
+    options |= {"family": make(), "cov_struct": STRUCTURES[structure]()}
+    return smf.gee(f"{response} ~ arm + x + t", "id", DATA, time="t", **options)
+
+
+def assert_agree(make, monkeypatch, **options):
+    theirs = make().fit(ctol=1e-9, maxiter=80, **options)
+    model = make()
+    monkeypatch.setattr(sm.GEE, "_update_mean_params", None)  # so statsmodels cannot step in
+    ours = fast_fit(model, **options)
+    assert type(ours) is type(theirs) and ours.converged
+    for name in ("params", "bse", "scale", "cov_naive", "cov_robust", "fittedvalues"):
+        expected = np.asarray(getattr(theirs, name))
+        assert np.asarray(getattr(ours, name)) == approx(expected, rel=1e-6, abs=1e-7), name
+    if theirs.cov_struct.dep_params is not None:
+        assert ours.cov_struct.dep_params == approx(theirs.cov_struct.dep_params, abs=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_families(family, monkeypatch):
+    assert_agree(lambda: build(family), monkeypatch)
+
+
+@pytest.mark.parametrize("weights", [None, DATA.w.to_numpy()])
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_structures(structure, weights, monkeypatch):
+    assert_agree(lambda: build("normal", structure, weights=weights), monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "naive", "scale": "X2"},
+        {"cov_type": "bias_reduced"},
+        {"scale": 2.5, "scaling_factor": 1.3, "ddof_scale": 0},
+        {"start_params": np.ones(4) / 4, "params_niter": 2, "first_dep_update": 1},
+    ],
+)
+def test_options(options, monkeypatch):
+    assert_agree(lambda: build(exposure=DATA.w.to_numpy()), monkeypatch, **options)
+
+
+def test_a_fixed_correlation(monkeypatch):
+    def make():
+        model = build(update_dep=False)
+        model.cov_struct.dep_params = 0.6
+        return model
+
+    assert_agree(make, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "structure", [cov.OrdinalIndependence, cov.Independence, lambda: cov.GlobalOddsRatio("ordinal")]
+)
+def test_ordinal(structure, monkeypatch):
+    assert_agree(
+        lambda: smf.ordinal_gee("grade ~ 0 + arm + x", "id", DATA, cov_struct=structure()),
+        monkeypatch,
+    )
+
+
+def test_the_results_are_complete():
+    ours, theirs = fast_fit(build()), build().fit(ctol=1e-10)
+    assert "arm" in str(ours.summary()) and b"gof_gee" not in pickle.dumps(ours)
+    assert ours.predict(DATA[:5]).to_numpy() == approx(theirs.predict(DATA[:5]).to_numpy())
+    assert ours.get_margeff().margeff_se == approx(theirs.get_margeff().margeff_se, 1e-5)
+    assert ours.qic(scale=1) == approx(theirs.qic(scale=1))
+    larger = smf.gee(
+        "count ~ arm + x + t + age", "id", DATA, family=Poisson(), cov_struct=cov.Exchangeable()
+    )
+    assert larger.compare_score_test(ours) == approx(larger.compare_score_test(theirs), 1e-5)
+    assert_same_report(pickle.loads(pickle.dumps(ours)).gof(), theirs.gof())
+
+
+def test_what_is_not_covered_goes_to_statsmodels():
+    def nested():
+        return smf.gee("normal ~ x", "id", DATA, cov_struct=cov.Nested(), dep_data="0 + I(t // 2)")
+
+    assert fast_fit(nested()).params.equals(nested().fit().params)
+    with pytest.warns(IterationLimitWarning):
+        assert not fast_fit(build(), maxiter=2).converged
+    with pytest.raises(GofError, match="Pass the model"):
+        fast_fit(build().fit())
+
+
+def test_a_step_out_of_range_is_halved():
+    """A full step from this start takes a risk above 1."""
+    family, data = Binomial(links.Log()), DATA.assign(x=DATA.x.clip(-1, 1))
+    res = fast_fit(smf.gee("y ~ x", "id", data, family=family), start_params=[-3, 0])
+    assert res.converged and res.fittedvalues.max() < 1
+    assert list(res.params) == approx(
+        list(smf.glm("y ~ x", data, family=family).fit().params), 1e-4
+    )
