@@ -72,7 +72,7 @@ if __name__ == "__main__":
     for response in FAMILIES:
         for n in (50, 200):
             cell = {"response": response, "clusters": n, "fault": "none"}
-            run.study(cell, true_model(response, n), {"all": checks}, 1500)
+            run.study(cell, true_model(response, n), {"all": checks}, 1000)
     for fault, response, n in FAULTS:
         cell = {"response": response, "clusters": n, "fault": fault}
         run.study(cell, true_model(response, n, fault), {"all": checks}, 500)

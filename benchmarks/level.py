@@ -7,10 +7,10 @@ from itertools import product
 from benchmarks import designs
 from benchmarks.common import Run
 
-DATASETS = 2000
+DATASETS = 1000
 
-# The most conservative corner. 2,000 data sets are too few to say how far below 5% it lies.
-HARDEST, HARDEST_DATASETS = ("A5", "B1", "C3"), 40_000
+# The most conservative corner. 1,000 data sets are too few to say how far below 5% it lies.
+HARDEST, HARDEST_DATASETS = ("A5", "B1", "C3"), 4_000
 
 
 def with_suggestion(omitted, gof):

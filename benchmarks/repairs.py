@@ -1,6 +1,6 @@
 """`refine` on public data: is the model repaired, and does it predict left-out clusters better?"""
 
-import time
+import argparse
 import warnings
 
 import numpy as np
@@ -11,10 +11,11 @@ from joblib import Parallel, delayed
 from benchmarks.common import save, seed_of
 from benchmarks.further_data import FURTHER
 from benchmarks.public_data import CASES
+from benchmarks.unseen_data import UNSEEN
 from gof_gee.fit.variance import VarianceLaw
 
-FOLDS, REPEATS = 5, 10
-EVERY = CASES | FURTHER
+FOLDS, REPEATS = 5, 2
+EVERY = CASES | FURTHER | UNSEEN
 
 
 def left_out_deviance(name, formula, family):
@@ -42,36 +43,28 @@ def left_out_deviance(name, formula, family):
     return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
 
 
-def timed(function):
-    start = time.perf_counter()
-    result = function()
-    return result, time.perf_counter() - start
-
-
-def row(name):
+def row(name, with_deviance=True):
+    warnings.simplefilter("ignore")
     case = EVERY[name]
     res = case.fit()
-    path, seconds = timed(lambda: res.gof.refine())
-    found = {"data": name, "plot seconds": timed(res.gof().plot)[1], "seconds": seconds}
-    if path.steps.pvalue[0] <= 0.05:
-        found["fit seconds"] = sum(
-            timed(lambda f=f: case.fit(f))[1] for f in path.steps.formula[1:]
-        )
-        if case.family is not None:
-            before, after = Parallel(2)(
-                delayed(left_out_deviance)(name, *model)
-                for model in ((case.formula, case.family), (path.formula, path.result.family))
-            )
-            usable = np.isfinite(before)
-            found["deviance ratio"] = after[usable].sum() / before[usable].sum()
-        found |= {"changes": "; ".join(path.steps.change[1:]), "accepted": path.accepted}
-        found |= {"before": path.steps.misfit[0], "after": path.steps.misfit.iloc[-1]}
-    print(found, flush=True)
+    path = res.gof.refine()
+    found = {"data": name, "rejected": path.steps.pvalue[0] <= 0.05}
+    if not found["rejected"]:
+        return found
+    found |= {"changes": "; ".join(path.steps.change[1:]), "stopped": path.stopped}
+    found |= {"accepted": path.accepted, "added": len(path.result.params) - len(res.params)}
+    found |= {"before": path.steps.misfit[0], "after": path.steps.misfit.iloc[-1]}
+    if with_deviance and case.family is not None:
+        before = left_out_deviance(name, case.formula, case.family)
+        after = left_out_deviance(name, path.formula, path.result.family)
+        usable = np.isfinite(before)
+        found["deviance ratio"] = after[usable].sum() / before[usable].sum()
     return found
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    CASES["wine"].fit().gof().plot()  # imports matplotlib
-    save("repairs", pd.DataFrame(map(row, CASES)))
-    save("further_repairs", pd.DataFrame(map(row, FURTHER)))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=-1)
+    for result, cases in {"repairs": CASES | FURTHER, "unseen_repairs": UNSEEN}.items():
+        rows = Parallel(parser.parse_args().jobs)(map(delayed(row), cases))
+        save(result, pd.DataFrame(rows))

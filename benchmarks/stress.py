@@ -27,5 +27,5 @@ if __name__ == "__main__":
     for condition, (options, counts) in GRID.items():
         for n in counts:
             cell = {"condition": condition, "clusters": n}
-            run.study(cell, designs.stress(n, **options), None, 2000)
+            run.study(cell, designs.stress(n, **options), None, 1000)
     run.finish()

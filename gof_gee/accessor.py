@@ -292,7 +292,8 @@ class GofAccessor(TestMethods):
             tests = choose_tests(analysis, None)
             if set(others) - set(fit.design.variables):
                 tests.append(OtherVariables(others))
-            return Assessment(analysis, tests, room, others)
+            same_link = type(fit.family.link) is type(first.family.link)
+            return Assessment(analysis, tests, room, others, same_link)
 
         return Refiner(self._held, first, self._weights, examine).run(max_steps, tolerance)
 

@@ -24,7 +24,7 @@ from gof_gee.report.lead import Later, Lead
 
 
 class Assessment:
-    """`room` and `others` are as for `Remedies`."""
+    """The last three arguments are as for `Remedies`."""
 
     def __init__(
         self,
@@ -32,10 +32,11 @@ class Assessment:
         tests: list[GofTest],
         room: int | None = None,
         others: Sequence[str] = (),
+        link_is_open: bool = True,
     ) -> None:
         self._fit, self._tests = analysis.source, run_report(analysis, tests)
         self._rejected = self._tests.pvalue <= analysis.alpha
-        self.remedies = Remedies(analysis, room, others)
+        self.remedies = Remedies(analysis, room, others, link_is_open)
         self.report = replace(
             self._tests,
             _fit=self._fit,

@@ -50,7 +50,8 @@ def compare(
     DataFrame
         A row per model: `n_params`, the columns of ``res.gof.criteria()``, `pvalue`, `misfit`, the
         working `correlation` of neighbouring rows, and `best`. That marks the smallest QIC if the
-        means differ, and the smallest SGPC among the fits with that mean. ``attrs["criterion"]`` names it.
+        means differ, and the smallest SGPC among the fits with that mean.
+        ``attrs["criterion"]`` names it.
     """
     fits = _comparable(models, data)
     scale, criterion, rows = _common_scale(fits, scale), _criterion(list(fits.values())), []

@@ -20,11 +20,10 @@ from gof_gee.engine.finding import Finding
 from gof_gee.fit.covariates import follows_time, is_time
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import TermsResult
-from gof_gee.variables import evaluation
+from gof_gee.variables import evaluation, shapes
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.formula import Term
 from gof_gee.variables.lookup import Covariate
-from gof_gee.variables.shapes import centred
 
 _MOST_DEFAULT_COLUMNS = 50  # in one default interaction
 _MOST_GROUPS = 4  # that each get a curve of their own
@@ -40,7 +39,8 @@ class AddedTerms(GofTest):
     terms : str or list of str, optional
         Terms in formula syntax. They may use variables that are not in the model. By default,
         the square of each numeric variable, the logarithm of each positive one that spans a wide
-        range, each pairwise interaction, and each square separately in two to four groups.
+        range, each pairwise interaction, and each square's
+        product with a grouping of up to 4 levels.
     method : str
         As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
         for the search. With the others it is the joint score test of all the terms.
@@ -190,8 +190,8 @@ def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Direc
 def _curves_by_group(
     covariates: list[Covariate], curved: list[Covariate], timed: list[bool], fixed: list[bool]
 ) -> Iterator[tuple[str, Directions]]:
-    """Curves that bend opposite ways cancel in a common square. Each is centred, so that it does
-    not mostly test the groups' slopes."""
+    """Curves that bend opposite ways cancel in a common square. The variable, its square and the
+    groups are all centred, so that the product tests only the difference in curvature."""
     pairs = (
         (first, second)
         for first, one in enumerate(covariates)
@@ -202,12 +202,12 @@ def _curves_by_group(
     for first, second in islice(pairs, _MOST_CURVES_BY_GROUP):
         group = covariates[second]
         values = covariates[first].form.values
-        code = centred(covariates[first].code, values, 0.01)[0]
-        member = group.form.codes[:, None] == np.arange(len(group.form.distinct))
-        factor = group.code if group.form.kind == "label" else f"C({group.code})"
+        code = shapes.centred(covariates[first].code, values, 0.01)[0]
+        member = shapes.later_levels(group.form.values, group.form.distinct)
+        square = (values - values.mean()) ** 2
         directions = GofTest.added_columns(
-            (values - values.mean())[:, None] ** 2 * member,
+            (square - square.mean())[:, None] * (member - member.mean(axis=0)),
             about="curvature by group",
             by_design=timed[first] and fixed[second],
         )
-        yield f"I({code} ** 2):{factor}", directions
+        yield f"I({code} ** 2):{group.code}", directions

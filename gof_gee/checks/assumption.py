@@ -9,6 +9,8 @@ from gof_gee.engine.base import GofTest
 from gof_gee.engine.finding import Finding
 from gof_gee.fit.snapshot import Fit
 
+_CAVEAT = " A wrong mean can cause this too: if res.gof() rejects the model, repair that first."
+
 
 def require_order(fit: Fit) -> None:
     if not fit.outcome.ordered:
@@ -51,7 +53,7 @@ def worded(
     if pvalue <= finding.alpha:
         advice = " ".join(filter(None, [f"{found}.", remedy, stake]))
         if after_the_mean:
-            advice += " A wrong mean can cause this too: if res.gof() rejects the model, repair that first."
+            advice += _CAVEAT
         advice += f"\n{code}" if code else ""
     return {
         "advice": advice,

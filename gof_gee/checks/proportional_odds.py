@@ -67,8 +67,8 @@ def _remedy(fit: Fit, worst: str) -> tuple[str, str]:
     refit = Refit(unequal=tuple(dict.fromkeys([*unequal_variables(fit), *names])))
     if not names or fit.dropout is not None or refit.carried_out(fit) is None:
         return (
-            f"Unequal slopes for {worst} cannot be fitted here. Fit a binary smf.gee to each split "
-            "of the response, y > c."
+            f"Unequal slopes for {worst} cannot be fitted here. Fit a binary smf.gee to each "
+            "split of the response, y > c."
         ), ""
     return f"Let the slopes of {worst} differ by threshold, with gof_gee.OrdinalGEE.", refit.code(
         fit
@@ -76,7 +76,7 @@ def _remedy(fit: Fit, worst: str) -> tuple[str, str]:
 
 
 def slopes_by_threshold(fit: Fit) -> Iterator[tuple[str, Array]]:
-    """Each term with common slopes, and the columns that let its slopes differ between thresholds."""
+    """Each term with common slopes, and the columns that let them differ by threshold."""
     later_thresholds = np.eye(fit.thresholds)[:, 1:]
     for term, columns in fit.variables.terms.items():
         design = fit.variables.design[:, columns]

@@ -75,6 +75,7 @@ def _one_cluster(fit: Fit) -> Iterator[str]:
         before = solver.parameters(fit)[at]
         yield (
             f"Cluster {fit.cluster_labels[cluster]} alone moves {fit.param_names[at]} by "
-            f"{moves[cluster, at]:.1f} standard errors, from about {before - dfbeta[cluster, at]:.3g} to "
+            f"{moves[cluster, at]:.1f} standard errors, from about "
+            f"{before - dfbeta[cluster, at]:.3g} to "
             f"{before:.3g}: see res.gof.influence()."
         )

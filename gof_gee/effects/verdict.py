@@ -70,10 +70,10 @@ def _moves(
             reason = f"the model's shape matters for it, most of all {cause}"
             advice = "Report the flexible estimate."
             return Verdict("moves", reason, advice, clear["flexible mean"], cause)
-    if "weighted for dropout" in clear:
-        if abs(found["weighted for dropout"].estimate[at] - plain) >= by_correlation:
-            advice = "Report the weighted estimate, and see res.gof.dropout()."
-            return Verdict("moves", "dropout matters for it", advice, clear["weighted for dropout"])
+    weighted = found["weighted for dropout"] if "weighted for dropout" in clear else None
+    if weighted is not None and abs(weighted.estimate[at] - plain) >= by_correlation:
+        advice = "Report the weighted estimate, and see res.gof.dropout()."
+        return Verdict("moves", "dropout matters for it", advice, clear["weighted for dropout"])
     advice = (
         "Its effects within and between clusters may differ, or the rows may not be missing by "
         "chance. Say which estimate answers your question."
@@ -101,7 +101,7 @@ def _doubt(
     if ratio > _WIDER * np.sqrt(groups):
         return (
             f"the flexible interval is {ratio:.1f} times as wide, so the estimate leans on the "
-            f"model's shape: the covariates overlap too little between the values of {name}"
+            f"model's shape. The values of {name} overlap too little, or a few rows are extreme"
         )
     for each in found.values():
         unit = np.maximum(each.spread.se, fitted.spread.se)

@@ -158,9 +158,9 @@ def notes_about(fit: Fit) -> tuple[str, ...]:
     positive = law.form != "own" and not law.is_power(0) and not fit.is_binary
     if positive and (outside := int(((fit.mean < 0) | (fit.mean > highest)).sum())):
         notes.append(
-            f"The fitted mean lies outside the {law.name} range in {counted(outside, 'row')} (means "
-            f"run from {fit.mean.min():.3g} to {fit.mean.max():.3g}), where the model cannot be "
-            "right. Use a link that keeps it inside, such as the log or logit."
+            f"The fitted mean lies outside the {law.name} range in {counted(outside, 'row')} "
+            f"(means run from {fit.mean.min():.3g} to {fit.mean.max():.3g}), where the model "
+            "cannot be right. Use a link that keeps it inside, such as the log or logit."
         )
     rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
     if fit.is_binary and fit.thresholds == 1 and rarer < FEW_EVENTS:

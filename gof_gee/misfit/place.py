@@ -20,7 +20,7 @@ _NO_GAP = 0.1  # standard errors
 def view_of(
     fit: Fit, report: GofReport, kind: ChangeKind | None = None, variables: Sequence[str] = ()
 ) -> View:
-    """Where the best change, of this `kind`, acts. If no change helps, where the tests saw the fault."""
+    """Where the best change acts. If none helps, where the tests saw the fault."""
     if not report.pvalue <= report.alpha:
         return means.usual_view(fit)
     if kind is None:

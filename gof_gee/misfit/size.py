@@ -31,8 +31,10 @@ _MOST_LEVELS, _MOST_GROUPS, _MOST_VARIABLES = 12, 6, 40
 def misfit(analysis: Analysis) -> pd.Series:
     """The estimate, and a 95% interval whose upper limit adds the error of the coefficients."""
     fit, stepping = analysis.source, analysis.twin
-    step = step_to(stepping.fit, _columns(fit))
-    size, low, high = (0.0, 0.0, 0.0) if step is None else _of_step(fit, stepping, step)
+    steps = (step_to(stepping.fit, each) for each in (_columns(fit), _curves_in_time(fit)))
+    found = [_of_step(fit, stepping, each) for each in steps if each is not None]
+    # The noise between clusters can drown a curve in time, which is measured within them.
+    size, low, high = np.max([(0.0, 0.0, 0.0), *found], axis=0)
     bounds = np.sqrt(np.maximum([size, low, high + _coefficient_error(fit)], 0))
     return pd.Series(bounds, ["estimate", "lower", "upper"], name="misfit")
 
@@ -81,10 +83,9 @@ def _dictionary(fit: Fit) -> Iterator[Array]:
     for each in numbers:
         yield from (shapes.product(_curve(each, 3), _line(group)) for group in groups)
     time = None if fit.occasions is None else fit.occasions.variable
-    if time is not None and not any(map(time.orders_like, fit.design.variables.values())):
-        few = time.kind == "label" or len(time.distinct) <= _MOST_LEVELS
-        if len(time.distinct) > 1 and _width(time) <= _MOST_COLUMNS:
-            yield shapes.later_levels(time.values, time.distinct) if few else _curve(time, 4)
+    in_model = time is None or any(map(time.orders_like, fit.design.variables.values()))
+    if time is not None and not in_model and _width(time) <= _MOST_COLUMNS:
+        yield _in_time(time)
 
 
 def _columns(fit: Fit) -> Array:
@@ -106,6 +107,18 @@ def _columns(fit: Fit) -> Array:
         if not room:
             break
     return np.hstack(chosen)
+
+
+def _curves_in_time(fit: Fit) -> Array:
+    time = None if fit.occasions is None else fit.occasions.variable
+    if time is None or len(time.distinct) < 3 or _width(time) > _MOST_LEVELS:
+        return np.zeros((len(fit.basis), 0))
+    return fit.outcome.added(_in_time(time))
+
+
+def _in_time(time: Variable) -> Array:
+    few = time.kind == "label" or len(time.distinct) <= _MOST_LEVELS
+    return shapes.later_levels(time.values, time.distinct) if few else _curve(time, 4)
 
 
 def _of_step(fit: Fit, stepping: Analysis, step: Step) -> tuple[float, float, float]:

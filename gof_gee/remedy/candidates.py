@@ -21,12 +21,11 @@ from gof_gee.report.lead import ChangeKind
 from gof_gee.variables.formula import Term, quote
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Covariate
-from gof_gee.variables.shapes import exact
 
 SPLINE_DF = (3, 4, 6)
 MOST_LEVELS = 12  # of a number that may become a factor
 MOST_GROUPS = 6  # that may each get a curve
-SHARED = 0.1  # of the rows: so many at a number's smallest value may get a step of their own
+SHARED = 0.1  # of the rows: so many zeros may get a step of their own
 
 Shape = tuple[ChangeKind, str, tuple[Part, ...]]  # its kind, its words and its main effects
 
@@ -86,14 +85,10 @@ def _shapes(model: Model, covariate: Covariate) -> Iterator[Shape]:
             yield "spline", f"a spline in {name} ({df} df)", (parts.spline(variable, df, known),)
     if count > 3 and _can_be_factor(model, variable):
         yield "factor", f"{name} as a factor", (parts.levels(f"C({quote(name)})", variable, known),)
-    lowest = variable.distinct[0]
-    if count > 3 and (variable.values == lowest).mean() >= SHARED and len(mains) == 1:
-        code = parts.arithmetic(f"1 * ({quote(name)} > {exact(lowest)})", known)
-        own = (
-            parts.of_model(mains[0][0], model.fit),
-            parts.number(code, 1.0 * (variable.values > lowest)),
-        )
-        yield "step", f"a step in {name} above {variable.describe(lowest)}", own
+    zeros = (variable.values == 0).mean()
+    if not variable.discrete and variable.distinct[0] == 0 and zeros >= SHARED:
+        code = parts.arithmetic(f"1 * ({quote(name)} > 0)", known)
+        yield "step", f"a step in {name} at 0", (parts.number(code, 1.0 * (variable.values > 0)),)
 
 
 def _tidied(model: Model, change: Change) -> Change:

@@ -28,7 +28,7 @@ Codes = tuple[str, ...]  # a term, as the text of its factors
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """`variables` are those that it concerns. `columns` are values that the frame has no name for."""
+    """`variables` are those that it concerns. `columns` are values that the frame lacks."""
 
     kind: ChangeKind
     words: str

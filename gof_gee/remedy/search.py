@@ -6,7 +6,7 @@ The whole of it is stated in docs/methods.md, under "The search".
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
+from gof_gee.core.spread import skewness
+from gof_gee.diagnostics.standard_errors import is_log
 from gof_gee.engine.analysis import Analysis
 from gof_gee.engine.directions import Directions
 from gof_gee.engine.search import score_search
@@ -27,8 +29,12 @@ from gof_gee.remedy.candidates import candidates
 from gof_gee.remedy.folds import folds_of, left_out_deviance
 from gof_gee.remedy.model import Change, Model, start_under
 
-CLUSTERS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT, MOST_ADDED = 3, 15, 12
+CLUSTERS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT, MOST_ADDED = 3, 15, 10
 SHORTLIST = 3
+NEARLY = 0.75  # of the best change's gain
+SLIGHT = 0.01  # of the deviance, which a misfit of 0.1 standard deviations would add
+SKEWED = 2
+_USUAL = ("intercept", "log", "curvature", "interaction", "variable", "time", "unequal slopes")
 _MOST_SHOWN = 30
 
 
@@ -48,12 +54,16 @@ class Trial:
 
 
 class Remedies:
-    """`room` is what is left of the budget, and `others` are variables that may join the model."""
+    """`room` is what is left of the budget. `others` are variables that may join the model."""
 
     def __init__(
-        self, analysis: Analysis, room: int | None = None, others: Sequence[str] = ()
+        self,
+        analysis: Analysis,
+        room: int | None = None,
+        others: Sequence[str] = (),
+        link_is_open: bool = True,
     ) -> None:
-        self._analysis, self._others = analysis, others
+        self._analysis, self._others, self._link_is_open = analysis, others, link_is_open
         self.fit = analysis.source
         self.room = budget(self.fit) if room is None else room
 
@@ -63,7 +73,7 @@ class Remedies:
 
     @cached_property
     def scored(self) -> pd.DataFrame:
-        """Each candidate's score test, in the order of its statistic less df times log(clusters)."""
+        """Each candidate's score test, ordered by its statistic less df times log(clusters)."""
         analysis, model, fit = self._analysis, self.model, self.fit
         changes = [
             each
@@ -96,30 +106,74 @@ class Remedies:
 
     @cached_property
     def trials(self) -> list[Trial]:
-        """The shortlisted changes that predict left-out clusters better, the one to take first.
+        """The changes that predict left-out clusters better, the one to take first.
 
-        That is the simplest whose deviance is within a standard error of the smallest.
+        That is the simplest of those that predict about as well as the best.
         """
-        table = self.scored[self.scored["clear"] & (self.scored["growth"] <= self.room)]
-        changes, simple = table["change"], table["growth"] <= self._per_column
-        by_kind = changes[simple].groupby([each.kind for each in changes[simple]], sort=False)
-        shortlist = dict.fromkeys([*changes[:SHORTLIST], *by_kind.first()[: SHORTLIST + 1]])
-        helping = [each for each in map(self._tried, shortlist) if each is not None]
-        if not helping and len(changes) > len(shortlist):
-            rest = [each for each in changes if each not in shortlist][:SHORTLIST]
-            helping = [each for each in map(self._tried, rest) if each is not None]
-        helping.sort(key=lambda each: each.deviance.sum())
-        near = [each for each in helping if _within_one_se(each.deviance - helping[0].deviance)]
+        tried: list[Trial] = []
+        for shortlist in self._shortlists():
+            tried += filter(None, map(self._tried, shortlist))
+            if any(map(self._gain, tried)):
+                break
+        else:
+            return []
+        tried.sort(key=lambda each: each.deviance.sum())
+        best = tried[0]
+        helping = [each for each in tried if self._gain(each) or self._is_usual_link(each.change)]
+        near = [each for each in helping if self._is_about_as_good(each, best)]
         near.sort(key=self._complexity)
-        return [*near, *(each for each in helping if each not in near)]
+        return [*near, *(each for each in helping if each not in near and self._gain(each))]
+
+    def _shortlists(self) -> Iterator[list[Change]]:
+        """The best few by their score tests, with the best small change of each kind. Should none
+        of those help, the next few."""
+        table = self.scored
+        best = list(table["change"][table["clear"]][:SHORTLIST])
+        changes, small = [], {}
+        for change, growth, clear in zip(
+            table["change"], table["growth"], table["clear"], strict=True
+        ):
+            if change.kind == "link":  # which changes at most once
+                clear = self._link_is_open and (change in best or self._is_usual_link(change))
+            if clear and growth <= self.room:
+                changes.append(change)
+                if growth <= self._per_column:
+                    small.setdefault(change.kind, change)
+        first = list(dict.fromkeys([*changes[:SHORTLIST], *small.values()]))
+        yield first
+        yield [each for each in changes if each not in first][:SHORTLIST]
+
+    def _gain(self, trial: Trial) -> float:
+        """The fall in the deviance of left-out clusters, or 0."""
+        fall = self._deviance - float(trial.deviance.sum())
+        return fall if fall > 0 else 0.0
+
+    def _is_about_as_good(self, trial: Trial, best: Trial) -> bool:
+        """Within a standard error of the best. In a large study that is too strict, so a slight
+        loss counts too, for a change that gains nearly as much."""
+        gaps = trial.deviance - best.deviance
+        if gaps.sum() <= np.sqrt(len(gaps)) * gaps.std() < np.inf:
+            return True
+        nearly = self._gain(trial) >= NEARLY * self._gain(best) or self._is_usual_link(trial.change)
+        return bool(nearly and gaps.sum() < SLIGHT * best.deviance.sum())
 
     @property
     def _per_column(self) -> int:
         return self.fit.outcome.added(np.ones((1, 1))).shape[1]
 
-    def _complexity(self, trial: Trial) -> tuple[int, bool]:
-        """A link adds no coefficient, but changes what all of them mean."""
-        return trial.fit.rank, trial.change.kind == "link"
+    def _complexity(self, trial: Trial) -> tuple[float, int]:
+        """Fewest coefficients first, and then the most usual form.
+
+        A link changes what every coefficient means, so it comes after the changes that add one.
+        For a skewed response, though, the log link is the usual form.
+        """
+        change, rank = trial.change, trial.fit.rank
+        if change.kind != "link":
+            return rank, _USUAL.index(change.kind) if change.kind in _USUAL else len(_USUAL)
+        return (rank, 0) if self._is_usual_link(change) else (rank + 1.5, 0)
+
+    def _is_usual_link(self, change: Change) -> bool:
+        return is_log(change.link) and skewness(self.fit.pearson_residual) > SKEWED
 
     @cached_property
     def _folds(self) -> Array:
@@ -138,7 +192,7 @@ class Remedies:
         return float(left_out_deviance(self._current, self._folds).sum())
 
     def _tried(self, change: Change) -> Trial | None:
-        """None if the refit fails, has a redundant column, or predicts no better."""
+        """None if the refit fails, or has a redundant column."""
         fit, (design, outcome) = self._current, self.model.design(change)
         family, start = fit.family, fit.linear_predictor
         if change.link is not None:
@@ -151,14 +205,13 @@ class Remedies:
         solved = usable_solution(rough)
         if solved is None:
             return None
-        deviance = left_out_deviance(solved, self._folds)
-        return Trial(change, solved, deviance) if deviance.sum() < self._deviance else None
+        return Trial(change, solved, left_out_deviance(solved, self._folds))
 
     @property
     def is_held_back_by_budget(self) -> bool:
-        """Whether the best-supported change needs more coefficients than are left."""
-        clear = self.scored[self.scored["clear"]]
-        return bool(len(clear) and clear["growth"].iloc[0] > self.room)
+        """Whether one of the best-supported changes needs more coefficients than are left."""
+        best = self.scored[self.scored["clear"]].head(SHORTLIST)
+        return bool((best["growth"] > self.room).any())
 
     def suggestions(self, rejected: bool) -> pd.DataFrame:
         """The rows of `report.suggestions`. The changes that were tried and help come first."""
@@ -190,10 +243,6 @@ class Remedies:
         if not self.fit.variables.written[0] or change.columns:
             return None
         return self.model.formula(change)
-
-
-def _within_one_se(differences: Array) -> bool:
-    return bool(differences.sum() <= np.sqrt(len(differences)) * differences.std())
 
 
 def link_name(change: Change) -> str | None:

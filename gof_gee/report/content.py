@@ -58,7 +58,7 @@ class Content:
         """Changes to the model, best first: the `change` in words, and the whole new `formula`.
 
         `term` gives the same model when it is appended to the old formula with " + ". A row with
-        a `link`, or with unequal slopes, keeps the formula, and its `term` is the nearest change of the formula.
+        a `link`, or with unequal slopes, keeps the formula. Its `term` is the nearest other change.
         `adjusted_pvalue` allows for the search among the candidates. Only rows marked
         `significant` (the model is rejected, and so is the change's absence) rest on evidence.
         """

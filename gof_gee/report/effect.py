@@ -29,7 +29,7 @@ _CAVEAT = "These adjust for the model's own variables. None allows for a confoun
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Effect(ShowsSummary):
-    """A standardized contrast, as fitted and under analyses that would differ if the model were wrong.
+    """A standardized contrast, as fitted and under analyses that allow for a wrong model.
 
     Attributes
     ----------
@@ -180,13 +180,13 @@ def decimals(width: float) -> int:
     """Enough to show two or three digits of an interval's width."""
     if not 0 < width < math.inf:
         return 3
-    return int(np.clip(math.ceil(1.3 - math.log10(width)), 0, 12))
+    return int(np.clip(math.ceil(1.8 - math.log10(width)), 0, 12))
 
 
 def _notes(fit: Fit, comparison: Comparison, has_independence: bool) -> Iterator[str]:
     name = comparison.variable.name
     if moved := fit.design.followers(name):
-        yield f"These columns depend on {name} by construction, and move with it: {', '.join(moved)}."
+        yield f"Made from {name}, and so moved with it: {', '.join(moved)}."
     if not (has_independence or fit.assumes_independence):
         yield "The model cannot be fitted under independence."
     if (level := modelled_level(fit)) is not None:

@@ -16,7 +16,6 @@ ChangeKind = Literal[
     "cubic",
     "spline",
     "factor",
-    "step",
     "interaction",
     "shape by group",
     "variable",
@@ -25,6 +24,7 @@ ChangeKind = Literal[
     "cluster mean",
     "unequal slopes",
     "link",
+    "step",
     "fragile",  # only in reports of release 0.2.0: it fits better, but predicts worse
 ]
 

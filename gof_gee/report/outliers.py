@@ -65,7 +65,7 @@ class OutliersResult(TableResult):
             pvalue=float(table["adjusted_pvalue"].min()),
             method="simulation",
             notes=notes,
-            null="No cluster is further from its fitted means than the furthest of so many should be.",
+            null="No cluster is further out than the furthest of so many should be.",
             question="an outlying cluster",
             distribution=f"the largest normalized q in each of {counted(count, 'simulated refit')}",
             n_resamples=count,
@@ -87,7 +87,7 @@ class OutliersResult(TableResult):
 
     @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw the responses of the outlying clusters, or else of the furthest, over the others'."""
+        """Draw the outlying clusters' responses, or else the furthest's, over the others'."""
         from gof_gee.plots.profiles import plot_profiles
 
         title = self._titled("Outlying clusters" if self.flagged else "The furthest cluster")

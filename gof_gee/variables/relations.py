@@ -63,7 +63,7 @@ def is_made_from(made: Variable, variable: Variable, clusters: Clusters) -> bool
         return False
     unusual = table != made.distinct[np.bincount(made.codes).argmax()]
     recurring = clusters.count_in(variable.codes, len(table)) - 1
-    if recurring.sum() >= 10 and recurring[unusual].sum() >= 3:
+    if recurring.sum() >= max(10, len(table)) and recurring[unusual].sum() >= 3:
         return True
     rises = np.diff(table)[np.diff(table) != 0] > 0
     turns = np.count_nonzero(rises[1:] != rises[:-1])

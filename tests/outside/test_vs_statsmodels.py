@@ -145,7 +145,8 @@ def test_directed_tests(response):
     assert_matches(named, score_test(res, np.column_stack([by_site, np.exp(DATA.other)])))
     table = res.gof.added_terms(method="sandwich").table.set_index("term")
     assert len(table) == 3 + 6 + 3
-    by_arm = dummies(DATA.arm) * (DATA[["x"]].to_numpy() - DATA.x.mean()) ** 2
+    square = (DATA.x - DATA.x.mean()) ** 2
+    by_arm = (square - square.mean()) * (DATA.arm - DATA.arm.mean())
     own = table[(table.kind == "curvature by group") & table.index.str.contains("x")]
     assert own.statistic.item() == approx(score_test(res, by_arm)["statistic"])
     assert table.statistic["I(age ** 2)"] == approx(score_test(res, DATA.age**2)["statistic"])

@@ -66,7 +66,7 @@ def test_formulaic_suggestions_can_be_pasted(fitter, monkeypatch):
     res = fitter(data, formula)
     terms = res.gof.added_terms().table.term
     assert len(terms) == 11
-    for term in terms[~terms.str.contains("C(arm)", regex=False)]:
+    for term in terms:
         assert len(fitter(data, f"{formula} + {term}").params) == len(res.params) + 1
 
 
