@@ -24,21 +24,28 @@ FAMILIES = {
 FAULTS = {
     "none": lambda d: 0,
     "log": lambda d: np.log(d["dose"]),
+    "square": lambda d: d["x"] ** 2 - 4 / 3,
+    "product": lambda d: d["x"] * (d["t"] - 2),
     "cubic": lambda d: d["x"] ** 3 / 2 - d["x"],
     "step": lambda d: 2.0 * (d["x"] > 0.5) - 0.7,
-    "step, not round": lambda d: 2.0 * (d["x"] > 0.37) - 0.7,
-    "larger step, not round": lambda d: 1.4 * FAULTS["step, not round"](d),
     "shape by group": lambda d: d["arm"] * ((d["t"] - 2) ** 2 - 2) / 2,
 }
+NAMES = {
+    "log": "the log of dose",
+    "square": "a square in x",
+    "product": "the product of x and t",
+    "cubic": "a cubic in x",
+    "shape by group": "a square in t, differing by arm",
+}
 
-# Sizes at which 200 clusters of 5 reject the model 80% of the time or more.
+# Sizes at which 200 clusters of 5 reject the model most of the time.
 SIZES = {
     "normal": {
         "log": 0.25,
         "cubic": 0.35,
         "step": 0.35,
-        "step, not round": 0.35,
-        "larger step, not round": 0.35,
+        "square": 0.11,
+        "product": 0.08,
         "shape by group": 0.3,
         "link": 1,
     },
@@ -46,8 +53,8 @@ SIZES = {
         "log": 0.7,
         "cubic": 0.8,
         "step": 0.85,
-        "step, not round": 0.85,
-        "larger step, not round": 0.85,
+        "square": 0.26,
+        "product": 0.19,
         "shape by group": 0.75,
         "link": 1,
     },
@@ -55,8 +62,8 @@ SIZES = {
         "log": 0.22,
         "cubic": 0.22,
         "step": 0.3,
-        "step, not round": 0.3,
-        "larger step, not round": 0.3,
+        "square": 0.09,
+        "product": 0.07,
         "shape by group": 0.22,
         "link": 1,
     },
@@ -96,7 +103,7 @@ def lasting_misfit(fit, formula, link=None):
     return np.sqrt(np.mean(((data["mean"] - fitted) / fit.sd) ** 2) / fit.pearson_scale)
 
 
-def outcome(made, rng):
+def outcome(made, fault, rng):
     fit = made._fit(made.generate(rng))
     report = gof_gee.GofAccessor(fit)()
     truth, (estimate, lower, upper) = lasting_misfit(fit, FORMULA), report.misfit
@@ -105,7 +112,7 @@ def outcome(made, rng):
     if found["rejected"] and truth > 1e-6:
         first = report.suggestions.iloc[0]
         found["left"] = lasting_misfit(fit, first.formula, first.link) / truth
-        found["kind"] = first.kind
+        found["named"] = first.change == NAMES.get(fault) if fault in NAMES else np.nan
     return found
 
 
@@ -113,8 +120,8 @@ def summary(table):
     left = table.get("left", pd.Series(dtype=float)).dropna()
     return {
         "rejected": 100 * table.rejected.mean(),
-        "square removed": 100 * (left**2 <= 0.2).mean(),
-        "root removed": 100 * (left <= 0.2).mean(),
+        "named": 100 * table.get("named", pd.Series(dtype=float)).astype(float).mean(),
+        "halved": 100 * (left <= 0.5).mean(),
         "truth": table.truth.median(),
         "estimate": table.estimate.median(),
         "covered": 100 * table.covered.mean(),
@@ -125,6 +132,6 @@ if __name__ == "__main__":
     run = Run("planted", __doc__)
     for response, sizes in SIZES.items():
         for fault, size in {"none": 0, **sizes}.items():
-            once = partial(outcome, scenario(response, fault, size))
-            run.repeat({"response": response, "fault": fault}, once, summary, 300)
+            once = partial(outcome, scenario(response, fault, size), fault)
+            run.repeat({"response": response, "fault": fault}, once, summary, 150)
     run.finish()

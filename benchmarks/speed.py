@@ -1,12 +1,14 @@
 """Time and memory beside statsmodels, measured side by side: python -m benchmarks.speed [case]."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,22 +18,25 @@ from scipy.special import expit
 
 from benchmarks.common import save
 from benchmarks.designs import BINOMIAL, layout
-from gof_gee import datasets
+from gof_gee import datasets, fast_fit
 from gof_gee import simulation as sim
 
 FORMULA = "y ~ arm + age + x + t"
 
 
-def trial(clusters, size=4, ordinal=False, correlation=0.4, curvature=0.0):
+def trial(clusters, size=4, ordinal=0, correlation=0.4, curvature=0.0, product=0.0):
     rng = np.random.default_rng(0)
     ids, t = layout(clusters, size)
     data = pd.DataFrame({"id": ids, "t": t if np.max(size) == 4 else t / t.max(), "arm": ids % 2})
     data["age"], data["x"] = rng.normal(size=clusters)[ids], rng.normal(size=len(ids))
     predictor = (0.5 * data.arm + 0.4 * data.age + 0.5 * data.x + 0.1 * data.t - 0.4).to_numpy()
     predictor = predictor + curvature * data.x.to_numpy() ** 2
+    predictor = predictor + product * (data.arm * data.age).to_numpy()
     if not ordinal:
         return data.assign(y=sim.binary(expit(predictor), ids, correlation=correlation, rng=rng))
-    probabilities = np.diff(expit(np.array([-1, 0, 1]) - predictor[:, None]), prepend=0, append=1)
+    probabilities = np.diff(
+        expit(np.linspace(-1, 1, ordinal - 1) - predictor[:, None]), prepend=0, append=1
+    )
     return data.assign(y=sim.ordinal(probabilities, ids, correlation=correlation, rng=rng))
 
 
@@ -78,6 +83,64 @@ def against_score_test(data, res):
     return share(f"compare_score_test / partition, {len(data) // 4:,} clusters", theirs, ours)
 
 
+def by_fast_fit(build, repeats=3):
+    models = [build() for _ in range(repeats)]
+    return timed(lambda: fast_fit(models.pop()), repeats)
+
+
+GEEGLM = """
+d <- read.csv(commandArgs(TRUE)[1]); library(geepack)
+fit <- function() geeglm(y ~ arm + age + x + t, binomial, d, id = id, corstr = "exchangeable")
+cat(min(replicate(2, system.time(fit())[["elapsed"]])))
+"""
+
+
+def against_r(data):
+    case = "R's geeglm / building, fast_fit and the report, 30,000 clusters"
+    ours = timed(lambda: str(fast_fit(model_of(data)).gof()), 3)[0]
+    if not shutil.which("Rscript"):
+        return case, "skipped: Rscript is not on the PATH", np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := f"{folder}/data.csv")
+        run = subprocess.run(
+            ["Rscript", "-e", GEEGLM.strip().replace("\n", "; "), path],
+            capture_output=True,
+            check=False,
+        )
+    if run.returncode:
+        return case, "skipped: R could not run geepack", np.nan
+    return share(case, float(run.stdout), ours)
+
+
+def fitting():
+    data, tenfold = trial(30_000), trial(300_000)
+    fit_time, res = timed_fit(lambda: model_of(data), 1)
+    ours = by_fast_fit(lambda: model_of(data))[0]
+    yield share("fit / fast_fit, 30,000 clusters", fit_time, ours)
+    yield against_r(data)
+    yield against_score_test(data, res)
+    effect = timed(lambda: str(res.gof.effect("arm")), 3)[0]
+    yield share("effect / fit, 30,000 clusters", effect, fit_time)
+    larger, big = by_fast_fit(lambda: model_of(tenfold), 2)
+    yield share("fast_fit's time, 300,000 / 30,000 clusters", larger, ours)
+    sizes = [peak_megabytes(partial(fast_fit, model_of(each))) for each in (tenfold, data)]
+    yield "fast_fit's memory, 300,000 / 30,000 clusters", "", sizes[0] / sizes[1]
+    sizes = [peak_megabytes(partial(each.gof.effect, "arm")) for each in (big, res)]
+    yield "effect's memory, 300,000 / 30,000 clusters", "", sizes[0] / sizes[1]
+    bent = trial(30_000, curvature=0.2, product=0.4)
+    wrong = fast_fit(model_of(bent))
+    ours, path = timed(wrong.gof.refine, 2)
+    assert len(path.steps) == 3
+    theirs = timed_fit(lambda: model_of(bent), 1)[0]
+    yield share("refine of two steps / fit, 30,000 clusters", ours, theirs)
+    few, graded = trial(300), trial(5_000, ordinal=5)
+    for case, build in {
+        "300 clusters": lambda: model_of(few),
+        "ordinal, 5,000 clusters": lambda: smf.ordinal_gee(FORMULA + " - 1", "id", graded),
+    }.items():
+        yield share(f"fit / fast_fit, {case}", timed_fit(build, 2)[0], by_fast_fit(build)[0])
+
+
 def printed(res):
     return lambda: str(res.gof())
 
@@ -85,7 +148,6 @@ def printed(res):
 def large():
     data = trial(100_000)
     fit_time, res = timed_fit(lambda: model_of(data), 1)
-    yield against_score_test(data, res)
     whole, memory = timed(printed(res))[0], peak_megabytes(printed(res))
     yield share("report / fit, 100,000 clusters", whole, fit_time)
     yield "report's extra MB, 100,000 clusters", "", memory
@@ -93,8 +155,6 @@ def large():
     tenth = printed(model_of(trial(10_000)).fit())
     yield share("report's time, 100,000 / 10,000 clusters", whole, timed(tenth)[0])
     yield "report's memory, 100,000 / 10,000 clusters", "", memory / peak_megabytes(tenth)
-    data = trial(30_000)
-    yield against_score_test(data, model_of(data).fit())
 
 
 def rejected():
@@ -130,7 +190,7 @@ def small():
 
 
 def ordinal():
-    data = trial(5_000, ordinal=True)
+    data = trial(5_000, ordinal=4)
 
     def build():
         structure = sm.cov_struct.GlobalOddsRatio("ordinal")
@@ -180,6 +240,7 @@ def importing():
 
 
 CASES = [
+    fitting,
     large,
     rejected,
     longer_clusters,

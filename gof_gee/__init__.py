@@ -18,7 +18,7 @@ from gof_gee.fitting.ordinal import OrdinalGEE
 from gof_gee.report.report import GofReport
 from gof_gee.report.results import GofResult
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GofAccessor",

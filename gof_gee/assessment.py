@@ -16,7 +16,7 @@ from gof_gee.engine.analysis import Analysis
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.combine import run_report
 from gof_gee.misfit.place import View, view_of
-from gof_gee.misfit.size import misfit
+from gof_gee.misfit.size import at_least, has_extreme_means, misfit
 from gof_gee.remedy.model import Change
 from gof_gee.remedy.search import Remedies, link_name
 from gof_gee.report.content import tested_terms
@@ -41,7 +41,7 @@ class Assessment:
             self._tests,
             _fit=self._fit,
             _suggestions=Later(self._suggestions),
-            _misfit=Later(lambda: misfit(analysis)),
+            _misfit=Later(lambda: self._misfit(analysis)),
             _errors=Later(lambda: changed_conclusions(self._fit, analysis.alpha)),
             _review=Later(lambda: points_for_review(self._fit)),
             _lead=Later(self._lead),
@@ -52,6 +52,14 @@ class Assessment:
     def _first_change(self) -> Change | None:
         trials = self.remedies.trials if self._rejected else []
         return trials[0].change if trials else None
+
+    def _misfit(self, analysis: Analysis) -> pd.Series:
+        size = misfit(analysis)
+        if not has_extreme_means(self._fit) or self._first_change is None:
+            return size
+        trial, scored = self.remedies.trials[0], self.remedies.scored
+        test = scored[scored["change"] == trial.change].iloc[0]
+        return at_least(size, self._fit, trial.fit, test["statistic"], test["df"])
 
     def _lead(self) -> Lead | None:
         if (change := self._first_change) is None:

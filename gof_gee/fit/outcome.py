@@ -136,7 +136,7 @@ class Ordinal(Outcome):
 
     def is_possible(self, predictor: Array) -> Array:
         steps = np.diff(predictor.reshape(-1, self.rows, predictor.shape[1]), axis=1)
-        return (steps <= 0).all(axis=(0, 1))
+        return np.asarray((steps <= 0).all(axis=(0, 1)))
 
     def independence(self, clusters: Clusters) -> Structure:
         return OrdinalIndependence(clusters, self.rows)

@@ -30,6 +30,8 @@ from gof_gee.readers.working import Unread, used_times
 
 _SETTINGS = ("params_niter", "first_dep_update", "ctol", "maxiter")
 
+_DEFAULTS = {name: each.default for name, each in inspect.signature(GEE.fit).parameters.items()}
+
 
 def fast_fit(model: Any, **options: Any) -> Any:
     """``model.fit(**options)`` of a statsmodels GEE, without its loops over the clusters.
@@ -70,9 +72,7 @@ def fast_fit(model: Any, **options: Any) -> Any:
 
 def settings_of(fit: Any, args: tuple[Any, ...], options: Mapping[str, Any]) -> dict[str, Any]:
     """Every option of ``GEE.fit``, from the arguments of a method `fit`."""
-    defaults = inspect.signature(GEE.fit).bind(None)
-    defaults.apply_defaults()
-    settings = defaults.arguments | inspect.signature(fit).bind(None, *args, **options).arguments
+    settings = _DEFAULTS | inspect.signature(fit).bind(None, *args, **options).arguments
     return {name: value for name, value in settings.items() if name != "self"}
 
 

@@ -224,7 +224,7 @@ class OrdinalGEE(sm.OrdinalGEE):
         if not self._outcome.is_possible((self.exog @ inner.params)[:, None])[0]:
             raise FitFailedError(self._why_not())
         results = OrdinalGEEResults.__new__(OrdinalGEEResults)
-        vars(results).update(vars(inner))
+        results.__dict__ = dict(vars(inner))
         return OrdinalGEEResultsWrapper(results)
 
     def _why_not(self) -> str:
@@ -263,11 +263,12 @@ def _crossing(fit: Fit, design: Array, unequal: Sequence[str]) -> str:
         )
         for name in unequal
     }
+    category = fit.outcome.labels[int(at) + 1]
     worst, crossed = max(shares, key=shares.__getitem__), int((gaps >= 0).any(axis=1).sum())
     where = f"in {counted(crossed, 'row')}" if crossed else "at the edge of the data"
     return (
         f"With unequal slopes for {worst!r} the curves of two thresholds cross {where}, so "
-        f"category {fit.outcome.labels[at + 1]} would have a negative probability. Take {worst!r} "
+        f"category {category} would have a negative probability. Take {worst!r} "
         "out of unequal=, or merge that category with a neighbour."
     )
 

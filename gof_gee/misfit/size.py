@@ -23,6 +23,7 @@ from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 
 _Z = 1.96
+_EXTREME = 0.1  # of the median SD
 _MOST_COLUMNS, _FEWEST_COLUMNS, _MOST_NUMBERS = 120, 14, 4_000_000
 _ROWS_PER_COLUMN, _CLUSTERS_PER_COLUMN = 8, 4
 _MOST_LEVELS, _MOST_GROUPS, _MOST_VARIABLES = 12, 6, 40
@@ -37,6 +38,19 @@ def misfit(analysis: Analysis) -> pd.Series:
     size, low, high = np.max([(0.0, 0.0, 0.0), *found], axis=0)
     bounds = np.sqrt(np.maximum([size, low, high + _coefficient_error(fit)], 0))
     return pd.Series(bounds, ["estimate", "lower", "upper"], name="misfit")
+
+
+def has_extreme_means(fit: Fit) -> bool:
+    """Whether some rows have SDs so small that one scoring step understates their misfit."""
+    sd = fit.response_sd
+    return bool(np.ptp(fit.slope) > 0 and sd.min() < _EXTREME * np.median(sd))
+
+
+def at_least(size: pd.Series, fit: Fit, better: Fit, statistic: float, df: int) -> pd.Series:
+    """`size`, raised to the distance to a better model that has this score statistic."""
+    distance = np.linalg.norm((better.mean - fit.mean) * _per_sd(fit))
+    distance *= np.sqrt(max(1 - df / statistic, 0))  # the rest is noise
+    return np.maximum(size, [distance, 0, distance * (1 + _Z / np.sqrt(statistic))])
 
 
 def _line(variable: Variable) -> Array:

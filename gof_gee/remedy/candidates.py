@@ -81,7 +81,7 @@ def _shapes(model: Model, covariate: Covariate) -> Iterator[Shape]:
         words = f"the log of {name}" if log is np.log else f"the log of 1 + {name}"
         yield "log", words, (parts.logarithm(variable, log),)
     for df in SPLINE_DF:
-        if count > df + 1:
+        if count > df + 1 and parts.can_be_spline(name):
             yield "spline", f"a spline in {name} ({df} df)", (parts.spline(variable, df, known),)
     if count > 3 and _can_be_factor(model, variable):
         yield "factor", f"{name} as a factor", (parts.levels(f"C({quote(name)})", variable, known),)

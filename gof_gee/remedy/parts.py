@@ -13,7 +13,7 @@ import patsy
 from gof_gee._arrays import Array
 from gof_gee.fit.snapshot import Fit
 from gof_gee.variables import shapes
-from gof_gee.variables.formula import Factor, quote
+from gof_gee.variables.formula import Factor, engine, quote
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Covariate, Variables
 from gof_gee.variables.relations import one_row_each
@@ -96,6 +96,11 @@ def powers(covariate: Covariate, degree: int, known: Variables) -> tuple[Part, .
 
 def logarithm(variable: Variable, function: np.ufunc) -> Part:
     return number(f"np.{function.__name__}({quote(variable.name)})", function(variable.values))
+
+
+def can_be_spline(name: str) -> bool:
+    """formulaic cannot evaluate Q() inside a spline."""
+    return quote(name) == name or engine() == "patsy"
 
 
 def spline(variable: Variable, df: int, known: Variables) -> Part:

@@ -129,7 +129,8 @@ class Remedies:
         of those help, the next few."""
         table = self.scored
         best = list(table["change"][table["clear"]][:SHORTLIST])
-        changes, small = [], {}
+        changes: list[Change] = []
+        small: dict[str, Change] = {}
         for change, growth, clear in zip(
             table["change"], table["growth"], table["clear"], strict=True
         ):
@@ -218,10 +219,19 @@ class Remedies:
         table, model = self.scored, self.model
         tried = [each.change for each in self.trials] if rejected else []
         table = table[(table["growth"] <= self.room) & (table["growth"] <= table["df"])]
+        swaps = (table["growth"] <= 0) & np.array([bool(c.remove) for c in table["change"]], bool)
+        table = table[table["clear"] | ~swaps]  # a shape that is no richer needs evidence
         if not rejected:
             table = table.sort_values(["adjusted_pvalue", "pvalue"], kind="stable")
         places = [tried.index(each) if each in tried else len(tried) for each in table["change"]]
-        table = table.iloc[np.argsort(places, kind="stable")].head(_MOST_SHOWN)
+        table = table.iloc[np.argsort(places, kind="stable")]
+        models = [
+            (frozenset(model.written(c) or []), c.link, c.kind == "unequal slopes" and c)
+            for c in table["change"]
+        ]
+        table = table[~pd.Series(models, table.index, dtype=object).duplicated()]
+        tested = table["change"].map(lambda each: each.kind in ("curvature", "interaction"))
+        table = table[tested.astype(bool) | (np.arange(len(table)) < _MOST_SHOWN)]
         changes: list[Change] = list(table["change"])
         terms = [model.appendix(each) if each.add else None for each in changes]
         nearest = next(filter(None, terms), "")

@@ -68,4 +68,4 @@ def is_made_from(made: Variable, variable: Variable, clusters: Clusters) -> bool
     rises = np.diff(table)[np.diff(table) != 0] > 0
     turns = np.count_nonzero(rises[1:] != rises[:-1])
     enough = len(table) >= 12 and unusual.sum() >= 5
-    return variable.kind != "label" and enough and turns <= min(len(table) // 12, 4)
+    return bool(variable.kind != "label" and enough and turns <= min(len(table) // 12, 4))

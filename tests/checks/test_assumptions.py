@@ -65,8 +65,8 @@ def test_the_correlation_by_lag():
         and found.pvalue < 0.001
     )
     better = fit(DATA, "serial ~ x + t", cov_struct=cov.Autoregressive(grid=True))
-    gain = 1 - stats.gmean((better.bse / res.bse)[1:])
-    assert float(found.advice.split("about ")[1].split("%")[0]) == approx(100 * gain, abs=1.5)
+    gains = 1 - (better.bse / res.bse)[1:]
+    assert f"of {gains.idxmax()} {gains.max():.0%} smaller" in found.advice
     assert better.gof.correlation().pvalue > 0.01 and found.plot().axes[0].has_data()
     assert "Correlation falls" in words(res.gof()) and "Also" not in str(better.gof())
 

@@ -142,7 +142,7 @@ def test_a_slope_that_differs_by_threshold_is_named():
     data = pd.DataFrame(designs.lin(1, 0, 600, uneven=0.5).generate(np.random.default_rng(0)))
     report = fit_ordinal(data, "y ~ 0 + d1 + x1").gof()
     assert report.pvalue < 0.01 and report["proportional_odds"].table.term[0] == "d1"
-    assert "The slope of d1 differs by threshold" in str(report)
+    assert report.suggestions.change[0] == "slopes of d1 that differ by threshold"
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")

@@ -10,7 +10,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import gof_gee
 from benchmarks.public_data import CASES
-from gof_gee.remedy.ranking import rank
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:With \\d+ clusters",
@@ -71,7 +70,6 @@ def test_no_label_overprints_another_or_is_cut_short(name):
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("milk", "Correlation falls from"),
         ("milk", "Most at Time = 1: observed 3.83"),
         ("pbcseq", "skewed residuals"),
         ("pbcseq", "Dropout was not tested"),
@@ -114,24 +112,6 @@ def test_the_dropout_advice_runs(name):
     assert res.nobs == fitted(name).nobs and f"{res.weights.max():.3g}" in result.cost
     assert type(res.cov_struct) is CASES[name].structure and np.isfinite(res.bse).all()
     assert "The weights (up to" in words(res.gof())
-
-
-def test_at_a_dead_end_the_next_best_change_is_tried(monkeypatch):
-    def square_first(rater):  # and nothing after it
-        every = {each.change.kind: each for each in rank(rater)}
-        return [every["curvature"], every["cubic"]] if rater.fit.rank == 2 else []
-
-    monkeypatch.setattr("gof_gee.remedy.search.rank", square_first)
-    assert fitted("oxboys").gof.refine().accepted
-    monkeypatch.setattr("gof_gee.remedy.refine._TRIES", 1)
-    assert "no change that was tried helps" in words(fitted("oxboys").gof.refine())
-
-
-def test_a_repair_within_states_is_followed_by_one_between_them():
-    path = fitted("fatalities").gof.refine()
-    assert path.accepted and "C(year)" in path.formula and "groupby(state)" in path.formula
-    assert "answers the within_between check" in words(path)
-    assert len(fitted("fatalities").gof.refine(max_steps=1).steps) == 2
 
 
 @pytest.mark.parametrize("name", ["fatalities", "chickweight", "soybean"])

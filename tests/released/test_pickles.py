@@ -1,4 +1,4 @@
-"""What release 0.1.0 (b60f19a) pickled must still open, print and plot. See make.py."""
+"""What releases 0.1.0 (b60f19a) and 0.2.0 (4020aed) pickled must still open, print and plot."""
 
 import gzip
 import pickle
@@ -12,10 +12,19 @@ from pytest import approx
 import gof_gee
 
 
+def opened(release):
+    name = f"{release}-statsmodels-{statsmodels.__version__[:4]}.pickle.gz"
+    return pickle.loads(gzip.decompress(Path(__file__).with_name(name).read_bytes()))
+
+
+@pytest.fixture(scope="module", params=["0.1.0", "0.2.0"])
+def stored(request):
+    return opened(request.param)
+
+
 @pytest.fixture(scope="module")
-def stored():
-    path = Path(__file__).with_name(f"statsmodels-{statsmodels.__version__[:4]}.pickle.gz")
-    return pickle.loads(gzip.decompress(path.read_bytes()))
+def later():
+    return opened("0.2.0")
 
 
 def test_reports(stored):
@@ -32,7 +41,7 @@ def test_reports(stored):
             kinds.add(type(result).__name__)
             assert result.name in str(result) and result.name in result._repr_html_()
             assert not hasattr(result, "plot") or result.plot().axes
-    assert len(kinds) == 7 and "WeightedGEE" in report["dropout"].advice
+    assert len(kinds) >= 7 and "WeightedGEE" in report["dropout"].advice
 
 
 def test_other_results(stored):
@@ -50,3 +59,34 @@ def test_a_weighted_fit(stored):
     assert res.gof.partition("drug", method="sandwich").statistic == approx(facts["T_S"])
     assert len(res.retention) == 3 and len(res.dropout_models) == 1 and res.weights.max() > 1
     assert "rejected" in str(res.gof())
+
+
+@pytest.mark.parametrize("name", ["path", "empty path", "logit path", "weighted path"])
+def test_refinement_paths(later, name):
+    path, facts = later[0][name], later[1]
+    assert path.accepted == facts["accepted"][name]
+    for table in ("steps", "effects"):
+        found = getattr(path, table).reset_index(drop=True)
+        pd.testing.assert_frame_equal(found, pd.DataFrame(facts[table][name]), check_dtype=False)
+    assert path.stopped in ("not rejected", "slight", "budget", "nothing helps")
+    assert path.formula in " ".join(str(path).split()) and "refinement" in path.summary().as_latex()
+    assert path.plot().axes and "rejected" in str(path.report) and len(path.result.params) > 1
+    assert str(pickle.loads(pickle.dumps(path))) == str(path)
+
+
+def test_reports_with_checks_of_assumptions(later):
+    objects, facts = later
+    assert list(objects["counts report"].misfit) == facts["misfit"]
+    for name in ("counts report", "weighted report"):
+        report = objects[name]
+        assert "rejected" in str(report.summary(full=True)) and report.plot().axes
+        assert "rejected" in report._repr_html_() and len(report.suggestions)
+    for name in ("variance", "correlation", "zeros", "weighting"):
+        assert name in str(objects[name]) and objects[name].code == ""
+
+
+@pytest.mark.parametrize("name", ["weighted counts", "weighted ordinal"])
+def test_later_weighted_fits(later, name):
+    res, errors = later[0][name], later[1]["later bse"][name]
+    assert list(res.bse) == errors and list(res.model.fit().bse) == approx(errors, rel=1e-4)
+    assert "rejected" in str(res.gof()) and res.gof.effect("base").table.estimate.notna().all()

@@ -3,12 +3,13 @@ import pickle
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
 
 import gof_gee
 from gof_gee import GofError, WeightedGEE, WeightedOrdinalGEE
+from gof_gee.fit.build import FitFailedError
+from gof_gee.fitting import rebuild
 from tests.helpers import Poisson, cov, fit, fit_ordinal, links, needs_015, study
 
 DATA = study(100, 5)
@@ -114,13 +115,6 @@ def test_a_sound_model_is_left_alone(interaction):
     assert path.effects.before.equals(path.effects.after) and "left as it is" in str(path)
 
 
-def test_a_step_that_a_later_one_replaces_is_dropped():
-    data = DATA.assign(normal=DATA.normal / 20 + 3 * DATA.t**2 + (DATA.t == 2) - (DATA.t == 3))
-    res = fit(data, "normal ~ arm + age + x + t")
-    assert "I(t ** 2)" in res.gof().suggestions.formula[0]
-    assert list(res.gof.refine().steps.change) == ["", "t as a factor"]
-
-
 def test_stopping_short_says_what_remains():
     path = fit(DATA, "bent ~ x").gof.refine(max_steps=0)
     assert not path.accepted and all(
@@ -129,14 +123,14 @@ def test_stopping_short_says_what_remains():
 
 
 def test_a_refit_that_fails_is_passed_over(monkeypatch):
-    res, original = fit(DATA, "bent ~ arm + age + x + t"), sm.GEE.fit
+    res, original = fit(DATA, "bent ~ arm + age + x + t"), rebuild.refit
 
-    def choosy(model, *args, **options):
-        if "I(x ** 2)" in model.exog_names:
-            raise np.linalg.LinAlgError
-        return original(model, *args, **options)
+    def choosy(results, first, wanted, solved):
+        if "I(x ** 2)" in wanted.formula:
+            raise FitFailedError("singular")
+        return original(results, first, wanted, solved)
 
-    monkeypatch.setattr(sm.GEE, "fit", choosy)
+    monkeypatch.setattr(rebuild, "refit", choosy)
     path = res.gof.refine()
     assert "cr(x" in path.formula and "refit failed: a square in x" in str(path)
 
@@ -166,29 +160,11 @@ def test_a_column_may_hide_a_function_of_formulas(column, shape):
     assert res.gof.refine().accepted
 
 
-def test_a_repair_within_clusters_does_not_leave_a_larger_fault_between_them():
-    rng = np.random.default_rng(0)
-    data = DATA.assign(z=DATA.other + rng.normal(size=100)[DATA.id])
-    between = data.groupby("id").z.transform("mean")
-    data["normal"] = DATA.normal + 0.3 * (DATA.t - 2) ** 2 + 1.5 * between
-    path = fit(data, "normal ~ x + z + t", cov_struct=cov.Exchangeable()).gof.refine()
-    assert set(path.steps.change) == {"", "a square in t", "the cluster's mean of z"}
-    assert path.accepted and path.result.params.filter(like="groupby").item() == approx(1.5, 0.2)
-
-
 def test_the_callers_own_names_do_not_hide_a_function_of_formulas():
     res = fit(DATA, "bent ~ x + arm + t + age")
     I = C = cr = np.eye(2)  # noqa: E741, F841
     path = res.gof.refine()
     assert "I(x ** 2)" in path.formula and "failed" not in str(path) and len(path.effects) == 4
-
-
-def test_only_a_cluster_mean_is_put_down_to_the_within_between_check():
-    data = DATA.assign(bent=DATA.bent + 0.5 * DATA.arm * DATA.t)
-    path = fit(data, "bent ~ x + arm + t + age").gof.refine()
-    assert len(path.steps) == 3
-    path.steps.loc[1, "pvalue"] = 0.5  # as a refit after dropping a step may leave it
-    assert "within_between" not in str(path)
 
 
 def test_a_shape_by_group_that_becomes_a_factor_stays_tidy():

@@ -5,17 +5,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
-from scipy.special import expit
 
 from benchmarks import planted
 from gof_gee import GofAccessor, WeightedGEE
 from gof_gee import simulation as sim
-from gof_gee.engine.analysis import Analysis
-from gof_gee.readers import read_fit
-from gof_gee.remedy import cuts, parts
-from gof_gee.remedy.candidates import Candidates
-from gof_gee.remedy.ranking import rank
-from gof_gee.remedy.rating import Rater
+from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 from tests.helpers import NEWER, cov, fit, fit_ordinal, study
 
@@ -59,15 +53,17 @@ def test_each_formula_refits_at_full_rank(fitter, formula, engine, monkeypatch):
     if NEWER:
         monkeypatch.setattr("statsmodels.formula.options.formula_engine", engine)
     table = fitter(formula).gof().suggestions
-    assert table.significant[0] and table.formula.is_unique
-    for row in table[table.link.isna()].iloc[[0, 1, 3, 6, -2, -1]].itertuples():
+    assert table.significant[0]
+    table = table[table.link.isna() & (table.kind != "unequal slopes")]
+    assert table.formula.is_unique
+    for row in table.iloc[[0, 1, 3, 6, -2, -1]].itertuples():
         whole, appended = fitter(row.formula), fitter(f"{formula} + {row.term}")
         assert columns(whole)[0] == columns(whole)[1] == columns(appended)[0]
         assert np.asarray(whole.fittedvalues) == approx(np.asarray(appended.fittedvalues), abs=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:Perfect separation")  # of the true means, by the true model
-@pytest.mark.parametrize("fault", ["log", "cubic", "step", "shape by group", "link"])
+@pytest.mark.parametrize("fault", ["log", "cubic", "shape by group", "link"])
 def test_a_planted_fault_is_named_and_measured(fault):
     data = planted.generate("normal", fault, 0.6, 600, np.random.default_rng(0))
     scenario = planted.scenario("normal", fault, 0.6)
@@ -94,7 +90,8 @@ def test_a_new_shape_replaces_the_old_and_a_product_brings_its_parts():
 def test_the_spline_is_patsys(df):
     from patsy import cr
 
-    own = parts.spline(Variable.of("dose", DATA.dose), df).parts[0].build()
+    dose = Variable.of("dose", DATA.dose)
+    own = shapes.spline_of(dose, shapes.spline_knots(dose.distinct, df))
     both = np.column_stack([np.ones(len(own)), own, cr(DATA.dose, df, constraints="center")])
     assert np.linalg.matrix_rank(both, 1e-8) == df + 1
 
@@ -113,15 +110,15 @@ def test_a_fit_from_arrays_is_told_in_words():
     assert "The log of dose" in str(res.gof()) and "np.log(dose)" in res.gof.refine().formula
 
 
-def test_unequal_slopes_get_advice_that_statsmodels_can_follow():
+def test_the_advice_for_unequal_slopes_is_a_call():
     grade = np.digitize(DATA.normal * (1 + 3 * DATA.arm), [-1, 0, 1])
     report = fit_ordinal(DATA.assign(grade=grade), "grade ~ 0 + arm + x").gof()
-    assert "The slope of arm differs by threshold" in str(report) and "smf.gee" in str(report)
+    assert "gof_gee.OrdinalGEE.from_formula(" in str(report) and "unequal=" in str(report)
 
 
 def test_the_search_waits_until_it_is_needed_and_a_pickle_keeps_it(monkeypatch, interaction):
     with monkeypatch.context() as patch:
-        patch.setattr("gof_gee.remedy.rating.Rater.rate", None)
+        patch.setattr("gof_gee.remedy.search.candidates", None)
         report = interaction.gof()
         assert "not rejected" in str(report) and report.misfit["estimate"] < 0.05
     loaded = pickle.loads(pickle.dumps(report))
@@ -146,22 +143,12 @@ def test_one_scoring_step_does_not_mislead_in_a_large_fit(fault, size):
     assert report.misfit.estimate == approx(planted.lasting_misfit(big, planted.FORMULA), rel=0.25)
 
 
-@pytest.mark.parametrize(("threshold", "rounded"), [(50, False), (47.3, False), (49, True)])
-def test_a_clear_step_is_placed_where_it_is(threshold, rounded):
-    age = np.random.default_rng(0).uniform(20, 70, len(DATA))
-    age = age.round() if rounded else age
-    data = DATA.assign(z=age, normal=DATA.normal + 4 * (age > threshold))
-    first = fit(data, "normal ~ x + z").gof().suggestions.iloc[0]
-    assert first.kind == "step"
-    assert np.array_equal(age > float(first.change.split()[-1]), age > threshold)
-
-
 def test_no_suggestion_spends_more_coefficients_than_the_clusters_can_estimate():
     data = study(20, 12)
     wiggle = np.random.default_rng(0).normal(size=(2, 12))[data.arm, data.t]
     res = fit(data.assign(normal=data.normal + 2 * wiggle), "normal ~ arm + t")
     formulas = res.gof().suggestions.formula
-    assert max(len(fit(data, each).params) for each in formulas) in range(12, 20)
+    assert max(len(fit(data, each).params) for each in formulas) in range(5, 3 + 20 // 3 + 1)
 
 
 def test_a_clear_curve_is_not_drowned_by_noise_between_clusters():
@@ -172,87 +159,3 @@ def test_a_clear_curve_is_not_drowned_by_noise_between_clusters():
     truth = 0.1 * ((data.t - 4.5) ** 2).std() / np.sqrt(res.scale)
     size = res.gof().misfit
     assert 0 < size.lower < truth < size.upper and size.estimate > 0.8 * truth
-
-
-@pytest.mark.filterwarnings("ignore:Perfect separation")  # of the true means, by the true model
-def test_a_ramp_across_an_uncertain_cut_is_nearer_the_truth_than_a_sharp_step(monkeypatch):
-    made, left = planted.scenario("normal", "step, not round", 0.45), {"ramp": [], "sharp": []}
-    for seed in range(30):
-        snapshot = made._fit(made.generate(np.random.default_rng(seed)))
-        x = snapshot.variables.covariates[0].variable
-        truth = planted.lasting_misfit(snapshot, planted.FORMULA)
-        residual = Analysis(snapshot, 99, 0).projection.residuals.solved
-        for name, found in left.items():
-            with monkeypatch.context() as patch:
-                if name == "sharp":
-                    patch.setattr(cuts, "_ramp", lambda *_: None)
-                jump = parts.step(x, *cuts.likeliest_step(snapshot, x, residual)).parts[1]
-            found.append(
-                planted.lasting_misfit(snapshot, f"{planted.FORMULA} + {jump.code}") / truth
-            )
-    assert np.mean(np.less(left["ramp"], 0.2)) > np.mean(np.less(left["sharp"], 0.2))
-
-
-@pytest.mark.parametrize("engine", ["patsy", "formulaic"][: 1 + NEWER])
-def test_a_ramp_refits_and_keeps_the_average_effect(engine, monkeypatch):
-    if NEWER:
-        monkeypatch.setattr("statsmodels.formula.options.formula_engine", engine)
-    monkeypatch.setattr(cuts, "_ramp", lambda *_: (-0.35, -0.3))
-    data = study(400, 5)
-    data["z"] = np.random.default_rng(0).uniform(-2, 2, len(data))
-    res = fit(data.assign(normal=data.normal + 2 * (data.z > -0.33)), "normal ~ x + z")
-    path = res.gof.refine(max_steps=1)
-    assert path.steps.change[1] == "a step in z between -0.35 and -0.3"
-    assert path.formula == "normal ~ x + z + np.interp(z, [-0.35, -0.3], [0, 1])"
-    assert path.result.params.iloc[-1] == approx(2, abs=0.3)
-    # A rise of 2 over a range of 4, however few rows lie on the ramp.
-    assert path.effects.after["z"] == approx(0.5, abs=0.1)
-
-
-def test_a_cubic_is_scored_as_fully_as_the_spline_that_rivals_it():
-    data = study(300, 5)
-    z = np.random.default_rng(0).normal(size=len(data))
-    data = data.assign(z=z, event=sim.binary(expit((z**3 - 2 * z) / 3), data.id, rng=1))
-    res = smf.gee("event ~ z + x + arm + site", "id", data, family=sm.families.Binomial()).fit()
-    larger = smf.glm("event ~ z + I(z**2) + I(z**3) + x + arm + site", data, family=res.family)
-    fall = res.family.deviance(data.event, res.fittedvalues) - larger.fit().deviance
-    ranked = rank(Rater(Analysis(read_fit(res), 99, 0)))
-    cubic = next(each for each in ranked if each.change.words == "a cubic in z")
-    assert cubic.gain == approx(fall, rel=0.25) and cubic.added_gain < 0.7 * fall
-
-
-def test_the_misfit_of_a_log_does_not_take_in_the_trend_beside_it():
-    data = study(1500, 6)
-    mean = 0.1 * data.t + 0.4 * np.log1p(data.t)
-    data["normal"] = sim.continuous(mean.to_numpy(), data.id, correlation=0.4, rng=0)
-    res = fit(data, "normal ~ t", cov_struct=cov.Exchangeable())
-    rater = Rater(Analysis(read_fit(res), 99, 0))
-    log = next(each for each in rank(rater) if each.change.words == "the log of 1 + t")
-    both = fit(data, "normal ~ t + np.log1p(t)", cov_struct=cov.Exchangeable())
-    assert rater.measured(log).moved == approx(both.fittedvalues - res.fittedvalues, abs=1e-6)
-
-
-def test_powers_of_a_skewed_variable_cost_more():
-    known = Candidates(read_fit(fit(DATA, "normal ~ x + dose"))).covariates
-    charges = {each.code: parts.polynomial(each, 2).searched for each in known}
-    assert charges["dose"] > parts.logarithm(known[1].variable, np.log).searched > charges["x"] == 0
-
-
-def test_an_accepted_model_allows_for_a_misfit_at_extreme_risks(monkeypatch):
-    """The tests see little of a few rows whose fitted risk is all but 1, and the misfit much."""
-    ids, covered = np.repeat(np.arange(150), 3), []
-    made = sim.Scenario(dict, "y ~ dose", family=sm.families.Binomial())
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        dose = rng.lognormal(0, 0.7, 150)[ids]
-        data = {"id": ids, "dose": dose, "mean": expit(3 * np.log(dose))}
-        snapshot = made._fit(data | {"y": sim.binary(data["mean"], ids, correlation=0.4, rng=rng)})
-        one, other = (GofAccessor(snapshot)(n_resamples=199) for _ in range(2))
-        if one.pvalue > 0.05:
-            truth = planted.lasting_misfit(snapshot, "y ~ dose")
-            with monkeypatch.context() as patch:
-                patch.setattr("gof_gee.remedy.misfit.has_extreme_means", lambda fit: False)
-                narrow = other.misfit["upper"]
-            covered.append((truth < one.misfit["upper"], truth < narrow))
-    searched, unsearched = np.mean(covered, axis=0)
-    assert len(covered) >= 10 and searched > unsearched

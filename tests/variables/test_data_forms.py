@@ -179,7 +179,8 @@ def test_formulas_of_one_model(engine, formula):
 
 def test_splines_and_an_intercept_alone(engine):
     res = fit(DATA.sample(frac=1, random_state=0), "y ~ bs(age, df=4) + arm")
-    assert list(res.gof().suggestions.term) == ["age:arm"]  # the spline holds the square
+    kinds = set(res.gof().suggestions.kind)
+    assert "interaction" in kinds and "curvature" not in kinds  # the spline holds the square
     assert fit(DATA, "y ~ 1").gof(time="t")["partition"].df == 3
     ordinal = fit_ordinal(DATA, "grade ~ 0 + bs(age, df=3) + np.exp(x)").gof
     assert set(ordinal.proportional_odds().table.df) == {2, 6} and ordinal.partition("site").df == 2
