@@ -127,7 +127,7 @@ def fitting():
     yield "fast_fit's memory, 300,000 / 30,000 clusters", "", sizes[0] / sizes[1]
     sizes = [peak_megabytes(partial(each.gof.effect, "arm")) for each in (big, res)]
     yield "effect's memory, 300,000 / 30,000 clusters", "", sizes[0] / sizes[1]
-    bent = trial(30_000, curvature=0.2, product=0.4)
+    bent = trial(30_000, curvature=0.3, product=0.8)
     wrong = fast_fit(model_of(bent))
     ours, path = timed(wrong.gof.refine, 2)
     assert len(path.steps) == 3

@@ -12,6 +12,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_ndtr
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, a_few
@@ -53,7 +54,6 @@ class Smooth(GofTest):
     name = "smooth"
     null = "The smoothed residuals have mean zero at all values of the covariates."
     question = "a local bump in the residuals"
-    standardized = False
     adds_nothing = "The model already fits each value of its numbers on its own."
 
     def check(self, fit: Fit) -> None:
@@ -73,7 +73,12 @@ class Smooth(GofTest):
                 yield name, self.added_columns(shapes.product(*columns), about=about)
 
     def reduce(self, sums: Array, covariance: Array) -> Array:
-        return np.sqrt((sums**2).sum(axis=1))
+        """Minus the log of the sum of squares' approximate p-value, by Satterthwaite's degrees of
+        freedom and Wilson and Hilferty's cube root. On that scale all surfaces compete evenly."""
+        mean = np.trace(covariance)
+        variance = 2 * (covariance**2).sum() / (9 * mean**2)
+        root = np.cbrt((sums**2).sum(axis=1) / mean)
+        return -log_ndtr(-(root - 1 + variance) / np.sqrt(variance))
 
     def conclude(self, finding: Finding) -> SmoothResult:
         score, places, notes = finding.score, finding.search.about[0], []

@@ -90,8 +90,10 @@ class RefinementPath(ShowsSummary):
 
     @property
     def accepted(self) -> bool:
-        """Whether the last model is no longer rejected. A saturated model is not rejected."""
-        return not self.report.pvalue <= self.report.alpha
+        """Whether the last model is no longer rejected. A saturated model is not rejected, and
+        none is accepted on too few flips to reject it."""
+        report = self.report
+        return not report.adjusted_pvalues or (report.can_reject and report.pvalue > report.alpha)
 
     @property
     def stopped(self) -> Stop:
@@ -99,8 +101,10 @@ class RefinementPath(ShowsSummary):
         coefficients, or `max_steps`) or "cannot test"."""
         if self._stopped is not None:
             return self._stopped
+        if not self.report.can_reject:
+            return "cannot test"
         if self.accepted:
-            return "not rejected" if self.report.can_reject else "cannot test"
+            return "not rejected"
         return "budget" if self._exhausted else "nothing helps"
 
     @property
@@ -136,7 +140,7 @@ class RefinementPath(ShowsSummary):
                 blocks.append(Paragraph(text, label=" "))
         if self._beyond_the_tests:
             blocks.append(Paragraph(_BEYOND_THE_TESTS))
-        if not self.accepted:
+        if self.report.pvalue <= self.report.alpha:
             for part in (size_and_place, held_back, unequal_slopes):
                 blocks += part(self.report)
         if self._failed:

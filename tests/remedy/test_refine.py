@@ -181,3 +181,23 @@ def test_every_step_shows_the_fit_of_its_own_formula():
     assert list(steps.change) == ["", "t as a factor", "the product of arm and x"]
     for row in steps.itertuples():
         assert row.misfit == approx(fit(data, row.formula).gof().misfit["estimate"], abs=1e-4)
+
+
+def test_other_columns_may_join():
+    res = fit(DATA, "normal ~ arm + t")
+    path = res.gof.refine(candidates=["other", "x"])
+    assert list(path.steps.change[1:]) == ["the variable x"] and path.accepted
+    with pytest.raises(gof_gee.GofError, match="the response or the groups"):
+        res.gof.refine(candidates="normal")
+
+
+def test_the_search_says_why_it_stopped():
+    data = DATA.assign(twice=DATA.bent + DATA.arm * DATA.t)
+    gof = fit(data, "twice ~ arm + age + x + t").gof
+    paths = gof.refine(), gof.refine(1), gof.refine(tolerance=5)
+    assert [each.stopped for each in paths] == ["not rejected", "budget", "slight"]
+    assert [(len(each.steps), each.accepted) for each in paths] == [
+        (3, True),
+        (2, False),
+        (2, False),
+    ]
