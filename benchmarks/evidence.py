@@ -133,12 +133,17 @@ def agreement():
     return markdown(pd.DataFrame(rows, columns=columns))
 
 
-def against_q():
+def _gains():
+    """Of the overall p-value over the published power of Q_c, and their standard errors."""
     table = load("barnhart_williamson").query("effect not in (0, 0.03)")
     cells = ["model", "n", "effect"]
     overall, q = (table[table.test == test].set_index(cells) for test in ("overall", "Q_c"))
     error = standard_error(overall.rate, overall.datasets, q.published, 500)
-    gap = overall.rate - q.published
+    return overall.rate - q.published, error
+
+
+def against_q():
+    gap, error = _gains()
     return (
         f"The overall p-value has at least the published power of Q_c in {(gap >= 0).sum()} of the "
         f"{len(gap)} cells under an alternative.\nIts largest shortfall is "
@@ -181,45 +186,108 @@ def weighted():
     return titled(pd.DataFrame(columns).set_index(design.rename("design")))
 
 
+def _repaired(table):
+    """Of the rejected models, those that end not rejected or with a slight misfit."""
+    rejected = table[table.rejected]
+    return rejected, rejected.accepted.astype(bool) | (rejected.stopped == "slight")
+
+
 def repairs():
-    every = load("repairs").set_index("data")
-    table = every.dropna(subset="changes")
-    columns = {
-        "changes": table.changes,
-        "repaired": table.accepted.map({True: "yes", False: "no"}),
-        "misfit": decimals(table.before) + " to " + decimals(table.after),
-        "deviance": table["deviance ratio"].map("{:.3f}".format),
-    }
-    beyond = (table.seconds - 2 * table["fit seconds"]).max()
-    return titled(pd.DataFrame(columns)) + (
-        f"\n`refine` took at most {beyond:.1f} s more than twice the time that statsmodels takes "
-        "to fit its steps afresh.\n"
-        f"`report.plot()` took at most {every['plot seconds'].max():.1f} s on any of the 20.\n"
-    )
+    columns = {}
+    for title, name in {"Seen in design": "repairs", "Unseen": "unseen_repairs"}.items():
+        table = load(name)
+        rejected, repaired = _repaired(table)
+        ratio, accepted = rejected["deviance ratio"].dropna(), rejected.accepted.astype(bool).sum()
+        columns[title] = {
+            "Models": len(table),
+            "Rejected": len(rejected),
+            "End not rejected": accepted,
+            "End with a slight misfit": repaired.sum() - accepted,
+            "Mean coefficients added": f"{rejected.added.mean():.1f}",
+            "Median deviance ratio": f"{ratio.median():.2f}",
+            "Ratios above 1": f"{(ratio > 1).sum()} of {len(ratio)}",
+            "Largest ratio": f"{ratio.max():.2f}",
+        }
+    return markdown(pd.DataFrame(columns).reset_index(names=""))
 
 
-def further_repairs():
-    every = load("further_repairs")
-    table = every.dropna(subset="accepted")
-    ratio, beyond = table["deviance ratio"].dropna(), table.seconds - 2 * table["fit seconds"]
-    return (
-        f"Of {len(every)} further first-try models, {len(table)} are rejected, and `refine` "
-        f"repairs {int(table.accepted.sum())}.\n"
-        f"The left-out deviance is higher than the first model's in {(ratio > 1).sum()} of the "
-        f"{len(ratio)} that are not ordinal.\n"
-        f"Its largest ratio is {ratio.max():.3f}, and its median {ratio.median():.3f}. "
-        f"The time is at most {beyond.max():.1f} s more than twice the fits'.\n"
-    )
+def unseen_repairs():
+    table = _repaired(load("unseen_repairs").set_index("data"))[0]
+    misfit = decimals(table.before) + " to " + decimals(table.after)
+    return titled(table[["changes", "stopped"]].assign(misfit=misfit))
 
 
 def planted():
     table = load("planted").set_index(["response", "fault"]).drop(columns="datasets")
-    names = {"square removed": "removed, square", "root removed": "removed"}
-    return titled(
-        table.assign(truth=decimals(table.truth), estimate=decimals(table.estimate)).rename(
-            columns=names
-        )
+    return titled(table.assign(truth=decimals(table.truth), estimate=decimals(table.estimate)))
+
+
+def _pooled(table, keys, columns):
+    """Means over the cells, each counted by its data sets."""
+    totals = (
+        table[columns].mul(table.datasets, axis=0).groupby([table[k] for k in keys], sort=False)
     )
+    return totals.sum().div(table.groupby(keys, sort=False).datasets.sum(), axis=0)
+
+
+def effects():
+    table = load("effects").sort_values("clusters", kind="stable")
+    small = table.clusters.isin((20, 40)) & ~table.fault.isin(("none", "trial", "effect differs"))
+    table = table.assign(fault=table.fault.mask(small, "all five shapes"))
+    keys, verdicts = ["clusters", "fault"], ["stands", "moves", "cannot tell"]
+    found = _pooled(table, keys, ["bias", "as fitted", "flexible", *verdicts])
+    found.insert(3, "width", decimals(table.groupby(keys, sort=False).width.median()))
+    return titled(found.assign(bias=found.bias.round(1) + 0.0))
+
+
+def effects_by_kind():
+    table, parts = load("effects").query("clusters >= 100"), []
+    for key in ("response", "exposure"):
+        part = _pooled(table, [key], ["as fitted", "flexible"])
+        harmless = table[table.fault.isin(("none", "trial"))]
+        part["moves without a bias"] = _pooled(harmless, [key], ["moves"])
+        part["width without a bias"] = decimals(harmless.groupby(key).width.median())
+        parts.append(part)
+    return titled(pd.concat(parts).rename_axis("kind"))
+
+
+def shift_test():
+    table = load("effects").query("bias.abs() > 1").dropna(subset="overall")
+    found = _pooled(table, ["fault"], ["shift test", "overall"])
+    return titled(found.rename_axis("fault, in cells with a bias above 1 SE"))
+
+
+def categorical():
+    table = load("categorical").set_index("fault")
+    rates = table.drop("equal slopes").pivot_table("rate", ["fault", "n"], "kind", sort=False)
+    return titled(rates.rename_axis(["missing term", "clusters"])) + (
+        "\nWhere equal slopes are fitted and rejected, the first step of `refine` frees the right "
+        f"one {table.rate['equal slopes']:.0f}% of the time.\n"
+    )
+
+
+def smooth():
+    return titled(wide(load("smooth"), ["response", "fault"]))
+
+
+def outliers():
+    rates = load("outliers").pivot_table("rate", "response", "shift", sort=False)
+    return titled(
+        rates.set_axis(["flags some cluster, if none is", "flags the shifted one"], axis=1)
+    )
+
+
+def history():
+    row = load("history").iloc[0]
+    rows = [
+        [name, f"{row[f'error {key}']:.2f}", row[f"covers {key}"], row[f"weighting {key}"]]
+        for key, name in {1: "`history=1`", "all": '`history="all"`'}.items()
+    ]
+    return markdown(pd.DataFrame(rows, columns=["Fit", "Bias", "Coverage", "`weighting`"]))
+
+
+def advice():
+    return titled(load("advice").groupby("advice").kept.agg(given="size", kept="sum"))
 
 
 def assumptions():
@@ -236,20 +304,27 @@ def few_clusters():
 def headline():
     null = wide(null_designs()).overall
     small = null.index.str.contains("A5")
-    found, ratios = power_rates().overall, load("speed").set_index("case").measured
-    share = ratios["report / fit, 100,000 clusters"]
-    repaired = load("repairs").accepted.dropna()
+    ratios = load("speed").set_index("case").measured
+    faster, share = ratios.filter(like="fit / fast_fit"), ratios.filter(regex="^report / fit")
+    rejected, repaired = _repaired(load("unseen_repairs"))
+    shaped = load("effects").query("clusters >= 100").dropna(subset="overall")
+    covers = _pooled(shaped.assign(all=1), ["all"], ["as fitted", "flexible"]).iloc[0]
     return (
         "- **Level.** At the 5% level, the overall p-value rejects "
         f"{span(null[~small])}% of true models in the papers'\n"
         f"  complete-data designs with 100 clusters or more, and {span(null[small])}% with 20.\n"
-        f"- **Power.** It finds a missing interaction {found.iloc[0]:.0f}% of the time where "
-        "Barnhart and Williamson\n"
-        f"  report 42%, and missing curvature {found.iloc[1]:.0f}% where they report 48%.\n"
-        f"- **Repair.** `refine` repairs {int(repaired.sum())} of {len(repaired)} rejected models "
-        "of public data sets.\n"
-        f"- **Speed.** On 100,000 clusters the whole report takes {share:.0%} of the fit's time "
-        "on our machine.\n"
+        f"- **Power.** In Barnhart and Williamson's designs it is {_gains()[0].mean():.0f} points "
+        "above their test's, on average.\n"
+        "- **Effects.** Where the model lacks a shape that also drives the exposure, the flexible "
+        f"95% interval covers\n  {covers['flexible']:.0f}% of the time from 100 clusters, and the "
+        f"fitted model's {covers['as fitted']:.0f}%.\n"
+        f"- **Repair.** Of {len(rejected)} rejected models of unseen public data, `refine` left "
+        f"{rejected.accepted.astype(bool).sum()} not rejected and "
+        f"{(rejected.stopped == 'slight').sum()} with a slight misfit.\n"
+        f"  The other {(~repaired).sum()} still misfit, and it says so.\n"
+        f"- **Speed.** On our machine `fast_fit` is {faster.min():.0f} to {faster.max():.0f} times "
+        f"as fast as statsmodels' fit, and the report takes\n  {share.min():.0%} to "
+        f"{share.max():.0%} of that fit's time. Both depend on the size and the machine.\n"
     )
 
 
@@ -268,7 +343,15 @@ BLOCKS = [
     independence,
     weighted,
     repairs,
-    further_repairs,
+    unseen_repairs,
+    effects,
+    effects_by_kind,
+    shift_test,
+    categorical,
+    smooth,
+    outliers,
+    history,
+    advice,
     planted,
     assumptions,
     few_clusters,

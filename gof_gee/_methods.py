@@ -16,6 +16,13 @@ from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 from gof_gee.engine.base import GofTest
 from gof_gee.engine.registry import TESTS
 
+_SHARED_DOC = """
+
+Other Parameters
+----------------
+time, data, n_resamples, rng
+    See `GofAccessor`."""
+
 
 class TestMethods:
     """A base of `GofAccessor`."""
@@ -54,7 +61,7 @@ def add_method(owner: type, test: type[GofTest]) -> None:
 
     cast(Any, method).__signature__ = signature
     method.__name__, method.__qualname__ = test.name, f"GofAccessor.{test.name}"
-    method.__doc__ = test.__doc__ or test.null
+    method.__doc__ = inspect.cleandoc(test.__doc__ or test.null) + _SHARED_DOC
     setattr(owner, test.name, cast(Callable[..., Any], method))
     TESTS[test.name] = test
 

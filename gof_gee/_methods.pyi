@@ -49,12 +49,41 @@ class TestMethods:
         References
         ----------
         Barnhart and Williamson (1998), Biometrics 54, 720-729. Wu, Tu and Kowalski (2014).
+
+        Examples
+        --------
+        >>> res.gof.partition(["severe", "drug"], "time").df
+        8
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def deciles(self, groups: int = 10, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> DecilesResult:
         """Test calibration in `groups` groups of fitted values. Tied values stay together.
 
-        `method` is as in `partition`. The result has a `table` and a calibration `plot()`.
+        Parameters
+        ----------
+        groups : int
+        method : str
+            As in `partition`.
+
+        Returns
+        -------
+        GofResult
+            With `table`, `calibration` and `plot()`.
+
+        Examples
+        --------
+        >>> counts.gof.deciles(5).df
+        4
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def pearson(self, covariance: str = 'auto', as_printed: bool = False, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> MomentResult:
@@ -79,18 +108,63 @@ class TestMethods:
         ----------
         Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
         247-258. Lin (2010).
+
+        Examples
+        --------
+        >>> print(f"{res.gof.pearson().pvalue:.2f}")
+        0.42
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def sum_of_squares(self, covariance: str = 'auto', as_printed: bool = False, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> MomentResult:
         """Compare the unweighted sum of squared residuals with its expectation.
 
-        The options and the result are those of `pearson`.
+        Parameters
+        ----------
+        covariance, as_printed
+            As in `pearson`.
+
+        Returns
+        -------
+        GofResult
+            As from `pearson`.
+
+        Examples
+        --------
+        >>> print(f"{res.gof.sum_of_squares().pvalue:.2f}")
+        0.70
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def link(self, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> GofResult:
         """Test the link function, by a score test for the squared linear predictor.
 
-        `method` is as in `partition`.
+        Parameters
+        ----------
+        method : str
+            As in `partition`.
+
+        Returns
+        -------
+        GofResult
+
+        Examples
+        --------
+        >>> print(f"{res.gof.link().pvalue:.2f}")
+        0.06
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def added_terms(self, terms: str | Sequence[str] | None = None, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> TermsResult:
@@ -101,8 +175,8 @@ class TestMethods:
         terms : str or list of str, optional
             Terms in formula syntax. They may use variables that are not in the model. By default,
             the square of each numeric variable, the logarithm of each positive one that spans a wide
-            range, each pairwise interaction, and each square's
-            product with a grouping of up to 4 levels.
+            range, each pairwise interaction, and each square's product with a grouping of up to 4
+            levels.
         method : str
             As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
             for the search. With the others it is the joint score test of all the terms.
@@ -111,6 +185,16 @@ class TestMethods:
         -------
         GofResult
             With `table`, a row per term, best first.
+
+        Examples
+        --------
+        >>> res.gof.added_terms().table["term"][0]
+        'time:drug'
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def cumulative_residuals(self, over: Any = None, window: Any = None, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> CumulativeResult:
@@ -129,6 +213,15 @@ class TestMethods:
         -------
         GofResult
             With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
+
+        Examples
+        --------
+        >>> figure = counts.gof.cumulative_residuals("base").plot()
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def smooth(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> SmoothResult:
@@ -150,12 +243,37 @@ class TestMethods:
         >>> res = smf.gee("normal ~ time + drug", "id", data, family=sm.families.Binomial()).fit()
         >>> res.gof.smooth().table["over"][0]
         'time and drug'
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def proportional_odds(self, *, method: str = 'auto', time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> SlopesResult:
         """Test that an ordinal model's slopes are the same at every threshold.
 
-        `method` is as in `partition`. The result's `table` has a row per model term.
+        Parameters
+        ----------
+        method : str
+            As in `partition`.
+
+        Returns
+        -------
+        GofResult
+            With `table`, a row per term. If the test rejects, `code` is the call that frees the slopes.
+
+        Examples
+        --------
+        >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
+        >>> model = gof_gee.OrdinalGEE.from_formula("grade ~ base + progabide", "id", graded)
+        >>> model.fit().gof.proportional_odds().df
+        2
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def dropout(self, visits: Any = None, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> DropoutResult:
@@ -173,6 +291,17 @@ class TestMethods:
         GofResult
             With `table`; `advice`, an expression in `gof_gee`, `sm`, `np` and `data` that has been
             tried, or "" if none works; and `cost`, which says what it assumes, or why there is none.
+
+        Examples
+        --------
+        >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
+        >>> smf.gee("normal ~ time + drug", "id", left).fit().gof.dropout().df
+        1
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def weighting(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> WeightingResult:
@@ -182,6 +311,18 @@ class TestMethods:
         -------
         GofResult
             With `model_pvalue`, `balance_pvalue`, `balance`, `table`, `advice` and `plot()`.
+
+        Examples
+        --------
+        >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
+        >>> model = gof_gee.WeightedGEE.from_formula("normal ~ time + drug", "id", left, time="time")
+        >>> print(f"{model.fit().gof.weighting().pvalue:.2f}")
+        1.00
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def variance(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> VarianceResult:
@@ -193,6 +334,16 @@ class TestMethods:
         -------
         GofResult
             With `power` (k in variance ~ mean ** k), `dispersion`, `table`, `advice` and `plot()`.
+
+        Examples
+        --------
+        >>> print(f"{counts.gof.variance().power:.1f}")
+        2.3
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def zeros(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> ZerosResult:
@@ -202,6 +353,16 @@ class TestMethods:
         -------
         GofResult
             With `observed`, `expected`, `table`, `advice` and `plot()`. `statistic` is z.
+
+        Examples
+        --------
+        >>> int(counts.gof.zeros().observed)
+        23
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def correlation(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> CorrelationResult:
@@ -214,6 +375,16 @@ class TestMethods:
         -------
         GofResult
             With `table` (the `empirical` and `working` correlation by `lag`), `advice` and `plot()`.
+
+        Examples
+        --------
+        >>> print(f"{res.gof.correlation().pvalue:.2f}")
+        0.35
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def within_between(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> WithinBetweenResult:
@@ -225,6 +396,17 @@ class TestMethods:
         -------
         GofResult
             With `table` (both effects of each covariate), `advice` and `plot()`.
+
+        Examples
+        --------
+        >>> varying = seizures.assign(x=np.sin(seizures.index))
+        >>> smf.gee("seizures ~ base + x", "id", varying).fit().gof.within_between().df
+        1
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """
 
     def cluster_size(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> ClusterSizeResult:
@@ -236,4 +418,15 @@ class TestMethods:
         -------
         GofResult
             With `table` (observed and fitted means by size), `advice` and `plot()`.
+
+        Examples
+        --------
+        >>> kept = seizures[seizures["visit"] <= 1 + seizures["id"] % 4]
+        >>> smf.gee("seizures ~ base", "id", kept).fit().gof.cluster_size().df
+        1
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
         """

@@ -46,9 +46,7 @@ from gof_gee.report.lead import completed
 from gof_gee.report.outliers import OutliersResult
 from gof_gee.report.path import RefinementPath
 from gof_gee.report.report import GofReport
-from gof_gee.report.results import (
-    GofResult,
-)
+from gof_gee.report.results import GofResult
 from gof_gee.sampling.from_fit import simulate
 
 if TYPE_CHECKING:
@@ -69,9 +67,19 @@ _HIDEABLE = {"coefficients", "effect", "smooth", "outliers"}  # those of release
 class GofAccessor(TestMethods):
     """Goodness-of-fit tests and diagnostics for one fitted GEE. ``res.gof`` is one of these.
 
-    Call it for a report of every test that applies, or use a method for a single test. All tests
-    take these options:
+    Call it for a report of every test that applies, or use a method for a single test. The options
+    under "Other Parameters" are not its own: every test takes them.
 
+    Parameters
+    ----------
+    results : statsmodels results
+        Of a GEE, or of a regression with cluster-robust errors.
+    weights : {"auto", "trials", "sampling"}
+        By default, whole-number weights on a Binomial proportion are read as its trials if they
+        turn every proportion into a whole number of successes. Any others are sampling weights.
+
+    Other Parameters
+    ----------------
     time : str or array_like, optional
         The occasion of each row. By default the fit's own `time`; else a model variable that
         tells the rows of every cluster apart; else none. False uses none.
@@ -81,10 +89,6 @@ class GofAccessor(TestMethods):
         The number of sign flips.
     rng : int, Generator or None
         Seeds the flips. The default is fixed, so two calls agree. None draws fresh ones.
-
-    Whole-number weights on a Binomial proportion are read as its trials if they turn every
-    proportion into a whole number of successes. Any others are sampling weights.
-    ``GofAccessor(res, weights="trials")`` or ``"sampling"`` overrules that for every method.
 
     Examples
     --------
@@ -152,6 +156,17 @@ class GofAccessor(TestMethods):
             The level at which the summary words its verdict.
         weights : {"auto", "trials", "sampling"}
             What the fit's weights mean. See `GofAccessor`.
+        time, data, n_resamples, rng
+            See `GofAccessor`.
+
+        Returns
+        -------
+        GofReport
+
+        Examples
+        --------
+        >>> res.gof().pvalue
+        0.0005
         """
         alpha = check_between("alpha", alpha, 0, 1)
         accessor = self if weights == "auto" else GofAccessor(self, weights=weights)
@@ -318,6 +333,17 @@ class GofAccessor(TestMethods):
             The variable of the horizontal axis. One with many values is binned.
         by : str or array_like, optional
             Groups, each with its own curve. A number with many values is cut into thirds.
+        ax : matplotlib Axes, optional
+        time, data
+            See `GofAccessor`.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = res.gof.plot_fit("time", by="drug")
         """
         fit = self._fit(time, data)
         if over is None and by is None and fit.n_clusters >= MIN_CLUSTERS:
@@ -340,6 +366,19 @@ class GofAccessor(TestMethods):
         scale : float, optional
             W is this times the working correlation. By default 1 for a 0/1 or ordinal response,
             and the Pearson estimate otherwise.
+
+        Returns
+        -------
+        DataFrame
+            A row per cluster.
+
+        Examples
+        --------
+        >>> res.gof.cluster_residuals().head(2).round(2)
+               q  df  normalized
+        id
+        1   2.54   3        0.02
+        2   2.54   3        0.02
         """
         return cluster_residuals(self._fit(), kind, scale)
 
@@ -373,6 +412,19 @@ class GofAccessor(TestMethods):
             Draw instead a normal Q-Q plot of the rows' residuals for each occasion of `time`.
         n_resamples : int, optional
             Refits for the envelope: 199, or fewer (down to 39) above 20,000 rows.
+        ax : matplotlib Axes, optional
+        fig : matplotlib Figure, optional
+            To draw in.
+        time, data, rng
+            See `GofAccessor`.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = counts.gof.plot_qq("anscombe", envelope=False)
         """
         fit = self._fit(time, data)
         if by_occasion:
@@ -386,12 +438,36 @@ class GofAccessor(TestMethods):
         `kc` is Kauermann and Carroll's, `fg` Fay and Graubard's, and `md` Mancl and DeRouen's. The
         recommended interval is the coefficient plus or minus `kc` times the quantile of a t
         distribution on `df` degrees of freedom (Bell and McCaffrey's).
+
+        Returns
+        -------
+        DataFrame
+            By coefficient: `model`, `robust`, `kc`, `fg`, `md` and `df`.
+
+        Examples
+        --------
+        >>> print(f"{res.gof.standard_errors().kc.drug:.3f}")
+        0.140
         """
         return standard_errors(self._fit())
 
     @quietly
     def influence(self, level: str = "cluster") -> Influence:
-        """Leverage, dfbeta and Cook's distance of each "cluster" or each "observation"."""
+        """Leverage, dfbeta and Cook's distance of each "cluster" or each "observation".
+
+        Parameters
+        ----------
+        level : {"cluster", "observation"}
+
+        Returns
+        -------
+        Influence
+
+        Examples
+        --------
+        >>> int(counts.gof.influence().cooks_distance.idxmax())
+        25
+        """
         return influence(self._fit(), level)
 
     @quietly
@@ -440,6 +516,21 @@ class GofAccessor(TestMethods):
         `scale` is as in `cluster_residuals`, except that by default CIC takes the Pearson estimate
         for every response, as R does, and AGPC and SGPC always do. `gof_gee.compare` gives several
         models a common scale.
+
+        Parameters
+        ----------
+        scale : float, optional
+        time, data
+            See `GofAccessor`.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> print(f"{res.gof.criteria().qic:.1f}")
+        1200.7
         """
         return criteria(self._fit(time, data), scale)
 
@@ -452,16 +543,45 @@ class GofAccessor(TestMethods):
         A GEE fixes no joint distribution. This assumes the family's margins, overdispersed where
         the scale says so, joined by a Gaussian copula.
 
+        Parameters
+        ----------
+        n : int
+        rng : int or Generator, optional
+        time, data
+            See `GofAccessor`.
+
         Returns
         -------
         DataFrame
             A row per fitted row, with its index, and a column per data set.
+
+        Examples
+        --------
+        >>> res.gof.simulate(5, rng=0).shape
+        (1020, 5)
         """
         return simulate(self._fit(time, data), n, rng)
 
 
 def gof(results: Any, tests: Any = None, **options: Any) -> GofReport:
-    """The same as ``results.gof(tests, **options)``. See `GofAccessor`."""
+    """The same as ``results.gof(tests, **options)``. See `GofAccessor`.
+
+    Parameters
+    ----------
+    results : statsmodels results
+        Of a GEE, or of a regression with cluster-robust errors.
+    tests, **options
+        As for calling a `GofAccessor`.
+
+    Returns
+    -------
+    GofReport
+
+    Examples
+    --------
+    >>> gof_gee.gof(res).pvalue
+    0.0005
+    """
     return GofAccessor(results)(tests, **options)
 
 
@@ -470,6 +590,26 @@ def register_test(test: TestClass) -> TestClass:
 
     It can be used as a class decorator. Registering a name again replaces the earlier test,
     unless that is one of the tests of the mean or the diagnostics of release 0.1.0.
+
+    Parameters
+    ----------
+    test : subclass of GofTest
+
+    Returns
+    -------
+    type
+        The class itself.
+
+    Examples
+    --------
+    >>> class Cubic(gof_gee.GofTest):
+    ...     name, null = "cubic", "The predictor needs no cube."
+    ...
+    ...     def directions(self, fit):
+    ...         return self.added_columns(fit.linear_predictor**3)
+    >>> _ = gof_gee.register_test(Cubic)
+    >>> res.gof.cubic().df
+    1
     """
     if not (isinstance(test, type) and issubclass(test, GofTest)) or inspect.isabstract(test):
         raise GofError("register_test takes a subclass of GofTest that defines directions().")

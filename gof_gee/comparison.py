@@ -52,6 +52,12 @@ def compare(
         working `correlation` of neighbouring rows, and `best`. That marks the smallest QIC if the
         means differ, and the smallest SGPC among the fits with that mean.
         ``attrs["criterion"]`` names it.
+
+    Examples
+    --------
+    >>> larger = smf.gee("normal ~ time * drug + severe", "id", data, family=res.family).fit()
+    >>> gof_gee.compare({"main": res, "product": larger})["best"].idxmax()
+    'product'
     """
     fits = _comparable(models, data)
     scale, criterion, rows = _common_scale(fits, scale), _criterion(list(fits.values())), []
@@ -124,8 +130,24 @@ def plot_qq(
 ) -> Figure:
     """Draw the cluster Q-Q plots of several fits together, on a common scale.
 
-    `models` and `scale` are as in `compare`, and the rest as in ``res.gof.plot_qq``. Several kinds
+    Several kinds
     of residual get a panel each.
+
+    Parameters
+    ----------
+    models, scale
+        As in `compare`.
+    kind, envelope, ax, n_resamples, rng, fig
+        As in `GofAccessor.plot_qq`.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> larger = smf.gee("normal ~ time * drug + severe", "id", data, family=res.family).fit()
+    >>> figure = gof_gee.plot_qq({"main": res, "product": larger})
     """
     fits = _comparable(models, None)
     return qq.plot_qq(fits, kind, envelope, _common_scale(fits, scale), n_resamples, rng, ax, fig)

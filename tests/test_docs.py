@@ -7,7 +7,7 @@ import pytest
 
 import gof_gee
 from benchmarks import evidence
-from docs.refresh import PAGES, refreshed
+from docs.refresh import DOCS, PAGES, refreshed
 from gof_gee import __main__ as example
 from gof_gee.checks import BUILT_IN
 from gof_gee.engine.registry import TESTS
@@ -33,7 +33,9 @@ def test_page(page):
 
 def test_docstring_examples():
     names = [each.name for each in pkgutil.walk_packages(gof_gee.__path__, "gof_gee.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    page = (DOCS / "api.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], given := {})
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=given) for name in names]
     assert sum(each.failed for each in results) == 0 < sum(each.attempted for each in results)
 
 

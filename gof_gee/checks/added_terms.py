@@ -39,8 +39,8 @@ class AddedTerms(GofTest):
     terms : str or list of str, optional
         Terms in formula syntax. They may use variables that are not in the model. By default,
         the square of each numeric variable, the logarithm of each positive one that spans a wide
-        range, each pairwise interaction, and each square's
-        product with a grouping of up to 4 levels.
+        range, each pairwise interaction, and each square's product with a grouping of up to 4
+        levels.
     method : str
         As in `partition`. With "auto" the statistic is the best term's, and the p-value allows
         for the search. With the others it is the joint score test of all the terms.
@@ -49,6 +49,11 @@ class AddedTerms(GofTest):
     -------
     GofResult
         With `table`, a row per term, best first.
+
+    Examples
+    --------
+    >>> res.gof.added_terms().table["term"][0]
+    'time:drug'
     """
 
     name = "added_terms"

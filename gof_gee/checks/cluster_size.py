@@ -27,6 +27,12 @@ class ClusterSize(Assumption):
     -------
     GofResult
         With `table` (observed and fitted means by size), `advice` and `plot()`.
+
+    Examples
+    --------
+    >>> kept = seizures[seizures["visit"] <= 1 + seizures["id"] % 4]
+    >>> smf.gee("seizures ~ base", "id", kept).fit().gof.cluster_size().df
+    1
     """
 
     name = "cluster_size"

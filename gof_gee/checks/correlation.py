@@ -41,6 +41,11 @@ class WorkingCorrelation(Assumption):
     -------
     GofResult
         With `table` (the `empirical` and `working` correlation by `lag`), `advice` and `plot()`.
+
+    Examples
+    --------
+    >>> print(f"{res.gof.correlation().pvalue:.2f}")
+    0.35
     """
 
     name = "correlation"

@@ -44,6 +44,10 @@ class CumulativeResiduals(GofTest):
     -------
     GofResult
         With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
+
+    Examples
+    --------
+    >>> figure = counts.gof.cumulative_residuals("base").plot()
     """
 
     name = "cumulative_residuals"

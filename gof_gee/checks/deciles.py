@@ -24,7 +24,21 @@ from gof_gee.variables.levels import Variable
 class Deciles(GofTest):
     """Test calibration in `groups` groups of fitted values. Tied values stay together.
 
-    `method` is as in `partition`. The result has a `table` and a calibration `plot()`.
+    Parameters
+    ----------
+    groups : int
+    method : str
+        As in `partition`.
+
+    Returns
+    -------
+    GofResult
+        With `table`, `calibration` and `plot()`.
+
+    Examples
+    --------
+    >>> counts.gof.deciles(5).df
+    4
     """
 
     name = "deciles"

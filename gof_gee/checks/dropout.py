@@ -55,6 +55,12 @@ class Dropout(GofTest):
     GofResult
         With `table`; `advice`, an expression in `gof_gee`, `sm`, `np` and `data` that has been
         tried, or "" if none works; and `cost`, which says what it assumes, or why there is none.
+
+    Examples
+    --------
+    >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
+    >>> smf.gee("normal ~ time + drug", "id", left).fit().gof.dropout().df
+    1
     """
 
     name = "dropout"

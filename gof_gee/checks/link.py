@@ -15,7 +15,19 @@ from gof_gee.fit.snapshot import Fit
 class Link(GofTest):
     """Test the link function, by a score test for the squared linear predictor.
 
-    `method` is as in `partition`.
+    Parameters
+    ----------
+    method : str
+        As in `partition`.
+
+    Returns
+    -------
+    GofResult
+
+    Examples
+    --------
+    >>> print(f"{res.gof.link().pvalue:.2f}")
+    0.06
     """
 
     name = "link"

@@ -43,6 +43,11 @@ class Partition(GofTest):
     References
     ----------
     Barnhart and Williamson (1998), Biometrics 54, 720-729. Wu, Tu and Kowalski (2014).
+
+    Examples
+    --------
+    >>> res.gof.partition(["severe", "drug"], "time").df
+    8
     """
 
     name = "partition"

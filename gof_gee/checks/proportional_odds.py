@@ -21,7 +21,22 @@ from gof_gee.variables.formula import term_name
 class ProportionalOdds(GofTest):
     """Test that an ordinal model's slopes are the same at every threshold.
 
-    `method` is as in `partition`. The result's `table` has a row per model term.
+    Parameters
+    ----------
+    method : str
+        As in `partition`.
+
+    Returns
+    -------
+    GofResult
+        With `table`, a row per term. If the test rejects, `code` is the call that frees the slopes.
+
+    Examples
+    --------
+    >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
+    >>> model = gof_gee.OrdinalGEE.from_formula("grade ~ base + progabide", "id", graded)
+    >>> model.fit().gof.proportional_odds().df
+    2
     """
 
     name = "proportional_odds"

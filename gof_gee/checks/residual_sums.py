@@ -188,6 +188,11 @@ class Pearson(_SquaredResiduals):
     ----------
     Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
     247-258. Lin (2010).
+
+    Examples
+    --------
+    >>> print(f"{res.gof.pearson().pvalue:.2f}")
+    0.42
     """
 
     name = "pearson"
@@ -217,7 +222,20 @@ class Pearson(_SquaredResiduals):
 class SumOfSquares(_SquaredResiduals):
     """Compare the unweighted sum of squared residuals with its expectation.
 
-    The options and the result are those of `pearson`.
+    Parameters
+    ----------
+    covariance, as_printed
+        As in `pearson`.
+
+    Returns
+    -------
+    GofResult
+        As from `pearson`.
+
+    Examples
+    --------
+    >>> print(f"{res.gof.sum_of_squares().pvalue:.2f}")
+    0.70
     """
 
     name = "sum_of_squares"

@@ -46,6 +46,11 @@ class Variance(Assumption):
     -------
     GofResult
         With `power` (k in variance ~ mean ** k), `dispersion`, `table`, `advice` and `plot()`.
+
+    Examples
+    --------
+    >>> print(f"{counts.gof.variance().power:.1f}")
+    2.3
     """
 
     name = "variance"

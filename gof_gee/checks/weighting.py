@@ -60,6 +60,13 @@ class Weighting(Assumption):
     -------
     GofResult
         With `model_pvalue`, `balance_pvalue`, `balance`, `table`, `advice` and `plot()`.
+
+    Examples
+    --------
+    >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
+    >>> model = gof_gee.WeightedGEE.from_formula("normal ~ time + drug", "id", left, time="time")
+    >>> print(f"{model.fit().gof.weighting().pvalue:.2f}")
+    1.00
     """
 
     name = "weighting"

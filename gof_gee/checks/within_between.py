@@ -33,6 +33,12 @@ class WithinBetween(Assumption):
     -------
     GofResult
         With `table` (both effects of each covariate), `advice` and `plot()`.
+
+    Examples
+    --------
+    >>> varying = seizures.assign(x=np.sin(seizures.index))
+    >>> smf.gee("seizures ~ base + x", "id", varying).fit().gof.within_between().df
+    1
     """
 
     name = "within_between"

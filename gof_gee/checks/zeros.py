@@ -34,6 +34,11 @@ class Zeros(Assumption):
     -------
     GofResult
         With `observed`, `expected`, `table`, `advice` and `plot()`. `statistic` is z.
+
+    Examples
+    --------
+    >>> int(counts.gof.zeros().observed)
+    23
     """
 
     name = "zeros"

@@ -32,6 +32,11 @@ def load_depression() -> pd.DataFrame:
     ----------
     Koch et al. (1977), as tabulated in Table 4 of Barnhart and Williamson (1998), Biometrics 54,
     720-729. Subjects are numbered in that table's reading order.
+
+    Examples
+    --------
+    >>> gof_gee.datasets.load_depression().shape
+    (1020, 5)
     """
     kinds = [(*arm, *responses) for arm in _DEPRESSION for responses in product((1, 0), repeat=3)]
     subjects = np.repeat(kinds, np.ravel(list(_DEPRESSION.values())), axis=0)
@@ -59,6 +64,11 @@ def load_epilepsy() -> pd.DataFrame:
     ----------
     Leppik et al. (1985), as published by Thall and Vail (1990), Biometrics 46, 657-671. Values and
     numbering are those of `epil` in the R package MASS.
+
+    Examples
+    --------
+    >>> gof_gee.datasets.load_epilepsy().shape
+    (236, 6)
     """
     with files(__name__).joinpath("epilepsy.csv").open() as source:
         wide = pd.read_csv(source)

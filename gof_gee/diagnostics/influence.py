@@ -54,7 +54,18 @@ class Influence:
     decisive: pd.DataFrame | None = None
 
     def summary_frame(self) -> pd.DataFrame:
-        """`leverage`, `cooks_distance`, and columns ``dfbeta_<name>`` and ``dfbetas_<name>``."""
+        """`leverage`, `cooks_distance`, and columns ``dfbeta_<name>`` and ``dfbetas_<name>``.
+
+        Returns
+        -------
+        DataFrame
+            A row per cluster, or per observation.
+
+        Examples
+        --------
+        >>> counts.gof.influence().summary_frame().shape
+        (59, 10)
+        """
         frame = self.dfbeta.add_prefix("dfbeta_")
         if self.dfbetas is not None:
             frame[[f"dfbetas_{name}" for name in self.dfbetas]] = self.dfbetas.to_numpy()
@@ -64,7 +75,20 @@ class Influence:
 
     @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw Cook's distance against leverage, and label the most influential."""
+        """Draw Cook's distance against leverage, and label the most influential.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = counts.gof.influence().plot()
+        """
         from gof_gee.plots.influence import plot_influence
 
         return plot_influence(self.leverage, self.cooks_distance, self.level, ax)

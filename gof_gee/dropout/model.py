@@ -177,10 +177,22 @@ class WeightedGEE(WeightedModel, GEE):
     def fit(self, *args: Any, **options: Any) -> Any:
         """Fit as statsmodels' GEE does, and correct the covariance for the estimated weights.
 
+        Parameters
+        ----------
+        *args, **options
+            Those of statsmodels' ``GEE.fit``.
+
         Returns
         -------
         GEEResults
             With `weights`, `dropout_models` and `retention` besides.
+
+        Examples
+        --------
+        >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
+        >>> model = gof_gee.WeightedGEE.from_formula("normal ~ drug", "id", left, time="time")
+        >>> print(f"{model.fit().weights.max():.2f}")
+        1.35
         """
         self._require_weights(options)
         settings = settings_of(GEE.fit, args, options)

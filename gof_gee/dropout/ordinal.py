@@ -51,9 +51,29 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
     ) -> WeightedOrdinalGEE:
         """Set up the model, under working independence, and estimate the weights.
 
-        `formula` is as for ``smf.ordinal_gee``, with no intercept, and the rest as for
-        `WeightedGEE.from_formula`. By default dropout depends on the last category as a number;
-        ``dropout="C(y)"`` gives each category its own effect.
+        By default dropout depends on the last category as a number; ``dropout="C(y)"`` gives each
+        category its own effect.
+
+        Parameters
+        ----------
+        formula : str
+            As for ``smf.ordinal_gee``, with no intercept.
+        groups, data, time, dropout, family, pooled, max_weight, gaps, offset, visits, history
+            As for `WeightedGEE.from_formula`.
+
+        Returns
+        -------
+        WeightedOrdinalGEE
+
+        Examples
+        --------
+        >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
+        >>> seen = graded[(graded["visit"] < 4) | (graded["id"] % 3 > 0)]
+        >>> model = gof_gee.WeightedOrdinalGEE.from_formula(
+        ...     "grade ~ 0 + base", "id", seen, time="visit"
+        ... )
+        >>> len(model.fit().params)
+        3
         """
         frame, names = as_frame(data), evaluation.caller_namespace()
         options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
@@ -107,13 +127,28 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
     ) -> Any:
         """Solve the weighted equations, with a covariance that allows for the estimated weights.
 
-        The arguments are those of ``OrdinalGEE.fit``. The solver always runs to full precision, so
-        those that steer statsmodels' iterations are only recorded.
+        The solver always runs to full precision, so
+        arguments that steer statsmodels' iterations are only recorded.
+
+        Parameters
+        ----------
+        maxiter, ctol, start_params, params_niter, first_dep_update, cov_type
+            As for statsmodels' ``OrdinalGEE.fit``.
 
         Returns
         -------
         OrdinalGEEResults
             With `weights`, `dropout_models` and `retention` besides.
+
+        Examples
+        --------
+        >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
+        >>> seen = graded[(graded["visit"] < 4) | (graded["id"] % 3 > 0)]
+        >>> model = gof_gee.WeightedOrdinalGEE.from_formula(
+        ...     "grade ~ 0 + base", "id", seen, time="visit"
+        ... )
+        >>> model.fit().retention["observed"].tolist()
+        [59, 59, 59, 40]
         """
         self._require_weights({"cov_type": cov_type})
         given = max(maxiter, 60), ctol, start_params, params_niter, 0, cov_type

@@ -213,6 +213,12 @@ class OrdinalGEE(sm.OrdinalGEE):
         ------
         GofError
             If there is no solution, as when the curves of two thresholds cross.
+
+        Examples
+        --------
+        >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
+        >>> gof_gee.OrdinalGEE.from_formula("grade ~ base", "id", graded).fit().converged
+        True
         """
         given = maxiter, ctol, start_params, params_niter, first_dep_update, cov_type
         if cov_type != "robust" and (self.weights is not None or cov_type not in _UNWEIGHTED):
@@ -337,6 +343,13 @@ class OrdinalGEEResults(sm.OrdinalGEEResults):
         -------
         DataFrame
             A row for each of `exog`, and a column per category.
+
+        Examples
+        --------
+        >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
+        >>> fitted = gof_gee.OrdinalGEE.from_formula("grade ~ base", "id", graded).fit()
+        >>> fitted.predict(graded.head(1)).round(2).to_numpy().tolist()
+        [[0.47, 0.45, 0.07]]
         """
         fit = read_model(self.model)
         design, index, shift = fit.variables.design, fit.variables.index, fit.offset

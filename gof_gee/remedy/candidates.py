@@ -12,6 +12,7 @@ from statsmodels.genmod.families import links
 
 from gof_gee._limits import MAX_DEFAULT_TERMS
 from gof_gee.advice.terms import cluster_mean
+from gof_gee.core.spread import skewness
 from gof_gee.fit.covariates import is_time, varying_covariates
 from gof_gee.fit.soundness import lacks_intercept
 from gof_gee.remedy import parts
@@ -26,6 +27,7 @@ SPLINE_DF = (3, 4, 6)
 MOST_LEVELS = 12  # of a number that may become a factor
 MOST_GROUPS = 6  # that may each get a curve
 SHARED = 0.1  # of the rows: so many zeros may get a step of their own
+SKEWED = 2  # beyond this skewness, a cubic runs wild in the variable's tail
 
 Shape = tuple[ChangeKind, str, tuple[Part, ...]]  # its kind, its words and its main effects
 
@@ -73,7 +75,7 @@ def _shapes(model: Model, covariate: Covariate) -> Iterator[Shape]:
     if all(len(model.terms[each]) == 1 for each in mains):  # no powers beside a spline
         of = name if covariate.form is variable or variable.kind != "number" else covariate.code
         yield "curvature", f"a square in {of}", parts.powers(covariate, 2, known)
-        if count > 4:
+        if count > 4 and abs(skewness(covariate.form.values)) <= SKEWED:
             yield "cubic", f"a cubic in {of}", parts.powers(covariate, 3, known)
     if variable.kind != "number" or not known.has(name):
         return

@@ -25,7 +25,7 @@ from gof_gee.fit.build import usable_solution
 from gof_gee.fit.covariates import follows_time
 from gof_gee.fit.snapshot import Fit
 from gof_gee.fit.studies import information_count
-from gof_gee.remedy.candidates import candidates
+from gof_gee.remedy.candidates import SKEWED, candidates
 from gof_gee.remedy.folds import folds_of, left_out_deviance
 from gof_gee.remedy.model import Change, Model, start_under
 
@@ -33,7 +33,6 @@ CLUSTERS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT, MOST_ADDED = 3, 15, 10
 SHORTLIST = 3
 NEARLY = 0.75  # of the best change's gain
 SLIGHT = 0.01  # of the deviance, which a misfit of 0.1 standard deviations would add
-SKEWED = 2
 _USUAL = ("intercept", "log", "curvature", "interaction", "variable", "time", "unequal slopes")
 _MOST_SHOWN = 30
 

@@ -124,6 +124,10 @@ class Effect(ShowsSummary):
         -------
         Summary
             Print it, or use `as_text`, `as_html` or `as_latex`.
+
+        Examples
+        --------
+        >>> latex = res.gof.effect("drug").summary().as_latex()
         """
         digits, cells = decimals((self.table["upper"] - self.table["lower"]).min()), []
         for heading, rows in self._blocks():
@@ -157,6 +161,10 @@ class Effect(ShowsSummary):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> figure = res.gof.effect("drug").plot()
         """
         from gof_gee.plots.forest import plot_forest
 

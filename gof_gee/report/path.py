@@ -123,6 +123,10 @@ class RefinementPath(ShowsSummary):
         -------
         Summary
             Print it, or use `as_text`, `as_html` or `as_latex`.
+
+        Examples
+        --------
+        >>> latex = res.gof.refine().summary().as_latex()
         """
         blocks: list[Paragraph | Table] = [Paragraph(self._verdict())]
         if len(self.steps) > 1:
@@ -223,6 +227,10 @@ class RefinementPath(ShowsSummary):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> figure = res.gof.refine().plot()
         """
         from gof_gee.plots.canvas import panels
 

@@ -60,7 +60,18 @@ class GofReport(Content, ShowsSummary):
         return iter(self.results)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per test. One that does not apply has NaN for numbers, and a `reason`."""
+        """A row per test. One that does not apply has NaN for numbers, and a `reason`.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df`, `pvalue`, `adjusted_pvalue`, `method`, `in_overall` and `reason`.
+
+        Examples
+        --------
+        >>> int(res.gof().to_frame().loc["partition", "df"])
+        8
+        """
         rows = {
             name: {
                 "statistic": result.statistic,
@@ -79,6 +90,19 @@ class GofReport(Content, ShowsSummary):
         """The report in at most 24 lines: print it, or use `as_html` or `as_latex`.
 
         With `full` it has every test's row, the checks' whole advice, and every note.
+
+        Parameters
+        ----------
+        full : bool
+
+        Returns
+        -------
+        Summary
+            Print it, or use `as_text`, `as_html` or `as_latex`.
+
+        Examples
+        --------
+        >>> latex = res.gof().summary(full=True).as_latex()
         """
         return narrate(self, full=full)
 
@@ -88,5 +112,21 @@ class GofReport(Content, ShowsSummary):
         residual path and influence.
 
         Panels that do not apply are left out. ``envelope=False`` skips the Q-Q plot's refits.
+
+        Parameters
+        ----------
+        fig : matplotlib Figure, optional
+            To draw in.
+        envelope : bool
+        rng : int or Generator, optional
+            Seeds the envelope.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = res.gof().plot(envelope=False)
         """
         return plot_report(self, fig, envelope, rng)

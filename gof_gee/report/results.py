@@ -90,7 +90,17 @@ class GofResult(ShowsSummary):
         return pvalue_text(pvalue, self.n_resamples) if floor else format_pvalue(pvalue)
 
     def summary(self) -> Summary:
-        """The result as text, HTML or LaTeX."""
+        """The result as text, HTML or LaTeX.
+
+        Returns
+        -------
+        Summary
+            Print it, or use `as_text`, `as_html` or `as_latex`.
+
+        Examples
+        --------
+        >>> html = res.gof.link().summary().as_html()
+        """
         title = f"GEE goodness of fit: {self.name}"
         if self.reason is not None:
             return Summary(title, [Paragraph(f"Not applicable. {self.reason}")])

@@ -191,14 +191,44 @@ class Summary:
     blocks: Sequence[Paragraph | Table]
 
     def as_text(self) -> str:
+        """Plain text, as it prints.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> text = res.gof.link().summary().as_text()
+        """
         title = textwrap.fill(self.title, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
         return "\n".join([title, *(block.as_text() for block in self.blocks)]).rstrip()
 
     def as_html(self) -> str:
+        """An HTML fragment.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> text = res.gof.link().summary().as_html()
+        """
         body = "\n".join(block.as_html() for block in self.blocks)
         return f"<div>\n<h4>{_html(self.title)}</h4>\n{body}\n</div>"
 
     def as_latex(self) -> str:
+        """A LaTeX fragment.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> text = res.gof.link().summary().as_latex()
+        """
         body = "\n".join(block.as_latex() for block in self.blocks)
         return _ragged(rf"\noindent\textbf{{{_latex(self.title)}}}") + f"\n{body}\n"
 

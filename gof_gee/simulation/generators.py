@@ -67,6 +67,15 @@ def binary(
     bridge : float
         A random intercept from the bridge distribution, under which the marginal model is logistic
         too. It lies between 0 and 1, and smaller means stronger dependence.
+    mean : float or array_like
+    groups : array_like
+        The cluster of each row.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    ndarray
+        A value for each row.
 
     Examples
     --------
@@ -110,7 +119,29 @@ def counts(
     structure: str = "exchangeable",
     rng: Seed = None,
 ) -> Array:
-    """Counts with variance `scale` times the mean: Poisson at 1, negative binomial above."""
+    """Counts with variance `scale` times the mean: Poisson at 1, negative binomial above.
+
+    Parameters
+    ----------
+    mean : float or array_like
+    groups : array_like
+        The cluster of each row.
+    scale : float
+    correlation, structure
+        As in `binary`.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    ndarray
+        A value for each row.
+
+    Examples
+    --------
+    >>> ids = np.arange(40_000) // 4
+    >>> print(f"{gof_gee.simulation.counts(3, ids, scale=2, rng=0).var():.0f}")
+    6
+    """
     means, clusters = _read("mean", mean, groups, 0)
     if check_between("scale", scale) < 1:
         raise GofError(
@@ -128,7 +159,26 @@ def ordinal(
     structure: str = "exchangeable",
     rng: Seed = None,
 ) -> Array:
-    """Categories 0, 1, ..., from their probabilities: a row for each row of `groups`, or one."""
+    """Categories 0, 1, ..., from their probabilities: a row for each row of `groups`, or one.
+
+    Parameters
+    ----------
+    probabilities, groups : array_like
+    correlation, structure
+        As in `binary`.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    ndarray
+        A value for each row.
+
+    Examples
+    --------
+    >>> ids = np.arange(40_000) // 4
+    >>> print(f"{gof_gee.simulation.ordinal([0.2, 0.3, 0.5], ids, rng=0).mean():.1f}")
+    1.3
+    """
     table = np.atleast_2d(np.asarray(probabilities, dtype=float))
     sums_to_one = np.allclose(table.sum(axis=-1), 1) and (table >= 0).all()
     if table.ndim != 2 or table.shape[1] < 2 or not sums_to_one:
@@ -153,6 +203,27 @@ def continuous(
 
     With ``errors="skewed"`` a cluster effect and a row's own error are each a centred chi-square
     on 1 df. That needs the exchangeable structure and a correlation of 0 or more.
+
+    Parameters
+    ----------
+    mean : float or array_like
+    groups : array_like
+        The cluster of each row.
+    sd, correlation : float
+    structure : {"exchangeable", "ar1"}
+    errors : {"normal", "skewed"}
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    ndarray
+        A value for each row.
+
+    Examples
+    --------
+    >>> ids = np.arange(40_000) // 4
+    >>> print(f"{gof_gee.simulation.continuous(0, ids, sd=2, rng=0).std():.1f}")
+    2.0
     """
     means, clusters = _read("mean", mean, groups)
     draw, sd = generator(rng), check_between("sd", sd)
@@ -171,6 +242,23 @@ def dropout(response: Any, groups: Any, *, intercept: Any, slope: float, rng: Se
     Each cluster's rows are its visits, in order. The first is always observed. After a visit a
     subject comes back with probability ``expit(intercept + slope * response)``. `intercept` may
     have a value per row, to add covariates.
+
+    Parameters
+    ----------
+    response, groups : array_like
+    intercept : float or array_like
+    slope : float
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    ndarray of bool
+
+    Examples
+    --------
+    >>> seen = gof_gee.simulation.dropout(data["normal"], data["id"], intercept=2, slope=-1, rng=0)
+    >>> bool(seen[::3].all())
+    True
     """
     values, clusters = _read("response", response, groups)
     stay = special.expit(_read("intercept", intercept, groups)[0] + slope * values)

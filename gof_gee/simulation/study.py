@@ -62,6 +62,9 @@ def run_study(
         One seed gives the same table for any number of workers.
     progress : bool, optional
         By default a bar is shown on a terminal or in a notebook.
+    n_datasets : int
+    alpha : float
+        The level of the tests.
 
     Returns
     -------
@@ -125,6 +128,24 @@ def level(
 
     Responses are drawn as by ``results.gof.simulate`` and refitted. `tests`, the `options` and the
     table are those of `run_study`.
+
+    Parameters
+    ----------
+    results : statsmodels results
+    tests, **options
+        As in `run_study`.
+    time, data
+        See `GofAccessor`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> table = gof_gee.simulation.level(res, ["link"], n_datasets=10)
+    >>> int(table.loc["link", "tested"])
+    10
     """
     return _on_own_design(
         GofAccessor(results)._snapshot.given(data=data), None, tests, time, **options
@@ -146,6 +167,23 @@ def power(
     The truth is the model plus `coefficient` times `term`, such as ``"time:drug"``, with the
     other coefficients moved so that the linear predictor stays closest to the fitted one. A term
     that adds several df takes a coefficient for each of its columns. Otherwise as `level`.
+
+    Parameters
+    ----------
+    results, tests, time, data, **options
+        As in `level`.
+    term : str
+    coefficient : float or list of float
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> table = gof_gee.simulation.power(res, "time:drug", 1.5, ["added_terms"], n_datasets=10)
+    >>> float(table.loc["overall", "rate"])
+    1.0
     """
     fit = GofAccessor(results)._snapshot.given(data=data)
     return _on_own_design(fit, _shift(fit, term, coefficient), tests, time, **options)
