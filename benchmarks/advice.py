@@ -49,7 +49,7 @@ def rows(name):
                 else is_kept(result.advice, res, new)
             )
             found.append({"data": name, "advice": test, "kept": kept})
-    if "\nTry " in str(report):
+    if "\nTry " in str(report) and "\nTry    No " not in str(report):
         first, path = report.suggestions.iloc[0], res.gof.refine(1)
         same = list(path.steps.change[1:]) == [first.change]
         if first.link is None and first.kind != "unequal slopes":

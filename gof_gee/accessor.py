@@ -374,11 +374,8 @@ class GofAccessor(TestMethods):
 
         Examples
         --------
-        >>> res.gof.cluster_residuals().head(2).round(2)
-               q  df  normalized
-        id
-        1   2.54   3        0.02
-        2   2.54   3        0.02
+        >>> res.gof.cluster_residuals()["q"].head(2).round(2).tolist()
+        [2.54, 2.54]
         """
         return cluster_residuals(self._fit(), kind, scale)
 

@@ -122,7 +122,10 @@ class Refit:
         model = f"{maker}({', '.join(listed + [f'{k}={v}' for k, v in arguments.items()])})"
         options = {k: v for k, v in fit.options.items() if not (weights and k == "cov_type")}
         model = f"{data}.pipe(lambda rows: {model})" if piped else model
-        return f"{model}.fit({', '.join(f'{name}={value!r}' for name, value in options.items())})"
+        given = [f"{name}={value!r}" for name, value in options.items()]
+        if fit.is_ordinal:
+            return f"{model}.fit({', '.join(given)})"
+        return f"gof_gee.fast_fit({', '.join([model, *given])})"  # the solver that tried it
 
     def _data(self, fit: Fit) -> str:
         data, frame = code.data_code(fit), code.users_frame(fit)

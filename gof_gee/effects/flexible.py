@@ -119,7 +119,8 @@ def _chosen(user: Fit, comparison: Comparison) -> Flexible:
     # By chance a column explains about one cluster's share. Past those that do clearly more come
     # the exposure's own terms.
     chance = 3 / user.n_clusters
-    optional.sort(key=lambda term: -shares[term][1] if term in shares else -chance)
+    # In a balanced design many shares are 0 but for rounding, which must not decide their order.
+    optional.sort(key=lambda term: -round(shares[term][1], 10) if term in shares else -chance)
 
     model, span = Flexible(), _Span(user)
     cost = user.outcome.added(np.ones((1, 1))).shape[1]

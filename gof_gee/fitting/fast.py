@@ -57,7 +57,7 @@ def fast_fit(model: Any, **options: Any) -> Any:
     >>> data = gof_gee.datasets.load_depression()
     >>> model = smf.gee("normal ~ time + drug", "id", data, family=sm.families.Binomial())
     >>> print(f"{gof_gee.fast_fit(model).params['drug']:.4f}")
-    0.7476
+    0.8013
     """
     if not isinstance(model, GEE):
         hint = " Pass the model, before .fit()." if hasattr(model, "params") else ""

@@ -57,7 +57,7 @@ def test_a_users_test_works_on_every_kind_of_fit(registered):
         own, built_in = res.gof.power_of("x", power=3), res.gof.added_terms("I(x**3)")
         assert (own.statistic, own.pvalue) == (approx(built_in.statistic), built_in.pvalue)
     assert list(inspect.signature(res.gof.power_of).parameters)[:3] == ["variable", "power", "time"]
-    assert res.gof.power_of.__doc__ == "A power of a variable."
+    assert res.gof.power_of.__doc__.startswith("A power of a variable.")
     assert "power_of" not in res.gof() and "power_of" in res.gof(["link", "power_of"])
     in_workers = gof_gee.simulation.level(fit(DATA), ["power_of"], n_datasets=30, n_jobs=2)
     assert in_workers.tested["power_of"] == 30

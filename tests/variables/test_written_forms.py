@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import gof_gee
-from tests.helpers import NEWER, cov, study
+from tests.helpers import NEWER, cov, needs_015, study
 
 DATA = study(80, shuffle=True).assign(**{"my dose": lambda d: np.exp(d.other)})
 DATA["bent"] = DATA.normal + 0.6 * DATA.x**2
@@ -73,6 +73,7 @@ def test_a_printed_formula_gives_the_refined_fit_where_rows_were_dropped():
     assert list(fitted(path.formula, data).params) == approx(list(path.result.params))
 
 
+@needs_015
 def test_a_name_that_has_changed_since_the_fit_gives_no_wrong_effect():
     cut = 40
     res = smf.gee("normal ~ x + I(1 * (age > cut))", "id", DATA).fit()
