@@ -62,7 +62,7 @@ class SignFlips:
         return Clusters(block, self._blocks)
 
     def residuals(self, fit: Fit) -> Residuals:
-        """The residuals to flip, grouped by block, for the flips' own fit or a twin of it."""
+        """The residuals to flip, by block, for the flips' own fit or its exchangeable step."""
         return Residuals(fit, restored_residuals(fit, self.spread), self._dealt)
 
     def _draw(self) -> Iterator[Array]:

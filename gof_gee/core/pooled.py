@@ -1,6 +1,6 @@
 """Cov(y) from the model's variances and one correlation matrix pooled over the clusters.
 
-It only has to be a good yardstick: the sign flips keep a test valid where it is wrong.
+It only standardizes the statistics: the sign flips keep a test valid where it is wrong.
 """
 
 from __future__ import annotations

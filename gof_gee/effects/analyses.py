@@ -34,7 +34,7 @@ _LEAVERS_PER_SLOPE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Estimates:
     """Every contrast under one model. Ratios are logarithms here."""
 
     kind: Kind
@@ -43,7 +43,7 @@ class Analysis:
     gradient: Array
     spread: Uncertainty
 
-    def shift_pvalue(self, fitted: Analysis) -> Array:
+    def shift_pvalue(self, fitted: Estimates) -> Array:
         """The test that both estimate the same, from the difference of each cluster's
         contributions to them, as in Hausman's test."""
         if self.kind in ("as fitted", "without"):
@@ -58,15 +58,15 @@ class Analysis:
 
 def analyses(
     fit: Fit, comparison: Comparison, errors: str
-) -> tuple[dict[Kind, Analysis], Flexible]:
+) -> tuple[dict[Kind, Estimates], Flexible]:
     """Those that apply and can be fitted, the user's own first."""
     require_estimable(fit, comparison)
-    own, weight, found = own_columns(fit), population(fit), dict[Kind, Analysis]()
+    own, weight, found = own_columns(fit), population(fit), dict[Kind, Estimates]()
 
     def add(kind: Kind, model: Fit, columns: Columns, weight: Array, name: str = "") -> None:
         each = contrasts(fit, comparison, model, columns, weight)
         spread = uncertainty(model, each.gradient, errors, deletions=kind == "as fitted")
-        found[kind] = Analysis(kind, name or kind, each.estimate, each.gradient, spread)
+        found[kind] = Estimates(kind, name or kind, each.estimate, each.gradient, spread)
 
     def attempt(
         kind: Kind, model: Fit | None, columns: Columns, weight: Array, name: str = ""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee.core.reference import holm
-from gof_gee.effects.analyses import Analysis, Kind
+from gof_gee.effects.analyses import Estimates, Kind
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.standardize import population
@@ -33,7 +33,7 @@ class Verdict:
 
 
 def verdict(
-    fit: Fit, comparison: Comparison, found: dict[Kind, Analysis], flexible: Flexible, alpha: float
+    fit: Fit, comparison: Comparison, found: dict[Kind, Estimates], flexible: Flexible, alpha: float
 ) -> Verdict:
     moved = _moves(fit, found, flexible, alpha)
     if moved is not None:
@@ -45,7 +45,7 @@ def verdict(
 
 
 def _moves(
-    fit: Fit, found: dict[Kind, Analysis], flexible: Flexible, alpha: float
+    fit: Fit, found: dict[Kind, Estimates], flexible: Flexible, alpha: float
 ) -> Verdict | None:
     fitted = found["as fitted"]
     tested = [each for each in found.values() if each.kind not in ("as fitted", "without")]
@@ -82,7 +82,7 @@ def _moves(
 
 
 def _doubt(
-    fit: Fit, comparison: Comparison, found: dict[Kind, Analysis], flexible: Flexible, alpha: float
+    fit: Fit, comparison: Comparison, found: dict[Kind, Estimates], flexible: Flexible, alpha: float
 ) -> str | None:
     name, fitted, own = comparison.variable.name, found["as fitted"], found.get("flexible mean")
     if fit.n_clusters < _FEWEST_CLUSTERS:

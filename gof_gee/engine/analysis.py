@@ -1,4 +1,4 @@
-"""What the tests of one call share: the projection, the yardstick and the sign flips."""
+"""What the tests of one call share: the projection, the covariance and the sign flips."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from gof_gee._arrays import Array, Seed, dense
 from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._limits import MIN_CLUSTERS
 from gof_gee.core import reference
+from gof_gee.core.exchangeable import exchangeable_step
 from gof_gee.core.flips import SignFlips
 from gof_gee.core.kernel import ResponseCovariance
 from gof_gee.core.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.core.pooled import pooled_covariance, pools_by_occasion
 from gof_gee.core.projection import Projected, Projection, Residuals
-from gof_gee.core.twin import correlated_twin
 from gof_gee.covariance.correlation import Covariance
 from gof_gee.engine.directions import Directions, as_directions
 from gof_gee.fit.snapshot import Fit
@@ -54,18 +54,18 @@ class Analysis:
         self.projection = Projection(fit)
 
     @cached_property
-    def twin(self) -> Analysis:
+    def exchangeable(self) -> Analysis:
         """The same flips, for directions that may use the data's correlation. Often it is self."""
-        fit = correlated_twin(self.projection)
+        fit = exchangeable_step(self.projection)
         if fit is None:
             return self
-        twin = object.__new__(Analysis)
+        other = object.__new__(Analysis)
         shared = {"source": self.source, "flips": self.flips, "pooled": self.pooled}
-        vars(twin).update(shared, alpha=self.alpha, fit=fit, projection=Projection(fit))
-        return twin
+        vars(other).update(shared, alpha=self.alpha, fit=fit, projection=Projection(fit))
+        return other
 
     def suited_to(self, directions: Directions, method: str) -> Analysis:
-        return self.twin if directions.by_design and method == "auto" else self
+        return self.exchangeable if directions.by_design and method == "auto" else self
 
     @cached_property
     def flipped(self) -> Residuals:
@@ -100,7 +100,7 @@ class Analysis:
     def model_covariance(self) -> Covariance:
         return model_covariance(self.fit)
 
-    def yardstick(self, projected: Projected) -> Array:
+    def standardizing_covariance(self, projected: Projected) -> Array:
         """The covariance by which "auto" standardizes the sums."""
         if self.fit.estimated_weights is not None:
             return projected.sandwich()
@@ -109,7 +109,7 @@ class Analysis:
     def covariance(self, projected: Projected, method: str) -> Array:
         check_option("method", method, METHODS)
         if method == "auto":
-            covariance = self.yardstick(projected)
+            covariance = self.standardizing_covariance(projected)
         elif method == "model":
             covariance = projected.variance(self.model_covariance)
         elif method == "robust":

@@ -43,7 +43,7 @@ def cell_columns(
     variance = np.diag(projected.sandwich())
     if method == "auto":
         # A cell without events has almost no spread of its own, and would look extreme.
-        variance = np.maximum(variance, np.diag(analysis.yardstick(projected)))
+        variance = np.maximum(variance, np.diag(analysis.standardizing_covariance(projected)))
     # The model's own terms can force a cell's total to match. Its residual is then 0.
     size = abs(directions).T @ fit.weigh(fit.residual) ** 2
     sd = np.sqrt(np.where(variance > 1e-10 * size, variance, np.inf))

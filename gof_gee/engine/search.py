@@ -79,7 +79,7 @@ def score_search(
     search, found, dfs, sums = Search(), [], [], []
     scores: list[Score] = []
     for bundle in _bundles(analysis, sets, method):
-        analysis = bundle[0].analysis  # itself or its twin, which share their flips
+        analysis = bundle[0].analysis  # itself or its exchangeable form, with the same flips
         matrix = np.vstack([each.columns.T for each in bundle]).T
         projected = analysis.project(Directions(matrix, bundle[0].directions.added))
         covariance = analysis.covariance(projected, method)

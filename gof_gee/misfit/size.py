@@ -31,7 +31,7 @@ _MOST_LEVELS, _MOST_GROUPS, _MOST_VARIABLES = 12, 6, 40
 
 def misfit(analysis: Analysis) -> pd.Series:
     """The estimate, and a 95% interval whose upper limit adds the error of the coefficients."""
-    fit, stepping = analysis.source, analysis.twin
+    fit, stepping = analysis.source, analysis.exchangeable
     steps = (step_to(stepping.fit, each) for each in (_columns(fit), _curves_in_time(fit)))
     found = [_of_step(fit, stepping, each) for each in steps if each is not None]
     # The noise between clusters can drown a curve in time, which is measured within them.

@@ -62,7 +62,7 @@ def column_of(frame: pd.DataFrame, name: Any) -> pd.Series | None:
 
 
 @dataclass(frozen=True)
-class Witness:
+class KnownColumn:
     """Something that the fit holds, and the same thing for every row of the frame."""
 
     name: str
@@ -71,7 +71,7 @@ class Witness:
     loose: bool = False  # a Series keeps its name through np.log, so it may be a transform
 
     @classmethod
-    def of(cls, name: str, fitted: Array, column: pd.Series, *, loose: bool = False) -> Witness:
+    def of(cls, name: str, fitted: Array, column: pd.Series, *, loose: bool = False) -> KnownColumn:
         values = plain_series(column).to_numpy()
         if fitted.dtype.kind in "fiub" and values.dtype.kind in "fiub":
             return cls(name, np.asarray(fitted, float), np.asarray(values, float), loose)
@@ -92,15 +92,15 @@ class Witness:
         return not steps[tied].any() and bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _tell_rows_apart(witnesses: list[Witness]) -> bool:
-    table = pd.DataFrame({at: each.fitted for at, each in enumerate(witnesses)})
-    return bool(witnesses) and not table.duplicated().any()
+def _tell_rows_apart(known: list[KnownColumn]) -> bool:
+    table = pd.DataFrame({at: each.fitted for at, each in enumerate(known)})
+    return bool(known) and not table.duplicated().any()
 
 
 def find_rows(
     frame: pd.DataFrame,
     index: pd.Index,
-    witnesses: list[Witness],
+    known: list[KnownColumn],
     complete: Array,
     *,
     labelled: bool,
@@ -108,11 +108,11 @@ def find_rows(
 ) -> Array:
     """The position in `frame` of each fitted row. `complete` marks rows that a fit would keep."""
     failed: list[str] = []
-    for rows in _guesses(frame, index, witnesses, complete, labelled):
-        agree = [each.agrees(rows) for each in witnesses]
-        disagreeing = [each.name for each, does in zip(witnesses, agree, strict=True) if not does]
-        loose = all(each.loose for each in witnesses)
-        if all(agree) or (loose and _tell_rows_apart(list(compress(witnesses, agree)))):
+    for rows in _guesses(frame, index, known, complete, labelled):
+        agree = [each.agrees(rows) for each in known]
+        disagreeing = [each.name for each, does in zip(known, agree, strict=True) if not does]
+        loose = all(each.loose for each in known)
+        if all(agree) or (loose and _tell_rows_apart(list(compress(known, agree)))):
             return rows
         failed = min(failed or disagreeing, disagreeing, key=len)
     problem = (
@@ -131,7 +131,7 @@ def changed_frame(source: str, problem: str) -> GofError:
 
 
 def _guesses(
-    frame: pd.DataFrame, index: pd.Index, witnesses: list[Witness], complete: Array, labelled: bool
+    frame: pd.DataFrame, index: pd.Index, known: list[KnownColumn], complete: Array, labelled: bool
 ) -> Iterator[Array]:
     if frame.index.equals(index):
         yield np.arange(len(frame))
@@ -143,10 +143,10 @@ def _guesses(
     if len(kept) != len(index):
         return
     yield kept
-    if witnesses:
+    if known:
         # Sort both sides by content. That is safe only if no two fitted rows are alike.
-        fitted = np.array([each.fitted for each in witnesses], dtype=np.float32)
-        framed = np.array([each.framed[kept] for each in witnesses], dtype=np.float32)
+        fitted = np.array([each.fitted for each in known], dtype=np.float32)
+        framed = np.array([each.framed[kept] for each in known], dtype=np.float32)
         order = np.lexsort(fitted)
         if np.diff(fitted[:, order]).any(axis=0).all():
             yield kept[np.lexsort(framed)][np.argsort(order)]

@@ -20,7 +20,7 @@ from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.formula import Factor, Layout, Term
 from gof_gee.variables.frames import (
-    Witness,
+    KnownColumn,
     as_column,
     changed_frame,
     column_of,
@@ -289,12 +289,12 @@ class Variables:
             return np.arange(len(self.index))
         if id(frame) not in self._found:
             source = _OWN_FRAME if frame is self.frame else "data="
-            witnesses = self._witnesses(frame, source)
+            known = self._known_columns(frame, source)
             rows = find_rows(
                 frame,
                 self.index,
-                witnesses,
-                self._complete(frame, witnesses),
+                known,
+                self._complete(frame, known),
                 labelled=self.labelled,
                 source=source,
             )
@@ -302,11 +302,11 @@ class Variables:
             self._found[id(frame)] = rows
         return self._found[id(frame)]
 
-    def _complete(self, frame: pd.DataFrame, witnesses: list[Witness]) -> Array:
+    def _complete(self, frame: pd.DataFrame, known: list[KnownColumn]) -> Array:
         """The rows of `frame` that the fit would have kept."""
         complete = np.ones(len(frame), dtype=bool)
-        for witness in witnesses:
-            complete &= ~np.isnan(witness.framed)
+        for column in known:
+            complete &= ~np.isnan(column.framed)
         for name in {name for term in self._sides[0] for each in term for name in each.names}:
             if name in frame.columns:
                 complete &= frame[name].notna().to_numpy()
@@ -316,22 +316,22 @@ class Variables:
             complete[list(self.dropped)] = False
         return complete
 
-    def _witnesses(self, frame: pd.DataFrame, source: str) -> list[Witness]:
+    def _known_columns(self, frame: pd.DataFrame, source: str) -> list[KnownColumn]:
         held = {**self._plain, **self.recorded} if self.labelled else {}
         columns = {name: column_of(frame, name) for name in held}
-        witnesses = [
-            Witness.of(name, held[name], column, loose=self.formula is None)
+        known = [
+            KnownColumn.of(name, held[name], column, loose=self.formula is None)
             for name, column in columns.items()
             if column is not None
         ]
         needed = [name for factor in self._factors for name in factor.names if self.has(name)]
         derived = any(not each.plain or each.names[0] not in self._plain for each in self._factors)
         if not derived or not set(needed) <= set(frame.columns):
-            return witnesses
+            return known
         open_terms = self._open_terms(frame)
         closed = [term for term in self._sides[1] if term not in open_terms]
         if not any(closed):
-            return witnesses
+            return known
         try:
             spec = None if open_terms else self.spec
             rebuilt = evaluation.rebuilt(spec, closed, _plain_frame(frame, needed))
@@ -343,12 +343,12 @@ class Variables:
             raise changed_frame(source, f"the formula no longer gives the column {lost[0]!r}")
         if open_terms or not lost:
             rebuilt = rebuilt.reindex(range(len(frame)))
-            witnesses += [
-                Witness(name, self.design[:, at], rebuilt[name].to_numpy(float))
+            known += [
+                KnownColumn(name, self.design[:, at], rebuilt[name].to_numpy(float))
                 for at, name in enumerate(self.names)
                 if name not in lost
             ]
-        return witnesses
+        return known
 
     def _open_terms(self, frame: pd.DataFrame) -> list[Term]:
         """Those that use names from the caller's scope, of which the fit kept no record."""

@@ -6,8 +6,8 @@ from statsmodels.genmod.families import Gaussian
 
 from benchmarks import independence
 from gof_gee import simulation as sim
+from gof_gee.core.exchangeable import exchangeable_step
 from gof_gee.core.projection import Projection
-from gof_gee.core.twin import correlated_twin
 from tests.helpers import assert_near_five_percent, cov, fit
 
 
@@ -21,13 +21,13 @@ def test_the_statistic_is_nearly_that_of_an_exchangeable_fit():
     assert 0.85 < found / expected < 1.15
 
 
-def test_there_is_no_twin_where_a_covariate_reacts_to_the_response():
+def test_no_correlation_is_used_where_a_covariate_reacts_to_the_response():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(independence.growth_data(0, 0.8, False, rng))
     scenario = independence.growth(0)
-    assert correlated_twin(Projection(scenario._fit(data))) is not None
+    assert exchangeable_step(Projection(scenario._fit(data))) is not None
     data["x"] = data.groupby("id").y.transform("mean") + 3 * rng.normal(size=len(data))
-    assert correlated_twin(Projection(scenario._fit(data))) is None
+    assert exchangeable_step(Projection(scenario._fit(data))) is None
 
 
 def test_a_model_with_the_previous_response_keeps_its_level():

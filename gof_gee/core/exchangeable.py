@@ -1,9 +1,9 @@
-"""An exchangeable twin of a fit under working independence, for tests that gain power from it.
+"""A fit under working independence, made exchangeable for the tests that gain power from that.
 
 The projection holds for any directions, so they may use the data's correlation whatever the fit
 used. That mixes a cluster's rows, which is valid only if a residual is unrelated to the other
 rows' covariates and to the cluster's size (Pepe and Anderson 1994). A user may have chosen
-independence because it is not: there is no twin where the data say so.
+independence because it is not: so this is not done where the data say so.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ _WEAKEST, _STRONGEST = 0.2, 0.98
 _SUSPICION = 0.02  # the level at which a sign of feedback or informative size counts
 
 
-def correlated_twin(projection: Projection) -> Fit | None:
+def exchangeable_step(projection: Projection) -> Fit | None:
     """The fit one scoring step on, under the residuals' own exchangeable correlation."""
     fit = projection.fit
     clusters = fit.clusters
