@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -67,10 +68,10 @@ def _normalized(fit: Fit, kinds: Sequence[str], scale: float | None) -> Array:
     return normalize(q, fit.clusters.sizes)
 
 
-def simulated_residuals(
-    fit: Fit, kinds: Sequence[str], scale: float | None, n_resamples: int | None, rng: Seed
+def under_simulation(
+    fit: Fit, measure: Callable[[Fit], Array], n_resamples: int | None, rng: Seed
 ) -> Iterator[Array]:
-    """The normalized q, by kind and cluster, of each simulated data set that can be refitted."""
+    """The measure of each simulated data set that can be refitted."""
     count, simulator, draw, usable = (
         _refit_count(fit, n_resamples),
         Simulator(fit),
@@ -83,7 +84,7 @@ def simulated_residuals(
                 bar.update()
                 if each is not None:
                     with suppress(GofError):  # counted with the refits that did not converge
-                        yield _normalized(each, kinds, scale)
+                        yield measure(each)
                         usable += 1
     if usable < max(19, count / 2):
         raise NotApplicableError(f"Only {usable} of {count} simulated data sets could be refitted.")
@@ -93,7 +94,9 @@ def with_envelopes(
     fit: Fit, kinds: Sequence[str], scale: float | None, n_resamples: int | None, rng: Seed
 ) -> list[QQ]:
     """The points for each kind of residual, with envelopes from one set of refits."""
-    simulated = simulated_residuals(fit, kinds, scale, n_resamples, rng)
+    simulated = under_simulation(
+        fit, partial(_normalized, kinds=kinds, scale=scale), n_resamples, rng
+    )
     every = chain([_normalized(fit, kinds, scale)], simulated)
     curves = [np.sort(each)[:, shown_ranks(fit.n_clusters)] for each in every]
     count, usable = _refit_count(fit, n_resamples), len(curves) - 1

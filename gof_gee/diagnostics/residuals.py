@@ -75,3 +75,30 @@ def denormalize(normalized: Array, df: int) -> Array:
 def cluster_residuals(fit: Fit, kind: str, scale: float | None) -> pd.DataFrame:
     q, df = squared_distances(fit, kind, scale), fit.clusters.sizes
     return pd.DataFrame({"q": q, "df": df, "normalized": normalize(q, df)}, fit.cluster_labels)
+
+
+def most_symmetric_kind(fit: Fit) -> str:
+    """Anscombe's residuals where they exist, as a long tail would hide a cluster that is off."""
+    if fit.is_binary:
+        return "pearson"
+    try:
+        row_residuals(fit, "anscombe")
+    except NotApplicableError:
+        return "pearson"
+    return "anscombe"
+
+
+def outlyingness(fit: Fit, kind: str) -> Array:
+    """The larger of two standard normal scores: that of q, and that of the cluster's level.
+
+    q spreads its power over all patterns of residuals. The level is their mean, the commonest.
+    """
+    clusters = fit.clusters
+    totals = clusters.sum(row_residuals(fit, kind))
+    squares, sizes = totals**2 / clusters.sizes, clusters.sizes
+    # The variance of a total is n (a + b n), for a variance a + b and a covariance b of the rows.
+    slope = np.cov(sizes, squares, bias=True)[0, 1] / sizes.var() if np.ptp(sizes) else 0.0
+    slope = np.clip(slope, 0, squares.mean() / sizes.mean())
+    variance = sizes * (squares.mean() + slope * (sizes - sizes.mean()))
+    level = np.abs(totals) / np.sqrt(np.maximum(variance, 1e-300))
+    return np.maximum(normalize(squared_distances(fit, kind, None), sizes), level)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,8 +11,8 @@ import pandas as pd
 
 from gof_gee._arrays import Seed
 from gof_gee._errors import a_few, counted, quietly
-from gof_gee.diagnostics.envelope import simulated_residuals
-from gof_gee.diagnostics.residuals import cluster_residuals
+from gof_gee.diagnostics.envelope import under_simulation
+from gof_gee.diagnostics.residuals import cluster_residuals, most_symmetric_kind, outlyingness
 from gof_gee.fit.snapshot import Fit
 from gof_gee.report.results import TableResult
 from gof_gee.report.summary import GAP, Paragraph, Table
@@ -31,9 +32,10 @@ _NOTES = (
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class OutliersResult(TableResult):
-    """`table` has each cluster's `q`, `df`, `normalized`, `pvalue` and `adjusted_pvalue`.
+    """`flagged` lists the outlying clusters, the furthest first.
 
-    `flagged` lists the outlying clusters, the furthest first.
+    `table` has each cluster's `q`, `df` and `normalized` as in `cluster_residuals`, the `distance`
+    that is tested, and its `pvalue` and `adjusted_pvalue`.
     """
 
     flagged: list[object]
@@ -42,10 +44,11 @@ class OutliersResult(TableResult):
 
     @classmethod
     def of(cls, fit: Fit, n_resamples: int | None, rng: Seed, alpha: float) -> OutliersResult:
-        """Each normalized q is referred to the largest in each simulated and refitted data set."""
-        table = cluster_residuals(fit, "pearson", None)
-        observed, reached, largest = table["normalized"].to_numpy(), np.ones(len(table)), []
-        for (each,) in simulated_residuals(fit, ["pearson"], None, n_resamples, rng):
+        """Each distance is referred to the largest in each simulated and refitted data set."""
+        measure = partial(outlyingness, kind=most_symmetric_kind(fit))
+        table = cluster_residuals(fit, "pearson", None).assign(distance=measure(fit))
+        observed, reached, largest = table["distance"].to_numpy(), np.ones(len(table)), []
+        for each in under_simulation(fit, measure, n_resamples, rng):
             reached += each >= observed - 1e-9
             largest.append(each.max())
         count = len(largest)
@@ -67,7 +70,7 @@ class OutliersResult(TableResult):
             notes=notes,
             null="No cluster is further out than the furthest of so many should be.",
             question="an outlying cluster",
-            distribution=f"the largest normalized q in each of {counted(count, 'simulated refit')}",
+            distribution=f"the largest distance in each of {counted(count, 'simulated refit')}",
             n_resamples=count,
             in_overall=False,
             table=table,
@@ -77,13 +80,23 @@ class OutliersResult(TableResult):
         )
 
     def _details(self) -> list[Paragraph | Table]:
-        shown = self.table.nlargest(_SHOWN, "normalized")
+        shown = self.table.nlargest(_SHOWN, "distance")
         rows = [
-            [str(row.Index), f"{row.q:.4g}", str(row.df), self._stated(row.adjusted_pvalue)]
+            [
+                str(row.Index),
+                f"{row.q:.4g}",
+                f"{row.distance:.2f}",
+                self._stated(row.adjusted_pvalue),
+            ]
             for row in shown.itertuples()
         ]
         found = f"Outlying: {a_few(self.flagged)}." if self.flagged else "No cluster is outlying."
-        return [GAP, Paragraph(found), Table(rows, "lrrr", ["cluster", "q", "df", "adj. p"]), GAP]
+        return [
+            GAP,
+            Paragraph(found),
+            Table(rows, "lrrr", ["cluster", "q", "distance", "adj. p"]),
+            GAP,
+        ]
 
     @quietly
     def plot(self, ax: Axes | None = None) -> Figure:
