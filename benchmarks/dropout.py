@@ -10,7 +10,7 @@ from benchmarks.common import Run
 from gof_gee.core.projection import coefficient_covariance
 from gof_gee.fit.solver import parameters
 
-DATASETS = 1000
+DATASETS = 2000
 
 
 def weighted(regions, truth, gof):

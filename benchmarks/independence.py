@@ -75,11 +75,11 @@ if __name__ == "__main__":
             study(f"time curvature, correlation {rho}, {name}", growth(curvature, rho, structure))
     scenario = sim.Scenario(missing_log_data, "y ~ dose + t", family=designs.BINOMIAL)
     study("missing log, binary", scenario, with_named_log)
-    study("true model, correlation 0.92", growth(0), datasets=1000)
-    study("true model, informative cluster size", growth(0, informative=True), datasets=1000)
+    study("true model, correlation 0.92", growth(0), datasets=2000)
+    study("true model, informative cluster size", growth(0, informative=True), datasets=2000)
     for binary in (False, True):
         kind = "binary" if binary else "normal"
         study(
-            f"true model with the previous response, {kind}", transition(100, binary), datasets=1000
+            f"true model with the previous response, {kind}", transition(100, binary), datasets=2000
         )
     run.finish()

@@ -59,5 +59,5 @@ def cells():
 if __name__ == "__main__":
     run = Run("tails", __doc__)
     for design, n, scenario in cells():
-        run.study({"design": design, "clusters": n}, scenario, {"all": at_both_levels}, 1000)
+        run.study({"design": design, "clusters": n}, scenario, {"all": at_both_levels}, 2000)
     run.finish()

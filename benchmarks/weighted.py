@@ -102,5 +102,5 @@ if __name__ == "__main__":
     run = Run("weighted", __doc__)
     for cell in CELLS:
         names = dict(zip(("response", "structure", "gaps"), cell, strict=True))
-        run.repeat(names, partial(outcome, *cell), summary, 1500)
+        run.repeat(names, partial(outcome, *cell), summary, 5000)
     run.finish()

@@ -18,11 +18,11 @@ from gof_gee.core.flips import MOST_BLOCKS
 from gof_gee.engine.analysis import Analysis
 from gof_gee.fit.snapshot import Fit
 from gof_gee.fit.soundness import lacks_intercept
-from gof_gee.misfit.step import Step, step_to
+from gof_gee.misfit.step import step_to
 from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 
-_Z = 1.96
+_Z, _Z_BEYOND_DOUBT = 1.96, 3.0
 _EXTREME = 0.1  # of the median SD
 _MOST_COLUMNS, _FEWEST_COLUMNS, _MOST_NUMBERS = 120, 14, 4_000_000
 _ROWS_PER_COLUMN, _CLUSTERS_PER_COLUMN = 8, 4
@@ -32,11 +32,13 @@ _MOST_LEVELS, _MOST_GROUPS, _MOST_VARIABLES = 12, 6, 40
 def misfit(analysis: Analysis) -> pd.Series:
     """The estimate, and a 95% interval whose upper limit adds the error of the coefficients."""
     fit, stepping = analysis.source, analysis.exchangeable
-    steps = (step_to(stepping.fit, each) for each in (_columns(fit), _curves_in_time(fit)))
-    found = [_of_step(fit, stepping, each) for each in steps if each is not None]
-    # The noise between clusters can drown a curve in time, which is measured within them.
-    size, low, high = np.max([(0.0, 0.0, 0.0), *found], axis=0)
-    bounds = np.sqrt(np.maximum([size, low, high + _coefficient_error(fit)], 0))
+    size, low, high = _of_step(fit, stepping, _columns(fit), _Z)
+    # The noise between clusters can drown a curve in time, which is measured within them. As that
+    # is a second look at the data, it counts only where it is beyond doubt.
+    in_time, least, _ = _of_step(fit, stepping, _curves_in_time(fit), _Z_BEYOND_DOUBT)
+    if least > 0:
+        size, low, high = max(size, in_time), max(low, least), max(high, in_time)
+    bounds = np.sqrt(np.maximum([size, low, max(high, 0) + _coefficient_error(fit)], 0))
     return pd.Series(bounds, ["estimate", "lower", "upper"], name="misfit")
 
 
@@ -135,8 +137,11 @@ def _in_time(time: Variable) -> Array:
     return shapes.later_levels(time.values, time.distinct) if few else _curve(time, 4)
 
 
-def _of_step(fit: Fit, stepping: Analysis, step: Step) -> tuple[float, float, float]:
+def _of_step(fit: Fit, stepping: Analysis, columns: Array, z: float) -> tuple[float, float, float]:
     """The squared size, with its limits. What the user's own coefficients would absorb is none."""
+    step = step_to(stepping.fit, columns)
+    if step is None:
+        return 0.0, 0.0, 0.0
     absorbed = fit.inverse_information @ (fit.solved_jacobian.T @ fit.weigh(step.jacobian))
     moved = (step.jacobian - fit.jacobian @ absorbed) @ step.white
     moved *= _per_sd(fit)[:, None]
@@ -145,7 +150,7 @@ def _of_step(fit: Fit, stepping: Analysis, step: Step) -> tuple[float, float, fl
     residuals, to_root = stepping.flipped, step.white @ root
     observed = residuals.joined(step.solved) @ to_root
     fitted = residuals.grouped(step.solved, stepping.fit.weigh(step.moved)) @ to_root
-    return _square(observed, fitted, step.total @ root)
+    return _square(observed, fitted, step.total @ root, z)
 
 
 def _per_sd(fit: Fit) -> Array:
@@ -162,8 +167,8 @@ def _coefficient_error(fit: Fit) -> float:
     return float(np.trace(scaled.T @ scaled @ (steps.T @ steps)))
 
 
-def _square(observed: Array, fitted: Array, total: Array) -> tuple[float, float, float]:
-    """The estimate of the squared size, and the values that a two-sided 5% test would accept.
+def _square(observed: Array, fitted: Array, total: Array, z: float) -> tuple[float, float, float]:
+    """The estimate of the squared size, and the values that a test at `z` would accept.
 
     With ``u_i`` cluster i's contribution to the step (`observed`) and ``t`` their sum (`total`),
     the estimate is ``|t|^2 - sum |u_i|^2``, the sum of the products of different clusters. That
@@ -181,6 +186,6 @@ def _square(observed: Array, fitted: Array, total: Array) -> tuple[float, float,
     spread = noise.T @ noise
     idle = 2 * max((spread**2).sum() - ((noise**2).sum(axis=1) ** 2).sum(), 0) / kept**2
     rate = 4 * total @ spread @ total / whole
-    centre, middle = max(size, 0), _Z**2 * rate / 2
-    reach = np.sqrt(middle**2 + _Z**2 * (rate * centre + idle))
+    centre, middle = max(size, 0), z**2 * rate / 2
+    reach = np.sqrt(middle**2 + z**2 * (rate * centre + idle))
     return size, centre + middle - reach, centre + middle + reach
