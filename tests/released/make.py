@@ -68,6 +68,50 @@ def later_facts(made):
     }
 
 
+def third_objects():
+    """What release 0.3.0 added."""
+    data = gof_gee.datasets.load_epilepsy()
+    data["grade"] = (data.seizures > 2) * 1 + (data.seizures > 6)
+    counts = {"family": sm.families.Poisson(), "cov_struct": sm.cov_struct.Exchangeable()}
+    res = gof_gee.fast_fit(smf.gee("seizures ~ base + progabide + age", "id", data, **counts))
+    partial = gof_gee.OrdinalGEE.from_formula(
+        "grade ~ base + progabide", "id", data, unequal="progabide", time="visit"
+    ).fit()
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.id}, "disp": False}
+    nominal = gof_gee.GofAccessor(smf.mnlogit("grade ~ base + visit", data).fit(**clustered))
+    by_design = data[(data.visit < 3) | (data.progabide == 1)]
+    binary = gof_gee.datasets.load_depression()
+    saturated = smf.gee("normal ~ drug", "id", binary, family=sm.families.Binomial()).fit()
+    rejected = smf.gee("normal ~ time + drug", "id", binary, family=sm.families.Poisson()).fit()
+    left = binary[(binary.time < 2) | (binary.id % 4 > 0)]
+    with_dropout = smf.gee("normal ~ time + severe + drug + time:drug", "id", left).fit()
+    return {
+        "effect": res.gof.effect("progabide"),
+        "effect by group": res.gof.effect("base", by="progabide"),
+        "ordinal effect": partial.gof.effect("progabide"),
+        "nominal effect": nominal.effect("base"),
+        "partial odds": partial,
+        "partial odds report": partial.gof(),
+        "nominal report": nominal(),
+        "saturated report": saturated.gof(),
+        "by design report": smf.gee("seizures ~ progabide + visit", "id", by_design).fit().gof(),
+        "ratios path": rejected.gof.refine(),
+        "outliers": res.gof.outliers(n_resamples=19),
+        "smooth": res.gof.smooth(),
+        "advice": with_dropout.gof.dropout().summary(),
+    }
+
+
+def third_facts(made):
+    effects = {name: each for name, each in made.items() if "effect" in name}
+    return {
+        "effect tables": {name: each.table.to_dict("list") for name, each in effects.items()},
+        "verdicts": {name: each.verdict for name, each in effects.items()},
+        "shares": made["partial odds"].predict().to_numpy().tolist(),
+        "printed": {name: str(each) for name, each in made.items() if hasattr(each, "_repr_html_")},
+    }
+
+
 if __name__ == "__main__":
     made = objects()
     facts = {"pvalue": made["report"].pvalue, "frame": made["report"].to_frame().to_dict()}
@@ -75,6 +119,9 @@ if __name__ == "__main__":
     facts["T_S"] = made["weighted"].gof.partition("drug", method="sandwich").statistic
     if gof_gee.__version__ != "0.1.0":
         made |= later_objects()
+        if gof_gee.__version__ != "0.2.0":
+            made |= third_objects()
+            facts |= third_facts(made)
         facts |= later_facts(made)
     name = f"{gof_gee.__version__}-statsmodels-{statsmodels.__version__[:4]}.pickle.gz"
     path = Path(sys.argv[1]) / name
