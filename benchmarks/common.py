@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 from gof_gee import GofWarning
 from gof_gee import simulation as sim
-from gof_gee.fit.build import FitFailedError
+from gof_gee.gee.build import FitFailedError
 
 HERE = Path(__file__).parent
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks import designs
 from benchmarks.common import Run
-from gof_gee.core.projection import coefficient_covariance
-from gof_gee.fit.solver import parameters
+from gof_gee.gee.solver import parameters
+from gof_gee.inference.projection import coefficient_covariance
 
 DATASETS = 2000
 

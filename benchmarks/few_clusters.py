@@ -8,7 +8,7 @@ from scipy import special
 from benchmarks import designs
 from benchmarks.common import Run
 from gof_gee import simulation as sim
-from gof_gee.fit.solver import parameters
+from gof_gee.gee.solver import parameters
 
 EFFECT = 0.4
 

@@ -2,7 +2,7 @@
 
 from benchmarks.common import load
 from docs.refresh import DOCS
-from gof_gee.plots.canvas import ALERT, BLUE, GREY, finish, new_figure, series_style
+from gof_gee.display.canvas import ALERT, BLUE, GREY, finish, new_figure, series_style
 
 
 def published_against_measured(papers):

@@ -12,7 +12,7 @@ from benchmarks.common import save, seed_of
 from benchmarks.further_data import FURTHER
 from benchmarks.public_data import CASES
 from benchmarks.unseen_data import UNSEEN
-from gof_gee.fit.variance import VarianceLaw
+from gof_gee.gee.variance import VarianceLaw
 
 FOLDS, REPEATS = 5, 2
 EVERY = CASES | FURTHER | UNSEEN

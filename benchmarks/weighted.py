@@ -10,9 +10,9 @@ import gof_gee
 from benchmarks import designs
 from benchmarks.common import Run
 from gof_gee import simulation as sim
-from gof_gee.core.projection import coefficient_covariance
-from gof_gee.fit.solver import parameters
-from gof_gee.readers import read_fit
+from gof_gee.gee.read import read_fit
+from gof_gee.gee.solver import parameters
+from gof_gee.inference.projection import coefficient_covariance
 
 SLOPES = np.array([0.5, 0.5, -0.3])
 cov = sm.cov_struct

@@ -18,7 +18,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gof_gee._arrays import Seed
-from gof_gee.engine.base import GofTest
+from gof_gee.checks.base import GofTest
 {results}
 
 def add_method(owner: type, test: type[GofTest]) -> None: ...

@@ -6,19 +6,21 @@ The public API is the names in ``__all__``, and the objects that they return. Th
 are private.
 """
 
-from gof_gee import datasets, simulation
+from gof_gee import _renamed, datasets, simulation
 from gof_gee._errors import GofError, GofWarning, NotApplicableError
 from gof_gee.accessor import GofAccessor, gof, register_test
+from gof_gee.checks.base import GofTest
 from gof_gee.comparison import compare, plot_qq
-from gof_gee.dropout.model import WeightedGEE
-from gof_gee.dropout.ordinal import WeightedOrdinalGEE
-from gof_gee.engine.base import GofTest
-from gof_gee.fitting.fast import fast_fit
-from gof_gee.fitting.ordinal import OrdinalGEE
+from gof_gee.inference.result import GofResult
+from gof_gee.models.fast import fast_fit
+from gof_gee.models.ordinal import OrdinalGEE
+from gof_gee.models.weighted import WeightedGEE
+from gof_gee.models.weighted_ordinal import WeightedOrdinalGEE
 from gof_gee.report.report import GofReport
-from gof_gee.report.results import GofResult
 
 __version__ = "0.3.0"
+
+_renamed.keep_old_names()
 
 __all__ = [
     "GofAccessor",

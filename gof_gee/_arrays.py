@@ -67,6 +67,15 @@ def scale_rows(matrix: Matrix, values: Array) -> Matrix:
     return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def row_products(*blocks: Array) -> Array:
+    """Each row's Kronecker product. A block of one row stands for all rows."""
+    result = blocks[0]
+    for each in blocks[1:]:
+        result = result[:, :, None] * each[:, None, :]
+        result = result.reshape(len(result), -1)
+    return result
+
+
 def one_per_row(matrix: Matrix) -> bool:
     return matrix.nnz == matrix.shape[0] and bool((matrix.indptr[1:] > matrix.indptr[:-1]).all())
 
@@ -124,3 +133,9 @@ def inverse_root(covariance: Array, tolerance: float = 1e-11) -> Array:
     values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
     keep = values > tolerance * max(values[-1], 0) if len(values) else np.zeros(0, dtype=bool)
     return vectors[:, keep] / np.sqrt(values[keep])
+
+
+def skewness(values: Array) -> float:
+    centred = values - values.mean()
+    squares = centred * centred
+    return float(squares @ centred / len(centred) / squares.mean() ** 1.5)

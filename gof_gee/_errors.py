@@ -15,14 +15,28 @@ import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+Option = TypeVar("Option", bound=str)
 
 
 class GofError(ValueError):
     """A request that the package refuses. The message names the cause and the remedy."""
 
+    def __init__(self, *args: object, brief: str | None = None) -> None:
+        super().__init__(*args)
+        self._brief = brief
+
+    @property
+    def brief(self) -> str:
+        """The cause alone, with no full stop, for use inside another message."""
+        return self._brief or str(self).removesuffix(".")
+
 
 class NotApplicableError(GofError):
     """A test or diagnostic that has no meaning for this fit."""
+
+    def __init__(self, *args: object, brief: str | None = None, adds_nothing: bool = False) -> None:
+        super().__init__(*args, brief=brief)
+        self.adds_nothing = adds_nothing  # whether the model already spans the test's directions
 
 
 class GofWarning(UserWarning):
@@ -76,12 +90,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def check_option(argument: str, value: object, options: Sequence[str]) -> str:
+def check_option(argument: str, value: object, options: Sequence[Option]) -> Option:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
         choices = ", ".join(repr(each) for each in options)
         raise GofError(f"{argument}={value!r} is not a known option. Use one of {choices}.")
-    return value
+    return options[options.index(value)]
 
 
 def check_count(argument: str, value: Any, least: int, most: int | None = None) -> int:

@@ -12,9 +12,9 @@ from typing import Any, cast
 from gof_gee._arrays import Seed
 from gof_gee._errors import GofError
 from gof_gee.checks import BUILT_IN
-from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.registry import TESTS
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.registry import TESTS
+from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 
 _SHARED_DOC = """
 

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from gof_gee._arrays import Seed
-from gof_gee.engine.base import GofTest
-from gof_gee.report.checks import ClusterSizeResult
-from gof_gee.report.checks import CorrelationResult
-from gof_gee.report.checks import VarianceResult
-from gof_gee.report.checks import WeightingResult
-from gof_gee.report.checks import WithinBetweenResult
-from gof_gee.report.checks import ZerosResult
-from gof_gee.report.results import CumulativeResult
-from gof_gee.report.results import DecilesResult
-from gof_gee.report.results import DropoutResult
-from gof_gee.report.results import GofResult
-from gof_gee.report.results import MomentResult
-from gof_gee.report.results import PartitionResult
-from gof_gee.report.results import SlopesResult
-from gof_gee.report.results import SmoothResult
-from gof_gee.report.results import TermsResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.added_terms import TermsResult
+from gof_gee.checks.cluster_size import ClusterSizeResult
+from gof_gee.checks.correlation import CorrelationResult
+from gof_gee.checks.cumulative import CumulativeResult
+from gof_gee.checks.deciles import DecilesResult
+from gof_gee.checks.dropout import DropoutResult
+from gof_gee.checks.partition import PartitionResult
+from gof_gee.checks.proportional_odds import SlopesResult
+from gof_gee.checks.residual_sums import MomentResult
+from gof_gee.checks.smooth import SmoothResult
+from gof_gee.checks.variance import VarianceResult
+from gof_gee.checks.weighting import WeightingResult
+from gof_gee.checks.within_between import WithinBetweenResult
+from gof_gee.checks.zeros import ZerosResult
+from gof_gee.inference.result import GofResult
 
 def add_method(owner: type, test: type[GofTest]) -> None: ...
 

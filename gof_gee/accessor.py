@@ -5,13 +5,14 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults, GEEResultsWrapper
 
 from gof_gee._arrays import Seed
+from gof_gee._deferred import completed
 from gof_gee._errors import (
     GofError,
     GofWarning,
@@ -21,33 +22,33 @@ from gof_gee._errors import (
     quietly,
     warn,
 )
+from gof_gee._kinds import ERRORS, WEIGHTS
 from gof_gee._limits import MIN_CLUSTERS
 from gof_gee._methods import TestMethods, add_method
-from gof_gee.assessment import Assessment
-from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
-from gof_gee.core.sandwich import ERRORS
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.registry import TESTS
+from gof_gee.checks.running import choose_tests, run_one
 from gof_gee.diagnostics.criteria import criteria
 from gof_gee.diagnostics.influence import Influence, influence
 from gof_gee.diagnostics.means import means_along, usual_view
+from gof_gee.diagnostics.outliers import OutliersResult
 from gof_gee.diagnostics.qq import plot_by_occasion, plot_qq
 from gof_gee.diagnostics.residuals import cluster_residuals
 from gof_gee.diagnostics.standard_errors import coefficients, standard_errors
 from gof_gee.effects.comparison import Comparison
-from gof_gee.engine.analysis import Analysis
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.combine import choose_tests, run_one
-from gof_gee.engine.registry import TESTS
-from gof_gee.fit.response import WEIGHTS
-from gof_gee.fit.snapshot import Fit
-from gof_gee.readers import read_fit, unwrap
-from gof_gee.remedy.refine import OtherVariables, Refiner, other_variables
-from gof_gee.report.effect import Effect
-from gof_gee.report.lead import completed
-from gof_gee.report.outliers import OutliersResult
-from gof_gee.report.path import RefinementPath
+from gof_gee.effects.effect import Effect
+from gof_gee.gee.read import read_fit, unwrap
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.analysis import Analysis
+from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
+from gof_gee.inference.result import GofResult
+from gof_gee.inference.simulator import simulate
+from gof_gee.repair.path import RefinementPath
+from gof_gee.repair.refine import Refiner, other_variables
+from gof_gee.repair.search import ChangeSearch
+from gof_gee.repair.suggestions import Suggestions
+from gof_gee.report.assessment import Assessment
 from gof_gee.report.report import GofReport
-from gof_gee.report.results import GofResult
-from gof_gee.sampling.from_fit import simulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,7 +172,7 @@ class GofAccessor(TestMethods):
         alpha = check_between("alpha", alpha, 0, 1)
         accessor = self if weights == "auto" else GofAccessor(self, weights=weights)
         analysis = Analysis(accessor._fit(time, data), n_resamples, rng, alpha)
-        return Assessment(analysis, choose_tests(analysis, tests, by)).report
+        return _assessed(analysis, tests, by).report
 
     @quietly
     def coefficients(self, errors: str = "kc", alpha: float = 0.05) -> pd.DataFrame:
@@ -301,16 +302,8 @@ class GofAccessor(TestMethods):
             raise GofError("refine needs statsmodels results, and a study's fits have none.")
         first = self._fit(time, data)
         others = other_variables(first, candidates)
-
-        def examine(fit: Fit, room: int) -> Assessment:
-            analysis = Analysis(fit, n_resamples, rng, alpha)
-            tests = choose_tests(analysis, None)
-            if set(others) - set(fit.design.variables):
-                tests.append(OtherVariables(others))
-            same_link = type(fit.family.link) is type(first.family.link)
-            return Assessment(analysis, tests, room, others, same_link)
-
-        return Refiner(self._held, first, self._weights, examine).run(max_steps, tolerance)
+        analyse = partial(Analysis, n_resamples=n_resamples, rng=rng, alpha=alpha)
+        return Refiner(self._held, first, self._weights, others, analyse).run(max_steps, tolerance)
 
     @quietly
     def plot_fit(
@@ -350,7 +343,7 @@ class GofAccessor(TestMethods):
             analysis = Analysis(fit, DEFAULT_RESAMPLES, DEFAULT_SEED)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", GofWarning)  # they concern p-values
-                view = Assessment(analysis, choose_tests(analysis, None)).view
+                view = _assessed(analysis).view
             return means_along(fit, *view).plot(ax)
         along = usual_view(fit)[0] if over is None else fit.variables.resolve(over, "over")
         groups = None if by is None else fit.variables.resolve(by, "by")
@@ -558,6 +551,12 @@ class GofAccessor(TestMethods):
         (1020, 5)
         """
         return simulate(self._fit(time, data), n, rng)
+
+
+def _assessed(analysis: Analysis, tests: Any = None, by: Any = None) -> Assessment:
+    """The tests, with the search for a better model, whose first step is the report's "Try"."""
+    remedies = Suggestions(ChangeSearch(analysis))
+    return Assessment(analysis, choose_tests(analysis, tests, by), remedies)
 
 
 def gof(results: Any, tests: Any = None, **options: Any) -> GofReport:

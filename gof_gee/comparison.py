@@ -11,11 +11,11 @@ import pandas as pd
 from gof_gee._arrays import Array, Seed
 from gof_gee._errors import GofError, a_few, quietly, warn
 from gof_gee.accessor import GofAccessor
-from gof_gee.core.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 from gof_gee.diagnostics import qq
 from gof_gee.diagnostics.criteria import criteria, neighbour_correlation
 from gof_gee.diagnostics.residuals import response_law
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

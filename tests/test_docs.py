@@ -10,7 +10,7 @@ from benchmarks import evidence
 from docs.refresh import DOCS, PAGES, refreshed
 from gof_gee import __main__ as example
 from gof_gee.checks import BUILT_IN
-from gof_gee.engine.registry import TESTS
+from gof_gee.checks.registry import TESTS
 
 
 @pytest.fixture(autouse=True)

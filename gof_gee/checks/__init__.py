@@ -1,8 +1,9 @@
-"""The built-in tests, each written against `GofTest` as a user's test would be."""
+"""Does this assumption hold? `GofTest`, and a module for each test with its result class."""
 
 from __future__ import annotations
 
 from gof_gee.checks.added_terms import AddedTerms
+from gof_gee.checks.base import GofTest
 from gof_gee.checks.cluster_size import ClusterSize
 from gof_gee.checks.correlation import WorkingCorrelation
 from gof_gee.checks.cumulative import CumulativeResiduals
@@ -17,7 +18,6 @@ from gof_gee.checks.variance import Variance
 from gof_gee.checks.weighting import Weighting
 from gof_gee.checks.within_between import WithinBetween
 from gof_gee.checks.zeros import Zeros
-from gof_gee.engine.base import GofTest
 
 BUILT_IN: tuple[type[GofTest], ...] = (
     Partition,

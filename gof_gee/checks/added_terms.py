@@ -1,34 +1,62 @@
-"""Score tests for terms that the model lacks: curvature, interactions, or the user's own."""
+"""Score tests for terms that the model lacks: curvature, interactions, or the user's own.
+
+A term's columns Z give the sums ``U = D_Z' V^-1 r`` and the statistic ``U' Var(U)^-1 U``. The best
+term's is referred to the best in each sign flip: the max-T method of Westfall and Young (1993).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
-from itertools import combinations, islice
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
-import patsy
 
-from gof_gee._arrays import Array
-from gof_gee._errors import GofError, NotApplicableError, a_few, check_option
+from gof_gee._errors import NotApplicableError, a_few, check_option
+from gof_gee._kinds import METHODS, TermKind
 from gof_gee._limits import MAX_DEFAULT_TERMS, MAX_TERM_COLUMNS
-from gof_gee.engine.analysis import METHODS
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import BestOf, Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.covariates import follows_time, is_time
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import TermsResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.time_varying import follows_time, follows_time_in
+from gof_gee.inference.directions import BestOf, Directions
+from gof_gee.inference.result import TableResult
 from gof_gee.variables import evaluation, shapes
 from gof_gee.variables import formula as formulas
+from gof_gee.variables.covariates import Covariate
 from gof_gee.variables.formula import Term
-from gof_gee.variables.lookup import Covariate
+from gof_gee.variables.named_terms import parse_terms, term_columns
+from gof_gee.variables.shapes import Shape
 
 _MOST_DEFAULT_COLUMNS = 50  # in one default interaction
 _MOST_GROUPS = 4  # that each get a curve of their own
 _MOST_CURVES_BY_GROUP = 30
-_LOG_RANGE = 8  # over a smaller ratio of largest to smallest, a square imitates the logarithm
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TermsResult(TableResult):
+    """`table` has a row per term, the most suspect first."""
+
+    _variables: tuple[str, ...] = ()  # those of the first term
+
+    def _seen(self) -> str:
+        term = self.table["term"].iloc[0]
+        if "kind" not in self.table:  # proportional_odds, which older releases stored in this class
+            return f"unequal slopes of {term}"
+        return f"lacks {term}"
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """`by_design` is as for `GofTest.added_columns`."""
+
+    term: str
+    kind: TermKind
+    variables: tuple[str, ...]
+    shape: Shape
+    by_design: bool
 
 
 class AddedTerms(GofTest):
@@ -72,26 +100,29 @@ class AddedTerms(GofTest):
             scope = evaluation.caller_namespace()
             self.namespace = {name: scope[name] for name in words if name in scope}
 
-    def _candidates(self, fit: Fit, notes: list[str]) -> Iterator[tuple[str, Directions]]:
+    def _sets(self, fit: Fit, notes: list[str]) -> Iterator[tuple[str, Directions]]:
+        """Each candidate's columns are built only when its turn comes."""
         if self.terms is None:
-            yield from _default_candidates(fit, notes)
-            return
-        width = 0
-        for term in self.terms:
-            columns = fit.variables.term_columns(term, self.namespace, MAX_TERM_COLUMNS - width)
-            width += columns.shape[1]
-            known = {each.variable.name: each.variable for each in fit.variables.covariates}
-            read = [name for each in term for name in each.names if fit.variables.has(name)]
-            timed = set(read) <= set(known) and follows_time(fit, [known[name] for name in read])
-            directions = self.added_columns(columns.to_numpy(), about="named", by_design=timed)
-            yield formulas.term_name(term), directions
+            candidates = _default_candidates(fit, notes)
+        else:
+            candidates = _named_candidates(fit, self.terms, self.namespace)
+        for each in candidates:
+            about = each.kind, each.variables
+            directions = self.added_columns(
+                each.shape.columns(), about=about, by_design=each.by_design
+            )
+            yield each.term, directions
 
     def directions(self, fit: Fit) -> BestOf:
-        most, notes = None if self.terms else max(fit.n_clusters // 4, 1), list[str]()
-        return self.best_of(self._candidates(fit, notes), most_df=most, about=notes)
+        notes: list[str] = []
+        # A default candidate may spend a quarter of the clusters. The user's may spend them all.
+        most_df = None if self.terms else max(fit.n_clusters // 4, 1)
+        return self.best_of(self._sets(fit, notes), most_df=most_df, about=notes)
 
     def conclude(self, finding: Finding) -> TermsResult:
-        fit, found, notes = finding.fit, finding.search, finding.about
+        fit = finding.fit
+        found = finding.search
+        notes = finding.about
         if found.too_large and self.terms:
             raise NotApplicableError(
                 f"{a_few(found.too_large)} would have more degrees of freedom than "
@@ -103,14 +134,18 @@ class AddedTerms(GofTest):
             notes.append(f"Left out, as the model already contains it: {a_few(found.contained)}.")
         if found.too_large:
             notes.append(f"Left out, as too large for the clusters: {a_few(found.too_large)}.")
-        table, score = found.table.rename(columns={"name": "term"}), finding.score
-        table.insert(1, "kind", found.about)
-        if self.method != "auto":
-            every = np.hstack([each.matrix for _, each in self._candidates(fit, [])])
+        kinds, variables = zip(*found.about, strict=True)
+        table = found.table.rename(columns={"name": "term"})
+        table.insert(1, "kind", list(kinds))
+        score = finding.score
+        if self.method != "auto":  # without flips to allow for a search, all are tested jointly
+            every = np.hstack([each.matrix for _, each in self._sets(fit, [])])
             score = finding.of(self.added_columns(every)).score
         elif len(table) > 1:
             score = replace(score, reference=f"best of {len(table)} terms; {score.reference}")
-        return finding.result(TermsResult, score=score, notes=notes, table=table)
+        return finding.result(
+            TermsResult, score=score, notes=notes, table=table, _variables=variables[0]
+        )
 
 
 def _why_none(fit: Fit, contained: list[str], too_large: list[str], notes: list[str]) -> str:
@@ -122,97 +157,67 @@ def _why_none(fit: Fit, contained: list[str], too_large: list[str], notes: list[
     return " ".join([*reasons, *notes, "Name other terms with terms=."])
 
 
-def parse_terms(terms: str | Sequence[str]) -> list[Term]:
-    try:
-        texts = [terms] if isinstance(terms, str) else list(terms)
-        sides = [formulas.parse(text) for text in texts]
-    except (patsy.PatsyError, SyntaxError, TypeError) as error:
-        raise GofError(
-            f"terms must be formula text such as 'age:arm + I(age**2)', or a list of such, not "
-            f"{terms!r}. ({getattr(error, 'message', error)})"
-        ) from error
-    parsed = list(dict.fromkeys(term for _, right in sides for term in right if term))
-    if not parsed or any(left for left, _ in sides):
-        raise GofError(f"terms must name one or more terms, with no response, not {terms!r}.")
-    if len(parsed) > MAX_TERM_COLUMNS:
-        raise GofError(f"{len(parsed):,} terms are past the limit of {MAX_TERM_COLUMNS:,}.")
-    return parsed
+def _named_candidates(
+    fit: Fit, terms: list[Term], namespace: Mapping[str, Any]
+) -> Iterator[_Candidate]:
+    in_model = fit.design.variables
+    room = MAX_TERM_COLUMNS
+    for term in terms:
+        columns = term_columns(fit.variables, term, namespace, room)
+        room -= columns.shape[1]
+        names = tuple(filter(fit.variables.has, formulas.names_in([term])))
+        by_design = set(names) <= set(in_model) and follows_time(fit, [in_model[n] for n in names])
+        shape = shapes.given(columns.to_numpy())
+        yield _Candidate(formulas.term_name(term), "named", names, shape, by_design)
 
 
-def _width(covariate: Covariate) -> int:
-    return len(covariate.form.levels) if covariate.form.kind == "label" else 1
-
-
-def _columns(covariate: Covariate) -> Array:
-    form = covariate.form
-    if form.kind == "label":
-        return (form.values[:, None] == np.arange(len(form.levels))).astype(float)
-    return form.values[:, None]
-
-
-def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[tuple[str, Directions]]:
-    covariates = [
-        each for each in fit.variables.covariates if each.form.kind in ("number", "label")
-    ]
-    curved = [each for each in covariates if _width(each) == 1 and len(each.form.distinct) > 2]
-    # Pairs among the first k variables come before any pair with a later one.
-    pairs = sorted(combinations(range(len(covariates)), 2), key=lambda pair: pair[::-1])
-    if len(curved) + len(pairs) > MAX_DEFAULT_TERMS:
+def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[_Candidate]:
+    """Curves, curves by group, and products, of the variables as the model has them."""
+    covariates = [each for each in fit.variables.covariates if each.has_formula_form]
+    numbers = [each for each in covariates if shapes.can_curve(each.form)]
+    pairs = shapes.pairs_earliest_first(covariates)
+    if len(numbers) + len(pairs) > MAX_DEFAULT_TERMS:
         notes.append(
-            f"Only {MAX_DEFAULT_TERMS} of {len(curved) + len(pairs):,} candidate terms were tried: "
-            "curvature first, then interactions among the earliest variables of the formula. "
-            "Name others with terms=."
+            f"Only {MAX_DEFAULT_TERMS} of {len(numbers) + len(pairs):,} candidate terms were "
+            "tried: curvature first, then interactions among the earliest variables of the "
+            "formula. Name others with terms=."
         )
-    fixed = [fit.observations.is_constant(each.variable.values) for each in covariates]
-    timed = [
-        not same and is_time(fit, each.variable)
-        for each, same in zip(covariates, fixed, strict=True)
-    ]
-    for each, by_design in list(zip(covariates, timed, strict=True))[:MAX_DEFAULT_TERMS]:
-        if not any(each is other for other in curved):
+    by_design = follows_time_in(fit)
+
+    def candidate(term: str, kind: TermKind, shape: Shape, *parts: Covariate) -> _Candidate:
+        variables = [each.variable for each in parts]
+        names = tuple(each.name for each in variables)
+        return _Candidate(term, kind, names, shape, by_design(variables))
+
+    for each in covariates[:MAX_DEFAULT_TERMS]:
+        if not shapes.can_curve(each.form):
             continue
-        curve = partial(GofTest.added_columns, by_design=by_design)
-        yield f"I({each.code} ** 2)", curve(_columns(each) ** 2, about="curvature")
-        if each.form is each.variable and (log := each.variable.logarithm(_LOG_RANGE)):
-            yield f"np.{log.__name__}({each.code})", curve(log(_columns(each)), about="log")
-    yield from _curves_by_group(covariates, curved, timed, fixed)
-    wide = []
-    for first, second in pairs[: max(MAX_DEFAULT_TERMS - len(curved), 0)]:
-        one, other = covariates[first], covariates[second]
+        yield candidate(f"I({each.code} ** 2)", "curvature", shapes.power(each.form, 2), each)
+        if each.form is each.variable and (log := each.variable.logarithm(shapes.LOG_RANGE)):
+            logarithm = shapes.function_of(each.variable, log)
+            yield candidate(f"np.{log.__name__}({each.code})", "log", logarithm, each)
+
+    # Curves that bend opposite ways cancel in a common square. The variable, its square and the
+    # groups are all centred, so that the product tests only the difference in curvature.
+    groups = [each for each in covariates if shapes.is_grouping(each.form, _MOST_GROUPS)]
+    for number, group in islice(itertools.product(numbers, groups), _MOST_CURVES_BY_GROUP):
+        values = number.form.values
+        square = shapes.power(number.form, 2, centre=values.mean())
+        by_group = shapes.product(square.centred(), shapes.levels(group.form).centred())
+        term = f"I({formulas.centred_code(number.code, values, 0.01)[0]} ** 2):{group.code}"
+        found = candidate(term, "curvature by group", by_group, number, group)
+        # Here the groups must be those of whole clusters, and not a second time.
+        whole_clusters = fit.observations.is_constant(group.variable.values)
+        yield replace(found, by_design=found.by_design and whole_clusters)
+
+    too_wide = []
+    for one, other in pairs[: max(MAX_DEFAULT_TERMS - len(numbers), 0)]:
         term = f"{one.code}:{other.code}"
-        if _width(one) * _width(other) > _MOST_DEFAULT_COLUMNS:
-            wide.append(term)
-            continue
-        product = _columns(one)[:, :, None] * _columns(other)[:, None, :]
-        by_design = all(timed[at] or fixed[at] for at in (first, second))
-        by_design &= timed[first] or timed[second]
-        product = product.reshape(len(product), -1)
-        yield term, GofTest.added_columns(product, about="interaction", by_design=by_design)
-    if wide:
-        notes.append(f"Left out, with over {_MOST_DEFAULT_COLUMNS} columns: {a_few(wide)}.")
-
-
-def _curves_by_group(
-    covariates: list[Covariate], curved: list[Covariate], timed: list[bool], fixed: list[bool]
-) -> Iterator[tuple[str, Directions]]:
-    """Curves that bend opposite ways cancel in a common square. The variable, its square and the
-    groups are all centred, so that the product tests only the difference in curvature."""
-    pairs = (
-        (first, second)
-        for first, one in enumerate(covariates)
-        for second, group in enumerate(covariates)
-        if any(one is each for each in curved)
-        and len(group.form.distinct) <= (_MOST_GROUPS if group.form.kind == "label" else 2)
-    )
-    for first, second in islice(pairs, _MOST_CURVES_BY_GROUP):
-        group = covariates[second]
-        values = covariates[first].form.values
-        code = shapes.centred(covariates[first].code, values, 0.01)[0]
-        member = shapes.later_levels(group.form.values, group.form.distinct)
-        square = (values - values.mean()) ** 2
-        directions = GofTest.added_columns(
-            (square - square.mean())[:, None] * (member - member.mean(axis=0)),
-            about="curvature by group",
-            by_design=timed[first] and fixed[second],
-        )
-        yield f"I({code} ** 2):{group.code}", directions
+        # With every level, the product also holds a main effect that the model may lack.
+        product = shapes.product(*(shapes.plain(v.form, with_first=True) for v in (one, other)))
+        if product.width > _MOST_DEFAULT_COLUMNS:
+            too_wide.append(term)
+        else:
+            yield candidate(term, "interaction", product, one, other)
+    if too_wide:
+        notes.append(f"Left out, with over {_MOST_DEFAULT_COLUMNS} columns: {a_few(too_wide)}.")

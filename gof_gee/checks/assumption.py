@@ -2,21 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
-from gof_gee._errors import GofError, NotApplicableError
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
+from gof_gee._deferred import deferred
+from gof_gee._errors import GofError
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.display.summary import Paragraph, Table
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.result import TableResult
 
 _CAVEAT = " A wrong mean can cause this too: if res.gof() rejects the model, repair that first."
 
 
-def require_order(fit: Fit) -> None:
-    if not fit.outcome.ordered:
-        raise NotApplicableError(
-            "The test has no meaning for a nominal response, whose categories have no order and no "
-            "single fitted value."
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CheckResult(TableResult):
+    """`advice` names the change, if one is needed, and what is at stake.
+
+    `code` is that change as one expression in `data`, `sm`, `smf`, `np` and `gof_gee`, which has
+    been tried. It is empty where there is no change, or it cannot be written.
+    """
+
+    advice: str
+    code: str = ""
+    _pressing: bool = True  # whether the short report mentions it
+    _remark: tuple[str, str] = deferred()  # for the report: the finding and the remedy
+    _after_the_mean: bool = True  # whether a wrong mean would set the check off too
+
+    def _details(self) -> list[Paragraph | Table]:
+        return [*super()._details(), *self._advised("Advice")]
+
+    def _advised(self, label: str, opening: str = "") -> list[Paragraph]:
+        words = Paragraph(opening + self.advice.removesuffix(f"\n{self.code}"), label=label)
+        return (
+            [words, Paragraph(self.code, code=True, python=True, label=" ")]
+            if self.code
+            else [words]
         )
 
 

@@ -2,20 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
-from gof_gee._errors import NotApplicableError
-from gof_gee.advice.refit import Consequences, Refit
-from gof_gee.checks.assumption import Assumption, require_order, worded
-from gof_gee.diagnostics.means import fitted_means, group_means
-from gof_gee.engine.directions import Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.covariates import follow_up
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.studies import ends_at_event, has_fixed_totals
-from gof_gee.report.checks import ClusterSizeResult
+from gof_gee._errors import NotApplicableError, quietly
+from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.finding import Finding
+from gof_gee.diagnostics.means import group_means, response_range
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.studies import ends_at_event, has_fixed_totals
+from gof_gee.gee.time_varying import follow_up
+from gof_gee.inference.directions import Directions
+from gof_gee.models.refit import Consequences, Refit
 from gof_gee.variables.levels import Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ClusterSizeResult(CheckResult):
+    """`table` has the observed and the fitted mean response by the size of the cluster."""
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the observed and the fitted mean response against the size of the cluster."""
+        from gof_gee.display.checks import plot_beside
+
+        return plot_beside(self.table, "fitted", "Mean response", self._titled("Cluster size"), ax)
 
 
 class ClusterSize(Assumption):
@@ -44,7 +62,7 @@ class ClusterSize(Assumption):
         clusters, weights = fit.observations, fit.kind.sampling
         if not np.ptp(clusters.sizes):
             raise NotApplicableError("All clusters have the same size.")
-        require_order(fit)
+        fit.outcome.require_order()
         if ends_at_event(fit) or has_fixed_totals(fit):
             raise NotApplicableError("The design ties each cluster's size to its responses.")
         if fit.dropout is not None or follow_up(fit) is not None:
@@ -62,9 +80,10 @@ class ClusterSize(Assumption):
         fit, clusters, pvalue = finding.fit, finding.fit.observations, finding.score.pvalue
         sizes = Variable("size", clusters.sizes.astype(float))
         groups = sizes.cut(sizes.finest_cuts(int(np.clip(clusters.count // 10, 2, 6))))
-        sd, fitted = fit.by_observation(fit.response_sd).sum(axis=1), fitted_means(fit).values
+        sd, fitted = fit.by_observation(fit.response_sd).sum(axis=1), fit.fitted_level.values
+        bounds = fit.outcome.level_range(response_range(fit))
         means = group_means(
-            fit, clusters.spread(groups), groups.max() + 1, fit.level, fitted, sd, shares=False
+            fit, clusters.spread(groups), groups.max() + 1, fit.level, fitted, sd, bounds
         )
         table = pd.DataFrame(
             {"size": np.bincount(groups, clusters.sizes) / np.bincount(groups)} | means

@@ -6,29 +6,47 @@ the scale. These are summed against the lag, in a contrast that the fitted param
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import NotApplicableError
-from gof_gee.advice.refit import Consequences, Refit
-from gof_gee.checks.assumption import Assumption, require_order, worded
-from gof_gee.core.flips import MOST_BLOCKS, restored_residuals
-from gof_gee.core.lags import Pairs, pairs_by_lag, visit_numbers
-from gof_gee.covariance import structures
-from gof_gee.covariance.correlation import Compound
-from gof_gee.engine.directions import Moments
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.covariates import varying_covariates
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.studies import ends_at_event, has_fixed_totals
-from gof_gee.report.checks import CorrelationResult
-from gof_gee.sampling.margins import Levels
+from gof_gee._errors import NotApplicableError, quietly
+from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.finding import Finding
+from gof_gee.checks.lags import Pairs, pairs_by_lag, visit_numbers
+from gof_gee.gee import structures
+from gof_gee.gee.correlation import Compound
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.studies import ends_at_event, has_fixed_totals
+from gof_gee.gee.time_varying import varying_covariates
+from gof_gee.inference.directions import Moments
+from gof_gee.inference.flips import MOST_BLOCKS, restored_residuals
+from gof_gee.models.refit import Consequences, Refit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FEWEST_PAIRS = 5
 _WORTHWHILE = 0.05  # a fall in a standard error
 _LARGEST_ORDINAL = 100  # rows of a cluster, beyond which GlobalOddsRatio is too slow to try
 _STAKE = "The coefficients and their robust standard errors stay valid. At stake is precision."
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CorrelationResult(CheckResult):
+    """`table` has the `empirical` and the `working` correlation by `lag`."""
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the residuals' correlation by lag, beside the working correlation."""
+        from gof_gee.display.checks import plot_beside
+
+        table = self.table.drop(columns="pairs").rename(columns={"empirical": "observed"})
+        return plot_beside(table, "working", "Correlation", self._titled("Correlation"), ax)
 
 
 class WorkingCorrelation(Assumption):
@@ -53,7 +71,7 @@ class WorkingCorrelation(Assumption):
     question = "a wrong working correlation"
 
     def check(self, fit: Fit) -> None:
-        require_order(fit)
+        fit.outcome.require_order()
         if has_fixed_totals(fit) or ends_at_event(fit):
             raise NotApplicableError(
                 "The design ties a cluster's responses together: their total is fixed, or they end "
@@ -113,10 +131,8 @@ class WorkingCorrelation(Assumption):
 def _standardized(fit: Fit, visit: Array | None) -> Array:
     """One residual per observation. A variance that changes with time is taken out."""
     few = fit.n_clusters <= MOST_BLOCKS
-    residual = (restored_residuals(fit) if few else fit.residual) / fit.response_sd
-    if fit.thresholds > 1:
-        residual = fit.by_observation(residual * fit.response_sd).sum(axis=1)
-        residual = residual / Levels(fit.by_observation(fit.mean)).sd
+    residual = restored_residuals(fit) if few else fit.residual
+    residual = fit.outcome.standardized(residual, fit.mean, fit.response_sd)
     if visit is None or fit.assumes_independence:
         return residual / np.sqrt((residual**2).mean())
     prior = 5 * (residual**2).mean()  # for visits that few clusters reach
@@ -135,11 +151,7 @@ def _by_lag(
     for at, each in enumerate(pairs):
         one, other = residual[each.earlier], residual[each.later]
         products, squares = one * other, (one * one + other * other) / 2
-        working = np.full(1, 0.0 if fit.assumes_independence else rho)
-        if fit.thresholds == 1 and not isinstance(fit.working.correlation, Compound):
-            working = fit.working.correlation.between(each.earlier, each.later)
-        elif fit.thresholds == 1:
-            working = fit.working.correlation.between(each.earlier[:1], each.later[:1])
+        working = _working_correlation(fit, each, rho)
         gaps[:, at] = np.bincount(
             clusters.codes[each.later], products - working * squares, clusters.count
         )
@@ -150,6 +162,16 @@ def _by_lag(
     return pd.DataFrame(rows, columns=["lag", "pairs", "empirical", "working"]), gaps
 
 
+def _working_correlation(fit: Fit, pairs: Pairs, rho: float) -> Array:
+    """Of each pair of observations, or one number if all pairs share it."""
+    if fit.observation_structure is None:  # only the indicators have one, so the data's stands in
+        return np.full(1, 0.0 if fit.assumes_independence else rho)
+    correlation = fit.working.correlation
+    if isinstance(correlation, Compound):
+        return correlation.between(pairs.earlier[:1], pairs.later[:1])
+    return correlation.between(pairs.earlier, pairs.later)
+
+
 def _contrast(fit: Fit, table: pd.DataFrame) -> Array:
     """The log of the lag, less what a change in the structure's parameters would explain of it."""
     lag, working, structure = (
@@ -158,7 +180,7 @@ def _contrast(fit: Fit, table: pd.DataFrame) -> Array:
         fit.structure,
     )
     moved, wanted = [np.ones(len(lag))], np.log(lag)
-    if isinstance(structure, structures.Autoregressive) and fit.thresholds == 1:
+    if isinstance(fit.observation_structure, structures.Autoregressive):
         moved = [lag * fit.dependence[0] ** (lag - 1)] if np.ptp(working) > 1e-3 else [lag == 1]
     elif isinstance(structure, structures.Stationary):
         moved = [lag == each for each in range(1, structure.max_lag + 1)]
@@ -185,11 +207,15 @@ def _found(fit: Fit, table: pd.DataFrame, rho: float) -> str:
 
 
 def _other_structures(fit: Fit, visit: Array | None) -> list[Refit]:
-    if fit.is_ordinal:
-        affordable = fit.clusters.largest <= _LARGEST_ORDINAL
-        return [Refit("GlobalOddsRatio")] if affordable and fit.assumes_independence else []
-    others = [Refit("Exchangeable")]
-    if visit is not None and fit.clusters.largest > 2:
+    """The structures that suit the response, and that these data allow."""
+    possible = fit.outcome.correlated_structures
+    others = []
+    affordable = fit.clusters.largest <= _LARGEST_ORDINAL
+    if "GlobalOddsRatio" in possible and affordable and fit.assumes_independence:
+        others.append(Refit("GlobalOddsRatio"))
+    if "Exchangeable" in possible:
+        others.append(Refit("Exchangeable"))
+    if "Autoregressive" in possible and visit is not None and fit.clusters.largest > 2:
         in_order = fit.clusters.sorted_by(visit) is fit.clusters
         time = None if fit.occasions is None else fit.occasions.variable
         if in_order or time is not None:  # statsmodels' Autoregressive goes by the rows' order

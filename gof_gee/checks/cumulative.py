@@ -3,29 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gof_gee._arrays import Array, indicators
-from gof_gee._errors import GofError, check_between
-from gof_gee.checks.assumption import require_order
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import BestOf, Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import CumulativeResult
+from gof_gee._errors import GofError, check_between, quietly
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.directions import BestOf, Directions
+from gof_gee.inference.result import TableResult
 from gof_gee.variables.levels import Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 PREDICTOR = "linear predictor"
 _NAMED_POINTS = 2_000  # a path that the user asked for is exact up to this many distinct values
 _DEFAULT_POINTS = 30
 _MOST_DEFAULT_VARIABLES = 20
 _PATHS_SHOWN = 30
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CumulativeResult(TableResult):
+    """`table` has a row per variable. `path` and `simulated` belong to the worst, `over`."""
+
+    over: str
+    window: float | None
+    path: pd.Series
+    simulated: Array
+
+    def _seen(self) -> str:
+        article = "the " if self.over == PREDICTOR else ""
+        return f"a drift along {article}{self.over}"
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the observed path among paths simulated under the model."""
+        return self._draw(ax)
+
+    def _draw(self, ax: Axes | None, evidence: str | None = None) -> Figure:
+        from gof_gee.display.residuals import plot_path
+
+        kind = "Cumulative" if self.window is None else "Moving sum of"
+        return plot_path(self.path, self.simulated, self._titled(f"{kind} residuals", evidence), ax)
 
 
 class CumulativeResiduals(GofTest):
@@ -80,7 +108,7 @@ class CumulativeResiduals(GofTest):
             return [predictor, *numeric[:_MOST_DEFAULT_VARIABLES]]
         named = isinstance(self.over, str) and self.over.replace("_", " ") == PREDICTOR
         if named and not fit.variables.has(self.over):
-            require_order(fit)
+            fit.outcome.require_order()
             return [predictor]
         variable = fit.variables.resolve(self.over, "over")
         variable.require_order("A cumulative sum")

@@ -2,23 +2,49 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array, indicators
-from gof_gee._errors import check_count, check_option
+from gof_gee._deferred import deferred
+from gof_gee._errors import check_count, check_option, quietly
+from gof_gee._kinds import METHODS
 from gof_gee._limits import MAX_CELLS
-from gof_gee.checks.assumption import require_order
-from gof_gee.diagnostics.means import group_means
-from gof_gee.engine.analysis import METHODS
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import DecilesResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.diagnostics.means import group_means, response_range
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.directions import Directions
+from gof_gee.inference.result import TableResult
 from gof_gee.variables.levels import Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DecilesResult(TableResult):
+    """`table` is as for the partition test. `calibration` holds the points of `plot`."""
+
+    calibration: pd.DataFrame = deferred()
+    response: str
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw observed against fitted means, with cluster-robust 95% intervals."""
+        return self._draw(ax)
+
+    def _draw(self, ax: Axes | None, evidence: str | None = None) -> Figure:
+        from gof_gee.display.residuals import plot_calibration
+
+        return plot_calibration(
+            self.calibration, self.response, self._titled("Calibration", evidence), ax
+        )
 
 
 class Deciles(GofTest):
@@ -56,7 +82,7 @@ class Deciles(GofTest):
         self.method = check_option("method", method, METHODS)
 
     def check(self, fit: Fit) -> None:
-        require_order(fit)
+        fit.outcome.require_order()
 
     def directions(self, fit: Fit) -> Directions:
         """Groups in rising order of the fitted mean. Tied values stay together."""
@@ -81,13 +107,14 @@ class Deciles(GofTest):
 
 def _calibration(fit: Fit, codes: Array, count: int) -> pd.DataFrame:
     """Mean fitted and observed values, with cluster-robust 95% intervals."""
-    by_threshold = (
-        fit.by_observation(each).T for each in (fit.response, fit.mean, fit.response_sd)
-    )
-    parts = [group_means(fit, codes, count, *each) for each in zip(*by_threshold, strict=True)]
-    columns = {"group": np.repeat(np.arange(1, count + 1), fit.thresholds)}
-    if fit.categories is not None:
-        columns["above"] = np.tile(fit.categories[:-1], count)
-    for name in ("fitted", "observed", "lower", "upper"):
-        columns[name] = np.column_stack([each[name] for each in parts]).ravel()
-    return pd.DataFrame(columns)
+    observed = fit.by_observation(fit.response)
+    fitted = fit.by_observation(fit.mean)
+    sd = fit.by_observation(fit.response_sd)
+    groups = {"group": np.arange(1, count + 1)}
+    parts = []
+    for row, keys in enumerate(fit.outcome.row_keys()):  # an ordinal fit has a curve per threshold
+        series = observed[:, row], fitted[:, row], sd[:, row]
+        means = group_means(fit, codes, count, *series, response_range(fit))
+        shown = {name: means[name] for name in ("fitted", "observed", "lower", "upper")}
+        parts.append(pd.DataFrame(groups | keys | shown))
+    return pd.concat(parts).sort_values("group", kind="stable", ignore_index=True)

@@ -8,27 +8,29 @@ dropout that depends on covariates alone (which does no harm) is not flagged.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
+from gof_gee._deferred import Later
 from gof_gee._errors import NotApplicableError, counted
-from gof_gee.advice.dropout import advise
-from gof_gee.checks.assumption import require_order
-from gof_gee.dropout.weights import leaves_after
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.covariates import follow_up
-from gof_gee.fit.snapshot import Fit, orthogonal_basis
-from gof_gee.fit.studies import ends_at_event
-from gof_gee.report.lead import Later
-from gof_gee.report.remarks import DROPOUT_BY_DESIGN
-from gof_gee.report.results import DropoutResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.display.summary import Paragraph, Table
+from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.studies import ends_at_event
+from gof_gee.gee.time_varying import follow_up
+from gof_gee.inference.directions import Directions
+from gof_gee.inference.result import TableResult
+from gof_gee.models.dropout_advice import Advice, advise
+from gof_gee.models.dropout_weights import leaves_after
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.occasions import describe_occasions, is_named_like_time
+
+DROPOUT_BY_DESIGN = "The model's covariates fix exactly who drops out, so nothing is left to test."
 
 _FEW_LEAVERS = 10
 
@@ -38,6 +40,31 @@ class _Course:
     time: Variable
     visits: Variable
     leaves: Array  # whether each observation is an early last one
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DropoutResult(TableResult):
+    """`table` compares leavers with stayers by visit."""
+
+    in_overall: bool = False
+    _advice: Later[Advice] | None = None
+
+    @cached_property
+    def advice(self) -> str:  # a result that release 0.1.0 pickled holds its own
+        """The weighted fit to use, as code that has been tried, or "" if none works."""
+        return "" if self._advice is None else self._advice.value.call
+
+    @property
+    def cost(self) -> str:
+        """What `advice` cuts and assumes, or why there is none."""
+        return "" if self._advice is None else self._advice.value.cost
+
+    def _details(self) -> list[Paragraph | Table]:
+        advice = [
+            Paragraph(self.advice, code=True, python=True, label="Advice"),
+            Paragraph(self.cost),
+        ]
+        return [*super()._details(), *(each for each in advice if each.text)]
 
 
 class Dropout(GofTest):
@@ -86,7 +113,7 @@ class Dropout(GofTest):
         return bool(leaves_after(occasions.in_order, occasions.variable.codes).any())
 
     def check(self, fit: Fit) -> None:
-        require_order(fit)
+        fit.outcome.require_order()
         if ends_at_event(fit):
             raise NotApplicableError(
                 "The rows end at the event, as in person-period data, so nobody has dropped out."

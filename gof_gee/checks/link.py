@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from gof_gee._errors import NotApplicableError, check_option
-from gof_gee.checks.assumption import require_order
-from gof_gee.engine.analysis import METHODS
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import Directions
-from gof_gee.fit.snapshot import Fit
+from gof_gee._kinds import METHODS
+from gof_gee.checks.base import GofTest
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.directions import Directions
 
 
 class Link(GofTest):
@@ -40,7 +39,7 @@ class Link(GofTest):
         self.method = check_option("method", method, METHODS)
 
     def check(self, fit: Fit) -> None:
-        require_order(fit)
+        fit.outcome.require_order()
         if np.ptp(fit.linear_predictor) <= 1e-10 * np.abs(fit.linear_predictor).max():
             raise NotApplicableError("All fitted values are equal, so every link fits alike.")
 

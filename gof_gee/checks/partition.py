@@ -2,21 +2,68 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from gof_gee._arrays import indicators
-from gof_gee._errors import check_option
-from gof_gee.checks.regions import Cells, automatic_cells, guideline_breaches, user_cells
-from gof_gee.engine.analysis import METHODS
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import Directions, FirstOf
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import PartitionResult
+from gof_gee._errors import check_option, quietly
+from gof_gee._kinds import METHODS
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.checks.regions import (
+    WHOLE_SAMPLE,
+    Cells,
+    automatic_cells,
+    guideline_breaches,
+    user_cells,
+)
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.directions import Directions, FirstOf
+from gof_gee.inference.result import TableResult
 from gof_gee.variables.occasions import describe_occasions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+_MOST_CELLS, _LONG_LABEL = 12, 36
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PartitionResult(TableResult):
+    """`table` has observed and expected totals and a standardized residual for each cell."""
+
+    def worst_cells(self, count: int) -> pd.DataFrame:
+        """The rows of `table` with the largest residuals, with a column `cell` that names them."""
+        rows = self.table.iloc[(-self.table["residual"].abs()).argsort(kind="stable")[:count]]
+        parts = [rows[name] for name in ("region", "occasion") if name in rows]
+        if "category" in rows:
+            parts.append([f"category {each}".removesuffix(".0") for each in rows["category"]])
+        named = zip(*parts, strict=True)
+        return rows.assign(cell=[", ".join(p for p in each if p != WHOLE_SAMPLE) for each in named])
+
+    def _seen(self) -> str:
+        return f"most at {self.worst_cells(1)['cell'].iloc[0]}"
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the cells' standardized residuals."""
+        return self._draw(ax)
+
+    def _draw(self, ax: Axes | None, evidence: str | None = None) -> Figure:
+        from gof_gee.display.residuals import plot_cells
+
+        cells, title = self.worst_cells(_MOST_CELLS), "Partition cells"
+        on_two_lines = cells["cell"].str.len().max() > _LONG_LABEL
+        cells = cells.head(_MOST_CELLS - 3 if on_two_lines else _MOST_CELLS).sort_index()
+        if len(cells) < len(self.table):
+            title = f"Worst {len(cells)} of {len(self.table):,} cells"
+        return plot_cells(cells, self._titled(title, evidence), ax)
 
 
 class Partition(GofTest):

@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, check_option
-from gof_gee.advice.refit import Refit, unequal_variables
-from gof_gee.engine.analysis import METHODS
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import SlopesResult
-from gof_gee.variables.formula import term_name
+from gof_gee._kinds import METHODS
+from gof_gee.checks.added_terms import TermsResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.display.summary import Paragraph, Table
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.directions import Directions
+from gof_gee.models.refit import Refit, unequal_variables
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SlopesResult(TermsResult):
+    """If the test rejects, `advice` names the remedy, and `code` is its call, which was tried."""
+
+    advice: str
+    code: str
+
+    def _details(self) -> list[Paragraph | Table]:
+        call = [Paragraph(self.code, code=True, python=True, label="Advice")] if self.code else []
+        return [*super()._details(), *call]
 
 
 class ProportionalOdds(GofTest):
@@ -53,7 +66,7 @@ class ProportionalOdds(GofTest):
         return fit.is_ordinal
 
     def check(self, fit: Fit) -> None:
-        if fit.thresholds == 1 or not fit.is_ordinal:
+        if not fit.outcome.extra_slopes:
             raise NotApplicableError(
                 "The test needs an ordinal fit (smf.ordinal_gee) with three or more categories."
             )
@@ -69,16 +82,25 @@ class ProportionalOdds(GofTest):
         )
         table = finding.of(self.best_of(terms, most_df=finding.score.df)).search.table
         table, advice, code = table.rename(columns={"name": "term"}), "", ""
+        worst = table["term"].iloc[0]
+        variables = _variables_of(finding.fit, worst)
         if finding.score.pvalue <= finding.alpha:
-            advice, code = _remedy(finding.fit.stands_for or finding.fit, table["term"].iloc[0])
+            advice, code = _remedy(finding.fit.stands_for or finding.fit, worst, variables)
         notes = [advice] if advice else []
-        return finding.result(SlopesResult, notes=notes, table=table, advice=advice, code=code)
+        return finding.result(
+            SlopesResult, notes=notes, table=table, advice=advice, code=code, _variables=variables
+        )
 
 
-def _remedy(fit: Fit, worst: str) -> tuple[str, str]:
+def _variables_of(fit: Fit, name: str) -> tuple[str, ...]:
+    """Those that a term of the table reads."""
+    columns = fit.variables.terms.by_name[name]
+    terms = (term for term, own in fit.variables.terms.columns.items() if own == columns)
+    return tuple(sorted(fit.design.reads(next(terms, ()))))
+
+
+def _remedy(fit: Fit, worst: str, names: tuple[str, ...]) -> tuple[str, str]:
     """In words and as code: unequal slopes for the worst term, if that model can be fitted."""
-    terms = [term for term in fit.variables.written[1] if term_name(term) == worst]
-    names = sorted(fit.design.reads(terms[0])) if terms else []
     refit = Refit(unequal=tuple(dict.fromkeys([*unequal_variables(fit), *names])))
     if not names or fit.dropout is not None or refit.carried_out(fit) is None:
         return (
@@ -92,8 +114,7 @@ def _remedy(fit: Fit, worst: str) -> tuple[str, str]:
 
 def slopes_by_threshold(fit: Fit) -> Iterator[tuple[str, Array]]:
     """Each term with common slopes, and the columns that let them differ by threshold."""
-    later_thresholds = np.eye(fit.thresholds)[:, 1:]
-    for term, columns in fit.variables.terms.items():
+    for term, columns in fit.variables.terms.by_name.items():
         design = fit.variables.design[:, columns]
-        if np.ptp(design, axis=0).any() and columns[0] not in getattr(fit.outcome, "unequal", ()):
-            yield term, np.kron(design - design.mean(axis=0), later_thresholds)
+        if np.ptp(design, axis=0).any() and not fit.outcome.has_unequal_slopes(columns):
+            yield term, fit.outcome.by_threshold(design - design.mean(axis=0))

@@ -13,12 +13,14 @@ import numpy as np
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, a_few, check_count
 from gof_gee._limits import MAX_CELLS
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Bins, Variable
 from gof_gee.variables.occasions import Occasions
 
 # Barnhart and Williamson's guidelines, in clusters per region.
 FEWEST, COMFORTABLE = 10, 25
+
+WHOLE_SAMPLE = "all"  # the label of the one region, where no variable is cut
 
 _MOST_OCCASIONS = 12  # more distinct times are binned
 _TIME_BINS = 4
@@ -69,7 +71,7 @@ def _crossed(fit: Fit, parts: Sequence[Bins]) -> Bins:
     regions = None
     for part in parts:
         regions = cross(regions, part)
-    return regions or Bins(np.zeros(fit.n_observations, dtype=np.intp), ["all"])
+    return regions or Bins(np.zeros(fit.n_observations, dtype=np.intp), [WHOLE_SAMPLE])
 
 
 def _cells(regions: Bins, times: Bins | None, notes: Sequence[str]) -> Cells:

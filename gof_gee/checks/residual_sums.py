@@ -7,29 +7,40 @@ its expectation, is linear in the residuals.
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import GofError, NotApplicableError, check_option
+from gof_gee._kinds import COVARIANCES
 from gof_gee._limits import MAX_VISITS
-from gof_gee.checks.assumption import require_order
-from gof_gee.core import reference
-from gof_gee.core.model_based import model_covariance, model_notes, refuse_weights
-from gof_gee.core.moments import MomentCovariance, category_directions, cumulative_values
-from gof_gee.covariance import structures
-from gof_gee.covariance.correlation import Covariance
-from gof_gee.engine.analysis import Score
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import MomentResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.checks.moments import MomentCovariance, category_directions, cumulative_values
+from gof_gee.gee import structures
+from gof_gee.gee.correlation import Covariance
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference import reference
+from gof_gee.inference.analysis import Score
+from gof_gee.inference.directions import Directions
+from gof_gee.inference.model_based import model_covariance, model_notes, refuse_weights
+from gof_gee.inference.result import GofResult
 from gof_gee.variables.occasions import describe_occasions
 
-_MOMENTS = ("independence", "ar1", "exchangeable", "unstructured")
-COVARIANCES = ("auto", "model", "empirical", *_MOMENTS)
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MomentResult(GofResult):
+    """`statistic` is ``z = (observed - expected) / sqrt(variance)``."""
+
+    observed: float
+    expected: float
+    variance: float
+
+    def _facts(self) -> list[tuple[str, str]]:
+        moments = {"Observed": self.observed, "Expected": self.expected, "Variance": self.variance}
+        facts = [(f"{name}:", f"{value:.7g}") for name, value in moments.items()]
+        return [*facts, ("z:", f"{self.statistic:.4f}")]
 
 
 class _SquaredResiduals(GofTest):
@@ -51,7 +62,7 @@ class _SquaredResiduals(GofTest):
         """What multiplies each squared residual."""
 
     def check(self, fit: Fit) -> None:
-        require_order(fit)
+        fit.outcome.require_order()
         if not fit.is_binary:
             raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 
@@ -62,7 +73,7 @@ class _SquaredResiduals(GofTest):
 
     def conclude(self, finding: Finding) -> MomentResult:
         fit = finding.fit
-        saturated = fit.thresholds == 1 and not finding.of(self.added_columns(finding.about)).df
+        saturated = fit.outcome.is_scalar and not finding.of(self.added_columns(finding.about)).df
         if saturated or not finding.df or np.ptp(fit.risk_score) < 1e-9:
             raise NotApplicableError(self.adds_nothing)
         probability = fit.all_but_last(fit.mean)

@@ -8,19 +8,21 @@ kernel. The cost is therefore linear in the rows.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from gof_gee._arrays import Array
+from gof_gee._arrays import Array, row_products
 from gof_gee._errors import NotApplicableError, a_few
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.directions import BestOf, Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.results import SmoothResult
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.finding import Finding
+from gof_gee.display.summary import Paragraph, Table
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.directions import BestOf, Directions
+from gof_gee.inference.result import TableResult
 from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 
@@ -28,6 +30,16 @@ _CENTRES = np.linspace(0.1, 0.9, 5)  # on the scale of ranks, so skewness does n
 _WIDTH = 0.13
 _MOST_VARIABLES, _MOST_LEVELS = 8, 8
 _FLIPS = 199  # that tell which bump stands out
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SmoothResult(TableResult):
+    """`where` is the place of the largest smoothed residual. `table` has a row per surface."""
+
+    where: str
+
+    def _details(self) -> list[Paragraph | Table]:
+        return [Paragraph(f"Most at {self.where}.", label="Where"), *super()._details()]
 
 
 class Smooth(GofTest):
@@ -57,7 +69,7 @@ class Smooth(GofTest):
     adds_nothing = "The model already fits each value of its numbers on its own."
 
     def check(self, fit: Fit) -> None:
-        if not any(map(_is_number, _variables(fit))):
+        if not any(map(shapes.can_curve, _variables(fit))):
             raise NotApplicableError("The model has no number to smooth over. Use partition().")
 
     def directions(self, fit: Fit) -> BestOf:
@@ -66,11 +78,11 @@ class Smooth(GofTest):
     def _surfaces(self, variables: list[Variable]) -> Iterator[tuple[str, Directions]]:
         bumps = {each.name: _bumps(each) for each in variables}
         for chosen in [*combinations(variables, 1), *combinations(variables, 2)]:
-            if any(map(_is_number, chosen)):
+            if any(map(shapes.can_curve, chosen)):
                 columns, places = zip(*(bumps[each.name] for each in chosen), strict=True)
                 about = [", ".join(each) for each in product(*places)]
                 name = " and ".join(each.name for each in chosen)
-                yield name, self.added_columns(shapes.product(*columns), about=about)
+                yield name, self.added_columns(row_products(*columns), about=about)
 
     def reduce(self, sums: Array, covariance: Array) -> Array:
         """Minus the log of the sum of squares' approximate p-value, by Satterthwaite's degrees of
@@ -96,20 +108,18 @@ class Smooth(GofTest):
         return finding.result(SmoothResult, score=score, notes=notes, table=table, where=where)
 
 
-def _is_number(variable: Variable) -> bool:
-    return variable.kind != "label" and len(variable.distinct) > 2
-
-
 def _variables(fit: Fit) -> list[Variable]:
     """The model's numbers, and then its groupings."""
     every = [each.variable for each in fit.variables.covariates]
-    groups = [each for each in every if not _is_number(each) and len(each.distinct) <= _MOST_LEVELS]
-    return [*filter(_is_number, every), *groups]
+    groups = [
+        each for each in every if not shapes.can_curve(each) and len(each.distinct) <= _MOST_LEVELS
+    ]
+    return [*filter(shapes.can_curve, every), *groups]
 
 
 def _bumps(variable: Variable) -> tuple[Array, list[str]]:
     """A column for each bump, or for each of a few values, and where it lies."""
-    if not _is_number(variable) or len(variable.distinct) <= len(_CENTRES):
+    if not shapes.can_curve(variable) or len(variable.distinct) <= len(_CENTRES):
         own = variable.own_bins()
         return np.eye(own.count)[own.codes], list(own.labels)
     shares = np.bincount(variable.codes) / len(variable.codes)

@@ -10,31 +10,57 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gof_gee._arrays import Array
-from gof_gee._errors import NotApplicableError
-from gof_gee.advice.refit import Consequences, Refit
-from gof_gee.checks.assumption import Assumption, worded
-from gof_gee.core.pooled import pooled_variance
-from gof_gee.core.spread import log_linear, skewness
-from gof_gee.engine.directions import Moments
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.variance import VarianceLaw
-from gof_gee.report.checks import VarianceResult
+from gof_gee._arrays import Array, skewness
+from gof_gee._errors import NotApplicableError, quietly
+from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.finding import Finding
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.variance import VarianceLaw
+from gof_gee.inference.directions import Moments
+from gof_gee.models.refit import Consequences, Refit
+from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ROBUST = "Rely on the robust standard errors."
 _STAKE = (
     "The coefficients and their robust standard errors stay valid. At stake are precision, "
     "model-based standard errors and QIC."
 )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class VarianceResult(CheckResult):
+    """`power` estimates k in variance ~ mean ** k, and `dispersion` is the Pearson scale.
+
+    `table` has the observed and the fitted variance in groups of rows.
+    """
+
+    power: float
+    dispersion: float
+
+    def _facts(self) -> list[tuple[str, str]]:
+        own = [("Power:", f"{self.power:.2f}"), ("Dispersion:", f"{self.dispersion:.4g}")]
+        return [*own, *super()._facts()]
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the observed variance against the fitted mean, beside the family's."""
+        from gof_gee.display.checks import plot_beside
+
+        title = self._titled("Variance")
+        return plot_beside(self.table, "fitted", "Variance", title, ax, logarithmic=True)
 
 
 class Variance(Assumption):
@@ -78,7 +104,7 @@ class Variance(Assumption):
         nearby = fit.family.variance(fit.mean + 1e-6 * fit.sd) / fit.sd**2
         derivative = -scale * (contrast * (nearby - 1) / (1e-6 * fit.sd) * fit.slope) @ fit.basis
         linear = fit.weigh(fit.solved_jacobian @ (derivative @ fit.inverse_information))
-        variance = pooled_variance(
+        variance = _pooled_variance(
             fit.clusters,
             np.column_stack([(residual**2 - scale) / tails, residual]),
             np.column_stack([contrast * tails, linear * fit.response_sd]),
@@ -175,7 +201,7 @@ def _power(fit: Fit) -> float:
     if base is None or np.ptp(base) <= 1e-9 * base.max():
         return math.nan
     squares = (fit.pearson_residual * fit.sd) ** 2
-    return float(log_linear(squares, np.log(base), np.log(fit.sd**2), fit.kind.sampling))
+    return float(_log_linear(squares, np.log(base), np.log(fit.sd**2), fit.kind.sampling))
 
 
 def _words(fit: Fit, power: float, *, rises: bool) -> tuple[str, str]:
@@ -210,3 +236,33 @@ def _table(fit: Fit) -> pd.DataFrame:
     fitted = mean(fit.response_sd**2) * fit.pearson_scale
     observed = fitted * mean(fit.pearson_residual**2) / fit.pearson_scale
     return pd.DataFrame({name: mean(values), "observed": observed, "fitted": fitted})
+
+
+def _pooled_variance(clusters: Clusters, values: Array, factors: Array) -> float:
+    """The variance of the sum of `factors` times `values`, whose columns have mean 0.
+
+    All rows are taken to share their moments, and so are all pairs of rows in a cluster.
+    """
+    sums, summed_factors = clusters.sum(values), clusters.sum(factors)
+    pairs = max((clusters.sizes * (clusters.sizes - 1.0)).sum(), 1)
+    own, own_factors = values.T @ values, factors.T @ factors
+    shared = (sums.T @ sums - own) / pairs
+    alone = (own * own_factors).sum() / len(values)
+    return float(
+        max(alone + (shared * (summed_factors.T @ summed_factors - own_factors)).sum(), alone / 50)
+    )
+
+
+def _log_linear(values: Array, x: Array, start: Array, weight: Array | None) -> float:
+    """The slope of a gamma regression with the log link. `start` is roughly the log of the mean."""
+    weight = np.ones(len(x)) if weight is None else weight
+    x = x - np.average(x, weights=weight)
+    slope = (weight * x) @ start / ((weight * x) @ x)
+    for _ in range(50):  # Newton's method, with the intercept profiled out
+        tilted = weight * values * np.exp(-slope * x)
+        centre = tilted @ x / tilted.sum()
+        step = centre / max(tilted @ (x * x) / tilted.sum() - centre**2, 1e-300) * x.std()
+        slope += np.clip(step, -1, 1) / x.std()
+        if abs(step) < 1e-5:
+            break
+    return float(slope)

@@ -7,27 +7,29 @@ is a fair gamble given the subject's past, so the Bernoulli variances are the ri
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from gof_gee._arrays import Array, inverse
-from gof_gee._errors import NotApplicableError, counted
+from gof_gee._errors import NotApplicableError, counted, quietly
 from gof_gee._limits import MAX_VISITS
-from gof_gee.advice.dropout import with_history
-from gof_gee.checks.assumption import Assumption, worded
-from gof_gee.core.projection import coefficient_covariance
-from gof_gee.covariance import structures
-from gof_gee.dropout.weights import fit_logistic
-from gof_gee.engine.analysis import Score
-from gof_gee.engine.directions import Moments
-from gof_gee.engine.finding import Finding
-from gof_gee.fit import solver
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.checks import WeightingResult
+from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.finding import Finding
+from gof_gee.gee import solver, structures
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.analysis import Score
+from gof_gee.inference.directions import Moments
+from gof_gee.inference.projection import coefficient_covariance
+from gof_gee.models.dropout_advice import with_history
+from gof_gee.models.dropout_weights import fit_logistic
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FEW_LEAVERS = 10
 
@@ -51,6 +53,32 @@ class _Staying:
         left = given - self.basis @ (inverse(weighted @ self.basis) @ (weighted @ given))
         left *= variance @ left**2 > 1e-10 * (variance @ given**2)
         return (self.stays - self.chance) @ left, (left.T * variance) @ left
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class WeightingResult(CheckResult):
+    """`table` has each coefficient `unweighted` and `weighted`, and how many SEs it `moved`.
+
+    `balance` compares, by visit, the earlier responses of those who came back with those of all who
+    could have. `pvalue` allows for both `model_pvalue` and `balance_pvalue`.
+    """
+
+    balance: pd.DataFrame
+    model_pvalue: float
+    balance_pvalue: float
+    _moved: str = ""
+    _slopes: pd.DataFrame
+
+    def _facts(self) -> list[tuple[str, str]]:
+        own = [("Dropout model:", self.model_pvalue), ("Balance:", self.balance_pvalue)]
+        return [(name, self._stated(pvalue)) for name, pvalue in own]
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw each slope without and with the weights."""
+        from gof_gee.display.checks import plot_pairs
+
+        return plot_pairs(self._slopes, ("unweighted", "weighted"), "Effect of the weights", ax)
 
 
 class Weighting(Assumption):

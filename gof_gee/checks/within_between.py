@@ -3,25 +3,42 @@ Neuhaus and Kalbfleisch 1998.)"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cache, partial
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import NotApplicableError
-from gof_gee.advice.refit import Refit
-from gof_gee.advice.terms import cluster_mean
-from gof_gee.checks.assumption import Assumption, require_order, worded
-from gof_gee.core.projection import coefficient_covariance
-from gof_gee.engine.directions import Directions
-from gof_gee.engine.finding import Finding
-from gof_gee.fit import solver
-from gof_gee.fit.covariates import varying_covariates
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.studies import has_fixed_totals
-from gof_gee.report.checks import WithinBetweenResult
+from gof_gee._errors import NotApplicableError, quietly
+from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.finding import Finding
+from gof_gee.gee import solver
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.studies import has_fixed_totals
+from gof_gee.gee.time_varying import varying_covariates
+from gof_gee.inference.directions import Directions
+from gof_gee.inference.projection import coefficient_covariance
+from gof_gee.models.cluster_mean import cluster_mean
+from gof_gee.models.refit import Refit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class WithinBetweenResult(CheckResult):
+    """`table` has each covariate's effect `within` and `between` clusters, with standard errors."""
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw both effects of each covariate, with 95% intervals."""
+        from gof_gee.display.checks import plot_pairs
+
+        return plot_pairs(self.table, ("within", "between"), self._titled("Within and between"), ax)
 
 
 class WithinBetween(Assumption):
@@ -51,7 +68,7 @@ class WithinBetween(Assumption):
         return bool(_columns(fit)) and super().is_relevant(fit)
 
     def check(self, fit: Fit) -> None:
-        require_order(fit)
+        fit.outcome.require_order()
         if has_fixed_totals(fit):
             raise NotApplicableError(
                 "Each cluster's total is fixed, so no effect lies between them."
@@ -97,7 +114,7 @@ def _remedy(fit: Fit, column: str) -> tuple[str, str]:
     at = list(fit.variables.names).index(column)
     term: tuple[str | None, Array] = None, fit.observations.mean(fit.variables.design[:, at])
     for each in varying_covariates(fit):
-        if each.form.kind == "number" and fit.variables.terms.get(each.code) == [at]:
+        if each.form.kind == "number" and fit.variables.terms.by_name.get(each.code) == [at]:
             term = cluster_mean(fit, each)
     if (refit := Refit(term=term)).carried_out(fit) is None:
         return "", ""
@@ -109,7 +126,7 @@ def _columns(fit: Fit) -> list[int]:
     names = {each.variable.name for each in varying_covariates(fit)}
     return [
         at
-        for term, columns in fit.variables.written[1].items()
+        for term, columns in fit.variables.terms.columns.items()
         if len(term) == 1 and not term[0].grouping and names & {*term[0].names, term[0].code}
         for at in columns
     ]

@@ -7,24 +7,49 @@ for the estimation of a, b and the coefficients.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
 from gof_gee._arrays import Array
-from gof_gee._errors import NotApplicableError
-from gof_gee.checks.assumption import Assumption, worded
-from gof_gee.engine.analysis import Score
-from gof_gee.engine.directions import Moments
-from gof_gee.engine.finding import Finding
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.checks import ZerosResult
+from gof_gee._errors import NotApplicableError, quietly
+from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.finding import Finding
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.analysis import Score
+from gof_gee.inference.directions import Moments
 from gof_gee.variables.levels import Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FEWEST = 5
 _LEAST_RATIO = 0.3  # of the variance to the mean
 # Most of the level goes to an excess. Other mixtures than the gamma have a few zeros less.
 _EXCESS_SHARE = 0.8
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ZerosResult(CheckResult):
+    """`observed` and `expected` count the zeros. `table` has their shares by fitted mean."""
+
+    observed: int
+    expected: float
+
+    def _facts(self) -> list[tuple[str, str]]:
+        own = [("Observed:", f"{self.observed:,}"), ("Expected:", f"{self.expected:,.1f}")]
+        return [*own, ("z:", f"{self.statistic:.4f}")]
+
+    @quietly
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the observed and the expected share of zeros against the fitted mean."""
+        from gof_gee.display.checks import plot_beside
+
+        return plot_beside(self.table, "expected", "Share of zeros", self._titled("Zeros"), ax)
 
 
 class Zeros(Assumption):

@@ -1,1 +1,1 @@
-"""Cluster residuals and their envelope, influence, and selection criteria."""
+"""Which clusters and rows stand out, and how do fits compare?"""

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gof_gee._arrays import Array, dense, indicators, inverse, pieces
 from gof_gee._errors import NotApplicableError, warn
-from gof_gee.core.projection import Projection
-from gof_gee.covariance.correlation import Covariance
 from gof_gee.diagnostics.residuals import independence, resolve_scale, response_law
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee.correlation import Covariance
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.projection import Projection
 
 
 def criteria(fit: Fit, scale: float | None) -> pd.Series:
@@ -26,7 +25,7 @@ def criteria(fit: Fit, scale: float | None) -> pd.Series:
     steps = Projection(fit).residuals.scores @ fit.inverse_information.T
     robust = steps.T @ steps
     scaled = fit.jacobian * (_root_weights(fit) / fit.response_sd)[:, None]
-    solved = scaled if fit.thresholds == 1 else independence(fit).solve(scaled)
+    solved = independence(fit).solve(scaled)
     cic = np.trace(solved.T @ scaled @ robust) / cic_scale
     ratio = fit.model_based_information(scale) @ robust
     likelihood = _quasi_likelihood(fit) / scale
@@ -84,11 +83,8 @@ def neighbour_correlation(fit: Fit) -> float:
 def _quasi_likelihood(fit: Fit) -> float:
     """Under independence, and 0 for a perfect fit: minus half the deviance."""
     weights = _root_weights(fit) ** 2 * _precision(fit)
-    if fit.categories is not None:
-        own = special.xlogy(fit.by_category(fit.response), fit.by_category(fit.mean)).sum(axis=1)
-        return float(own @ weights[:: fit.thresholds])
     law, mean = response_law(fit)
-    total = float(law.quasi_likelihood(fit.response, mean) @ weights)
+    total = float(fit.outcome.quasi_likelihood(law, fit.response, mean) @ fit.unstack(weights))
     if not np.isfinite(total):
         raise NotApplicableError(
             f"Some responses or means lie outside the range of the {law.name} variance function, "

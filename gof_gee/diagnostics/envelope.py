@@ -16,10 +16,10 @@ from gof_gee._arrays import Array, Seed, generator
 from gof_gee._errors import GofError, NotApplicableError, check_count
 from gof_gee._progress import progress_bar
 from gof_gee.diagnostics.residuals import denormalize, normalize, squared_distances
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.solver import batches, refit
-from gof_gee.plots.points import QQ
-from gof_gee.sampling.from_fit import Simulator
+from gof_gee.display.points import QQ
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.solver import batches, refit
+from gof_gee.inference.simulator import Simulator
 
 LEVEL = 0.95
 _DEFAULT_REFITS, _FEWEST_DEFAULT_REFITS, _MOST_REFITS = 199, 39, 10_000

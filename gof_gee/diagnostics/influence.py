@@ -12,9 +12,9 @@ from scipy import special
 
 from gof_gee._arrays import Array, inverse, pieces
 from gof_gee._errors import a_few, check_option, counted, quietly, warn
-from gof_gee.core.projection import Residuals, coefficient_covariance
-from gof_gee.fit import solver
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee import solver
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.projection import Residuals, coefficient_covariance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +89,7 @@ class Influence:
         --------
         >>> figure = counts.gof.influence().plot()
         """
-        from gof_gee.plots.influence import plot_influence
+        from gof_gee.display.influence import plot_influence
 
         return plot_influence(self.leverage, self.cooks_distance, self.level, ax)
 

@@ -11,16 +11,22 @@ from scipy import sparse, special
 
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import GofError, quietly
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Bins, Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FITTED = "fitted mean"
 _MOST_POINTS, _MOST_LEVELS, _MOST_GROUPS = 24, 40, 8
 _ROWS_PER_BIN = 10
+
+
+def response_range(fit: Fit) -> tuple[float, float]:
+    """Where the responses, and so their means, can lie."""
+    if fit.is_binary or fit.kind.law.form == "binomial":
+        return 0.0, 1.0
+    return (0.0 if fit.response.min() >= 0 else -np.inf), np.inf
 
 
 def group_means(
@@ -30,14 +36,14 @@ def group_means(
     observed: Array,
     fitted: Array,
     sd: Array,
-    shares: bool = True,
+    bounds: tuple[float, float],
 ) -> dict[str, Array]:
     """Weighted means of one value per observation, and a 95% interval for the observed one.
 
-    Unless `shares`, the values of an ordinal fit are its categories and not their indicators.
+    The interval is cut at `bounds`, between which the values must lie.
     """
     clusters = fit.observations
-    weight = np.ones(len(codes)) if fit.weights is None else fit.weights[:: fit.thresholds]
+    weight = np.ones(len(codes)) if fit.weights is None else fit.unstack(fit.weights)
     total = np.maximum(np.bincount(codes, weight, count), 1e-300)
     seen, expected = (
         np.bincount(codes, weight * each, count) / total for each in (observed, fitted)
@@ -57,13 +63,9 @@ def group_means(
     stand_in = pooled * np.bincount(codes, weight**2, count)
     variance = np.where((spread > 0) & (holding > 1), squares * holding / df, stand_in)
     half = special.stdtrit(df, 0.975) * np.sqrt(variance) / total
-    low, high = seen - half, seen + half
-    if not shares and fit.categories is not None:
-        low, high = np.maximum(low, fit.categories[0]), np.minimum(high, fit.categories[-1])
-    elif fit.is_binary or fit.kind.law.form == "binomial":
-        low, high = np.maximum(low, 0), np.minimum(high, 1)
-    elif observed.min() >= 0:
-        low = np.maximum(low, 0)
+    lowest, highest = bounds
+    low = np.maximum(seen - half, lowest)
+    high = np.minimum(seen + half, highest)
     surprise = (seen - expected) * total / np.sqrt(np.maximum(modelled, 1e-300))
     sizes = {
         "z": surprise,
@@ -95,7 +97,7 @@ class Means:
 
     @quietly
     def plot(self, ax: Axes | None = None, title: str = "Observed and fitted") -> Figure:
-        from gof_gee.plots.means import plot_means
+        from gof_gee.display.means import plot_means
 
         return plot_means(self.table, self.response, self.over, title, ax)
 
@@ -104,20 +106,10 @@ def usual_view(fit: Fit) -> tuple[Variable, Variable | None]:
     """Over time, or else the finest variable; by the first grouping of whole clusters."""
     variables = [each.variable for each in fit.variables.covariates]
     finest = max(variables, key=lambda each: min(len(each.distinct), 12), default=None)
-    over = fit.occasions.variable if fit.occasions is not None else finest or fitted_means(fit)
+    over = fit.occasions.variable if fit.occasions is not None else finest or fit.fitted_level
     groups = [each for each in variables if len(each.distinct) <= 4 and not each.orders_like(over)]
     groups.sort(key=lambda each: not fit.observations.is_constant(each.values))
     return over, next(iter(groups), None)
-
-
-def fitted_means(fit: Fit) -> Variable:
-    if fit.categories is None:
-        return Variable(FITTED, fit.mean)
-    if not fit.outcome.ordered:
-        return Variable(
-            "fitted share of the commonest category", 1 - fit.by_observation(fit.mean).sum(1)
-        )
-    return Variable(FITTED, fit.by_category(fit.mean) @ fit.categories)
 
 
 def means_along(fit: Fit, over: Variable, by: Variable | None) -> Means:
@@ -134,23 +126,18 @@ def means_along(fit: Fit, over: Variable, by: Variable | None) -> Means:
         "x": place if over.kind == "label" else [over.value(each) for each in centre],
     }
     if over.kind == "label":
-        columns["level"] = [each.removeprefix(f"{over.name} = ") for each in columns["place"]]
-    if fit.categories is None:
-        means = group_means(fit, codes, len(present), fit.response, fit.mean, fit.response_sd)
-        table = pd.DataFrame(columns | means)
-    else:
-        shares = zip(
-            fit.outcome.labels,
-            *(fit.by_category(a).T for a in (fit.response, fit.mean)),
-            strict=True,
-        )
-        parts = [
-            columns
-            | {"category": category}
-            | group_means(fit, codes, len(present), seen, share, np.sqrt(share * (1 - share)))
-            for category, seen, share in shares
-        ]
-        table = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+        columns["level"] = list(np.array(places.levels, dtype=object)[place])
+    outcome = fit.outcome
+    observed = outcome.series(fit.response)
+    fitted = outcome.series(fit.mean)
+    sd = outcome.series_sd(fit.mean, fit.response_sd)
+    bounds = response_range(fit)
+    parts = []
+    for at, keys in enumerate(outcome.series_keys()):
+        series = observed[:, at], fitted[:, at], sd[:, at]
+        means = group_means(fit, codes, len(present), *series, bounds)
+        parts.append(pd.DataFrame(columns | keys | means))
+    table = pd.concat(parts, ignore_index=True)
     return Means(table, fit.response_name, over.name, None if by is None else by.name)
 
 

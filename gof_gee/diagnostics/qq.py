@@ -10,9 +10,10 @@ from scipy import special
 
 from gof_gee._arrays import Seed
 from gof_gee._errors import GofError, NotApplicableError, check_option, counted, warn
+from gof_gee._kinds import RESIDUALS
 from gof_gee.diagnostics.envelope import qq_points, shown_ranks, with_envelopes
-from gof_gee.diagnostics.residuals import KINDS, resolve_scale, row_residuals
-from gof_gee.fit.snapshot import Fit
+from gof_gee.diagnostics.residuals import resolve_scale, row_residuals
+from gof_gee.gee.snapshot import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ _MOST_PANELS = 12
 
 def _kinds(kind: str | Sequence[str]) -> list[str]:
     kinds = list(kind) if isinstance(kind, list | tuple) and kind else [kind]
-    return [check_option("kind", each, KINDS) for each in kinds]
+    return [check_option("kind", each, RESIDUALS) for each in kinds]
 
 
 def plot_qq(
@@ -37,8 +38,8 @@ def plot_qq(
     fig: Figure | None,
 ) -> Figure:
     """One panel, or for several models and several kinds (and no `ax`) a panel per kind."""
-    from gof_gee.plots import canvas
-    from gof_gee.plots import qq as drawing
+    from gof_gee.display import canvas
+    from gof_gee.display import qq as drawing
 
     kinds, points, remarks = _kinds(kind), {}, []
     for name, fit in fits.items():
@@ -48,7 +49,7 @@ def plot_qq(
                 found = with_envelopes(fit, kinds, scale, n_resamples, rng)
             except NotApplicableError as reason:
                 warn(f"The Q-Q plot has no envelope. {reason}")
-                remarks.append(f"No envelope. {str(reason).split(':')[0].rstrip('.')}.")
+                remarks.append(f"No envelope. {reason.brief}.")
         if found[0].failed:
             remarks.append(f"Left out: {counted(found[0].failed, 'failed refit')}.")
         points.update({(name, each): qq for each, qq in zip(kinds, found, strict=True)})
@@ -70,12 +71,12 @@ def plot_qq(
 def plot_by_occasion(
     fit: Fit, kind: str | Sequence[str], scale: float | None, ax: Axes | None, fig: Figure | None
 ) -> Figure:
-    from gof_gee.plots.qq import draw_occasions
+    from gof_gee.display.qq import draw_occasions
 
     kinds, occasions = _kinds(kind), fit.occasions
     if occasions is None:
         raise GofError("A plot by occasion needs the occasions. Pass time=.")
-    if fit.thresholds > 1:
+    if not fit.outcome.is_scalar:
         raise NotApplicableError("An ordinal row has no single residual. Use by_occasion=False.")
     variable = occasions.variable
     bins = variable.own_bins() if occasions.count <= _MOST_PANELS else variable.quantile_bins(6)

@@ -7,11 +7,10 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, check_between, check_option
-from gof_gee.covariance.correlation import Correlation
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.variance import BERNOULLI, VarianceLaw
-
-KINDS = ("pearson", "anscombe", "deviance")
+from gof_gee._kinds import RESIDUALS
+from gof_gee.gee.correlation import Correlation
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.variance import BERNOULLI, VarianceLaw
 
 
 def resolve_scale(fit: Fit, scale: float | None) -> float:
@@ -24,9 +23,9 @@ def response_law(fit: Fit) -> tuple[VarianceLaw, Array]:
 
 
 def row_residuals(fit: Fit, kind: str) -> Array:
-    if check_option("kind", kind, KINDS) == "pearson":
+    if check_option("kind", kind, RESIDUALS) == "pearson":
         return fit.pearson_residual
-    if fit.thresholds > 1:
+    if not fit.outcome.is_scalar:
         raise NotApplicableError(
             f'An ordinal or nominal fit has no {kind} residuals. Use kind="pearson".'
         )

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gof_gee.core.flips import MOST_BLOCKS
-from gof_gee.core.projection import coefficient_covariance
 from gof_gee.diagnostics.influence import deletion_steps
-from gof_gee.fit import solver
-from gof_gee.fit.snapshot import Fit
-from gof_gee.fit.soundness import lacks_intercept, modelled_level
-from gof_gee.fit.studies import has_fixed_totals
+from gof_gee.gee import solver
+from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.soundness import lacks_intercept, modelled_level
+from gof_gee.gee.studies import has_fixed_totals
+from gof_gee.inference.flips import MOST_BLOCKS
+from gof_gee.inference.projection import coefficient_covariance
 
 _TOO_SMALL = 0.8  # of the robust standard error
 _DOMINANT = 0.25  # of the rows, and three times a cluster's share
@@ -39,7 +39,7 @@ def _plain_causes(fit: Fit) -> Iterator[str]:
             f"The model is for {level}, as statsmodels takes the first level of a boolean or text "
             "response. Code it 0/1 to choose."
         )
-    if fit.is_ordinal and fit.rank < len(fit.param_names):
+    if fit.outcome.supplies_intercept and fit.rank < len(fit.param_names):
         yield (
             "The formula has an intercept, or a column for every level, so the thresholds are not "
             "identified. gof_gee.OrdinalGEE.from_formula leaves it out."

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.genmod.families import links
 
 from gof_gee._arrays import Array
 from gof_gee._errors import a_few, warn
-from gof_gee.core.sandwich import model_based_errors, sandwich, uncertainty
-from gof_gee.fit import solver
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee import solver
+from gof_gee.gee.links import has_ratios
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.sandwich import model_based_errors, sandwich, uncertainty
 
 FEW_CLUSTERS = 40
 
@@ -52,15 +52,6 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
             "its standard error. Merge the level that it alone has."
         )
     return _where_identified(fit, table)
-
-
-def is_log(link: object) -> bool:
-    return type(link) in (links.Log, getattr(links, "log", None))
-
-
-def has_ratios(link: object) -> bool:
-    """The class must match, as statsmodels' other links for risks are subclasses of Logit."""
-    return is_log(link) or type(link) in (links.Logit, getattr(links, "logit", None))
 
 
 def _rests_on_one_cluster(fit: Fit) -> Array:

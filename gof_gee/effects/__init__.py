@@ -1,1 +1,1 @@
-"""Standardized contrasts, and whether they survive a wrong model."""
+"""What is the effect, and does it stand?"""

@@ -11,12 +11,12 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, warn
-from gof_gee.core.projection import coefficient_covariance
-from gof_gee.core.sandwich import uncertainty
 from gof_gee.effects.comparison import Comparison, reference_first
 from gof_gee.effects.standardize import contrasts, own_columns, population, require_estimable
-from gof_gee.fit import solver
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee import solver
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.projection import coefficient_covariance
+from gof_gee.inference.sandwich import uncertainty
 from gof_gee.variables.levels import Variable
 
 _MOST_LEVELS, _MOST_SHOWN = 30, 12
@@ -34,17 +34,15 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
         try:
             for label, ends in _changes(before, after, variable):
                 first, last = (_effect(fit, before, name, *ends) for fit in (before, after))
-                for prefix, one, other in zip(_prefixes(before), first, last, strict=True):
+                for prefix, one, other in zip(
+                    before.outcome.slope_prefixes(), first, last, strict=True
+                ):
                     rows[prefix + label] = [*one, *other]
         except GofError as reason:
             warn(f"The average effect of {name} is left out. {reason}")
     columns = ["before", "before_se", "after", "after_se"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
     return table.rename_axis("variable")
-
-
-def _prefixes(fit: Fit) -> list[str]:
-    return [""] if fit.outcome.ordered else [f"{each}: " for each in fit.outcome.labels[1:]]
 
 
 def _changes(
@@ -91,7 +89,7 @@ def on_scale(fit: Fit, variable: Variable, values: Any) -> Array:
 
 
 def _effect(fit: Fit, first: Fit, name: str, low: Any, high: Any, size: Any) -> Array:
-    """A row for each of `_prefixes`: the effect and its standard error."""
+    """A row for each of the variable's slopes: the effect and its standard error."""
     link, own, columns = first.family.link, fit.family.link, own_columns(fit)
     coefficients, sides = solver.coefficients(fit), []
     for values in (low, high):
@@ -104,12 +102,9 @@ def _effect(fit: Fit, first: Fit, name: str, low: Any, high: Any, size: Any) -> 
             predictor = link(mean)
         sides.append(np.column_stack([predictor, basis]))
     weight = np.ones(len(fit.basis)) if fit.kind.sampling is None else fit.kind.sampling
-    weight = weight[:: fit.thresholds]
+    weight = fit.unstack(weight)
     change = np.tensordot(weight / weight.sum() / size, fit.by_observation(sides[1] - sides[0]), 1)
-    if fit.outcome.ordered:
-        change = change.mean(axis=0, keepdims=True)
-    else:
-        change = np.linalg.solve(fit.outcome.design(np.ones((1, 1))), change)
+    change = fit.outcome.slopes(change)
     units = np.maximum(np.linalg.norm(fit.to_params, axis=1), 1e-300)
     gradient = change[:, 1:] @ (np.linalg.pinv(fit.to_params / units[:, None]) / units)
     given = fit.reported_covariance
@@ -124,6 +119,8 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
     Of a categorical response's probabilities, each contrast shows the one that it changes most.
     """
     labels, found, scale = list[str](), list[list[tuple[float, Array]]](), ""
+    names: list[str] = []
+    ratios = False
     quantities = before.outcome.quantities(before.response_name)
     for name in before.design.variables:
         with suppress(GofError):  # `average_effects` names what cannot be worked out
@@ -136,7 +133,9 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
                 for fit, each in ((before, first), (after, last))
             ]
             scale, sizes = first.scale_in_words(before), np.abs(both[0].estimate)
+            ratios = first.scale != "difference"
             for at, label in enumerate(first.labels()):
+                names.append(name)
                 own = int(sizes.reshape(-1, len(quantities))[at].argmax())
                 row = at * len(quantities) + own
                 labels.append(", ".join(filter(None, [f"{name}: {label}", quantities[own]])))
@@ -149,5 +148,6 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
         spread = uncertainty(fit, gradient, "kc")
         table[side], table[f"{side}_se"] = estimate, spread.se
         table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
-    table.attrs["scale"] = scale
+    table["variable"] = names[:_MOST_SHOWN]
+    table.attrs |= {"scale": scale, "ratios": ratios}
     return table

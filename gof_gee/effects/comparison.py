@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, cast, get_args
+from typing import Any
 
 import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, check_option
-from gof_gee.diagnostics.standard_errors import is_log
-from gof_gee.fit.snapshot import Fit
+from gof_gee._kinds import SCALES, Scale
+from gof_gee.gee.links import is_log
+from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.relations import one_row_each
-
-Scale = Literal["difference", "ratio", "odds ratio"]
 
 _MOST_VALUES = 30  # that are compared, or that get a contrast each
 
@@ -40,9 +39,7 @@ class Comparison:
         groups = None if by is None else _groups(fit.variables.resolve(by, "by"))
         if groups is not None and groups.name == name:
             raise GofError(f"by={name!r} is the variable that is compared. Name another.")
-        return cls(
-            variable, values, cast(Scale, check_option("scale", scale, get_args(Scale))), groups
-        )
+        return cls(variable, values, check_option("scale", scale, SCALES), groups)
 
     def labels(self) -> list[str]:
         names = [self.variable.describe(each, 4) for each in self.values]
@@ -62,8 +59,7 @@ class Comparison:
 
 def reference_first(fit: Fit, variable: Variable) -> Array:
     """A label's values. The reference is the one that has no column of its own."""
-    terms = fit.variables.written[1].items()
-    own = [at for term, each in terms if fit.design.reads(term) == {variable.name} for at in each]
+    own = fit.design.columns_reading(variable.name)
     unmarked = ~fit.variables.design[one_row_each(variable)][:, own].any(axis=1)
     first = int(unmarked.argmax()) if unmarked.sum() == 1 else 0
     return np.append(variable.distinct[first], np.delete(variable.distinct, first))

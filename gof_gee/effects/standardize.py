@@ -12,9 +12,10 @@ import numpy as np
 
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import GofError
-from gof_gee.effects.comparison import Comparison, Scale
-from gof_gee.fit import solver
-from gof_gee.fit.snapshot import Fit
+from gof_gee._kinds import Scale
+from gof_gee.effects.comparison import Comparison
+from gof_gee.gee import solver
+from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.design import Setting
 
 Columns = Callable[[Setting], tuple[Array, Array]]  # the basis and the offset at a setting
@@ -49,7 +50,7 @@ def population(fit: Fit) -> Array:
     weight = np.ones(len(fit.response))
     for each in (fit.kind.sampling, fit.kind.trials):
         weight = weight if each is None else weight * each
-    return weight[:: fit.thresholds]
+    return fit.unstack(weight)
 
 
 def require_estimable(fit: Fit, comparison: Comparison) -> None:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from gof_gee._arrays import Array
-from gof_gee.core.reference import holm
-from gof_gee.effects.analyses import Estimates, Kind
+from gof_gee._kinds import AnalysisKind, VerdictWord
+from gof_gee.effects.analyses import Estimates
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.standardize import population
-from gof_gee.fit.snapshot import Fit
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.reference import holm
 
 _MATERIAL = 0.5  # standard errors: a smaller shift costs a 95% interval under 3 points of coverage
 _WIDER = 1.5
@@ -25,7 +25,7 @@ _FEWEST_CLUSTERS = 10
 class Verdict:
     """`reason` completes the sentence. `cause` is the term that accounts for most of a shift."""
 
-    word: Literal["stands", "moves", "cannot tell"]
+    word: VerdictWord
     reason: str
     advice: str = ""
     pvalue: float | None = None
@@ -33,7 +33,11 @@ class Verdict:
 
 
 def verdict(
-    fit: Fit, comparison: Comparison, found: dict[Kind, Estimates], flexible: Flexible, alpha: float
+    fit: Fit,
+    comparison: Comparison,
+    found: dict[AnalysisKind, Estimates],
+    flexible: Flexible,
+    alpha: float,
 ) -> Verdict:
     moved = _moves(fit, found, flexible, alpha)
     if moved is not None:
@@ -45,10 +49,10 @@ def verdict(
 
 
 def _moves(
-    fit: Fit, found: dict[Kind, Estimates], flexible: Flexible, alpha: float
+    fit: Fit, found: dict[AnalysisKind, Estimates], flexible: Flexible, alpha: float
 ) -> Verdict | None:
     fitted = found["as fitted"]
-    tested = [each for each in found.values() if each.kind not in ("as fitted", "without")]
+    tested = [each for each in found.values() if each.has_shift_test]
     if not tested:
         return None
     pvalues = np.nan_to_num([each.shift_pvalue(fitted) for each in tested], nan=1.0)
@@ -82,7 +86,11 @@ def _moves(
 
 
 def _doubt(
-    fit: Fit, comparison: Comparison, found: dict[Kind, Estimates], flexible: Flexible, alpha: float
+    fit: Fit,
+    comparison: Comparison,
+    found: dict[AnalysisKind, Estimates],
+    flexible: Flexible,
+    alpha: float,
 ) -> str | None:
     name, fitted, own = comparison.variable.name, found["as fitted"], found.get("flexible mean")
     if fit.n_clusters < _FEWEST_CLUSTERS:
@@ -107,9 +115,8 @@ def _doubt(
         unit = np.maximum(each.spread.se, fitted.spread.se)
         moves = np.abs(each.estimate - fitted.estimate) / unit
         if (size := float(np.max(moves, where=unit > 0, initial=0))) > 1:
-            if each.kind == "without":
-                cluster = each.name.removeprefix("without ")
-                return f"cluster {cluster} alone shifts it by {size:.1f} standard errors"
+            if each.left_out is not None:
+                return f"cluster {each.left_out} alone shifts it by {size:.1f} standard errors"
             return (
                 f'the analysis "{each.name}" shifts it by {size:.1f} standard errors, which may be '
                 "chance"

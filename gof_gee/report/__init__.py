@@ -1,1 +1,1 @@
-"""Result objects, and their text, HTML and LaTeX."""
+"""What is the verdict, how large is the misfit, and where?"""

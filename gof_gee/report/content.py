@@ -4,14 +4,45 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
+from gof_gee._deferred import Later, or_none
 from gof_gee._errors import GofError
+from gof_gee._kinds import ChangeKind
+from gof_gee.checks.added_terms import TermsResult
 from gof_gee.diagnostics.means import Means
-from gof_gee.fit.snapshot import Fit
-from gof_gee.report.lead import Later, Lead
-from gof_gee.report.results import GofResult, TermsResult
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.result import GofResult
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What the line under a report's title says of the fit."""
+
+    family: str  # with its link, unless that is the usual one
+    structure: str
+    response: str | None  # what stands out about it
+    rows: int
+    clusters: int
+    occasions: str | None
+
+
+@dataclass(frozen=True)
+class Lead:
+    """The change to try first. `formula` is None for a link, and for a fit from arrays."""
+
+    words: str
+    formula: str | None
+    link: str | None = None
+    kind: ChangeKind | None = None
+    opens_with_name: bool = False  # whether `words` begin with a variable, whose case must stay
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to release 0.3.0 only the words showed how they open."""
+        named = not state["words"].startswith(("a ", "an ", "the ", "slopes "))
+        vars(self).update({"opens_with_name": named} | state)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -23,6 +54,10 @@ class Content:
     model: dict[str, str]
     warnings: list[str]
     notes: list[str]
+    # For a report of release 0.3.0 or earlier, `stored.py` works these three out.
+    _heading: Heading
+    _all_flips: bool  # whether the clusters, and not n_resamples, limit the flips
+    _no_remark: list[str]  # those of the `warnings` and `notes` that are not worth a remark
     _fit: Fit | None = None
     # A report that release 0.1.0 pickled has none of these.
     _suggestions: Later[pd.DataFrame] | None = None
@@ -36,6 +71,19 @@ class Content:
     @property
     def pvalue(self) -> float:
         return min(self.adjusted_pvalues.values(), default=math.nan)
+
+    @property
+    def _rejected(self) -> bool:
+        return self.pvalue <= self.alpha
+
+    @property
+    def _first_change(self) -> Lead | None:
+        return or_none(self._lead)
+
+    @property
+    def _is_explained_by_cluster_mean(self) -> bool:
+        """Whether the fault is that of an effect that differs within and between clusters."""
+        return self._first_change is not None and self._first_change.kind == "cluster mean"
 
     @property
     def can_reject(self) -> bool:
@@ -77,5 +125,4 @@ def tested_terms(report: Content) -> pd.DataFrame:
     else:
         table = pd.DataFrame({"term": [], "kind": []}, dtype=object)
         table = table.assign(statistic=0.0, df=0, pvalue=0.0, adjusted_pvalue=0.0)
-    rejected = report.pvalue <= report.alpha
-    return table.assign(significant=(table["adjusted_pvalue"] <= report.alpha) & rejected)
+    return table.assign(significant=(table["adjusted_pvalue"] <= report.alpha) & report._rejected)

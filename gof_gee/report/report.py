@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gof_gee._deferred import completed
 from gof_gee._errors import GofError, close_matches, quietly
+from gof_gee.display.summary import ShowsSummary, Summary
+from gof_gee.inference.result import GofResult
 from gof_gee.report.content import Content
 from gof_gee.report.figure import plot_report
-from gof_gee.report.lead import completed
 from gof_gee.report.narrative import narrate
-from gof_gee.report.results import GofResult
-from gof_gee.report.summary import ShowsSummary, Summary
+from gof_gee.report.stored import upgraded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +49,9 @@ class GofReport(Content, ShowsSummary):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_fit": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(state))
 
     def __getitem__(self, name: str) -> GofResult:
         if name not in self.results:

@@ -15,10 +15,10 @@ from scipy import special
 
 from gof_gee._arrays import Array, Seed, generator
 from gof_gee._errors import GofError, check_between, check_option
-from gof_gee.covariance.clusters import Clusters
-from gof_gee.covariance.structures import joint_probability
-from gof_gee.sampling.copula import AutoregressiveCopula, ExchangeableCopula, pairwise_copula
-from gof_gee.sampling.margins import Counts, Levels, Normal
+from gof_gee.gee.structures import joint_probability
+from gof_gee.inference.copula import AutoregressiveCopula, ExchangeableCopula, pairwise_copula
+from gof_gee.inference.margins import Counts, Levels, Normal
+from gof_gee.variables.clusters import Clusters
 
 
 def _read(

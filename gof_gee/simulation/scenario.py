@@ -14,17 +14,17 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_estimating_equations import GEE, OrdinalGEE
 
 from gof_gee._errors import GofError
-from gof_gee.covariance.clusters import Clusters
-from gof_gee.dropout.base import default_dropout
-from gof_gee.dropout.model import WeightedGEE, is_correlated
-from gof_gee.dropout.ordinal import WeightedOrdinalGEE
-from gof_gee.dropout.panel import observed_panel, panel_weights
-from gof_gee.fit.build import FitFailedError, fit_arrays, require_solved
-from gof_gee.fit.snapshot import Fit
-from gof_gee.readers import read_fit
-from gof_gee.readers.working import known_structure
+from gof_gee.gee.build import FitFailedError, fit_arrays, require_solved
+from gof_gee.gee.read import read_fit
+from gof_gee.gee.read_structure import known_structure
+from gof_gee.gee.snapshot import Fit
+from gof_gee.models.panel import observed_panel, panel_weights
+from gof_gee.models.weighted import WeightedGEE, is_correlated
+from gof_gee.models.weighted_base import default_dropout
+from gof_gee.models.weighted_ordinal import WeightedOrdinalGEE
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
+from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.formula import parse_argument
 from gof_gee.variables.frames import as_frame, per_row
 from gof_gee.variables.levels import Variable

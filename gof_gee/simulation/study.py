@@ -20,16 +20,16 @@ from gof_gee._limits import MAX_RESAMPLES, MAX_TERM_COLUMNS
 from gof_gee._progress import progress_bar
 from gof_gee.accessor import GofAccessor, register_test
 from gof_gee.checks import BUILT_IN
-from gof_gee.checks.added_terms import parse_terms
-from gof_gee.engine.base import GofTest
-from gof_gee.engine.registry import TESTS
-from gof_gee.fit.build import FitFailedError, require_solved
-from gof_gee.fit.snapshot import Fit, orthogonal_basis
-from gof_gee.fit.solver import batches, refit
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.registry import TESTS
+from gof_gee.gee.build import FitFailedError, require_solved
+from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.solver import batches, refit
+from gof_gee.inference.simulator import Simulator
 from gof_gee.report.report import GofReport
-from gof_gee.sampling.from_fit import Simulator
 from gof_gee.simulation.scenario import Scenario
 from gof_gee.variables import evaluation
+from gof_gee.variables.named_terms import parse_terms, term_columns
 
 # Data sets per task. Each task has its own seed, so the result does not depend on the workers.
 _TASK = 25
@@ -193,7 +193,7 @@ def _shift(fit: Fit, term: str, coefficient: Any) -> Array:
     terms = parse_terms(term)
     if len(terms) != 1:
         raise GofError(f"term must be one term, such as 'age:arm', not {term!r}.")
-    frame = fit.variables.term_columns(terms[0], evaluation.caller_namespace(), MAX_TERM_COLUMNS)
+    frame = term_columns(fit.variables, terms[0], evaluation.caller_namespace(), MAX_TERM_COLUMNS)
     columns = fit.stack(frame.to_numpy())
     added = orthogonal_basis(np.hstack([fit.basis, columns]))[0].shape[1] - fit.rank
     if not added:
@@ -245,7 +245,7 @@ def _attempt(fitter: Callable[[Any], Fit], argument: Any) -> Fit | str:
     try:
         return fitter(argument)
     except FitFailedError as error:
-        return str(error).split(":")[0]
+        return error.brief
 
 
 def _values(label: str, value: Any) -> dict[str, float]:

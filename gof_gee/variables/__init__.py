@@ -1,1 +1,1 @@
-"""The user's frame, formula, levels and occasions, aligned to the fitted rows."""
+"""What are the variables, terms, clusters and occasions?"""

@@ -18,13 +18,14 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from gof_gee._arrays import Array
+from gof_gee._arrays import Array, row_products
 from gof_gee._errors import GofError, a_few, close_matches
-from gof_gee.covariance.clusters import Clusters
-from gof_gee.variables import evaluation, relations, shapes
-from gof_gee.variables.formula import Factor, Term, term_name
-from gof_gee.variables.handmade import Follower, Values, followers, seen_codes
-from gof_gee.variables.levels import Variable, plain_series
+from gof_gee.variables import evaluation, relations
+from gof_gee.variables.clusters import Clusters
+from gof_gee.variables.formula import Factor, Term, names_a_level, term_name
+from gof_gee.variables.frames import plain_columns
+from gof_gee.variables.handmade import Follower, followers, seen_codes
+from gof_gee.variables.levels import Values, Variable
 from gof_gee.variables.lookup import Variables
 
 
@@ -64,6 +65,11 @@ class Design:
         """The variables that a term reads. A cluster's mean counts as a variable of its own."""
         return frozenset(name for each in term for name in self._reads(each) or [each.code])
 
+    def columns_reading(self, *names: str) -> list[int]:
+        """The design columns of the terms that read these variables, and no others."""
+        terms = self._known.terms.columns.items()
+        return [at for term, columns in terms if self.reads(term) == set(names) for at in columns]
+
     def _reads(self, factor: Factor) -> list[str]:
         if factor.code in self.variables:
             return [factor.code]
@@ -84,7 +90,7 @@ class Design:
         moved = {name: np.atleast_1d(np.asarray(values, dtype=float))}
         for each in self._followers(name):
             moved[each.name] = each.values(moved)
-        design, terms = self._known.design.copy(), self._known.written[1]
+        design, terms = self._known.design.copy(), self._known.terms.columns
         if not any(name in self.reads(term) for term in terms):
             raise GofError(
                 f"The design cannot be worked out at other values of {name!r}: no term reads it "
@@ -99,7 +105,7 @@ class Design:
         """Whether some factor of the variable is flat between some of its values."""
         variable = self.variable(name)
         rows = relations.one_row_each(variable)
-        factors = {f for term in self._known.written[1] for f in term if name in self._reads(f)}
+        factors = {f for term in self._known.terms.columns for f in term if name in self._reads(f)}
         tables = (self.columns_of(each)[rows] for each in factors)
         return any((np.diff(table, axis=0) == 0).all(axis=1).any() for table in tables)
 
@@ -107,7 +113,7 @@ class Design:
         """The design of new rows. A cluster's mean is looked up by the variable that groups it."""
         values = {name: self._values_in(frame, name) for name in self.variables}
         design = np.empty((len(frame), len(self._known.names)))
-        for term, columns in self._known.written[1].items():
+        for term, columns in self._known.terms.columns.items():
             blocks = [self._factor_on(each, values, frame) for each in term]
             design[:, columns] = self._joined(term, blocks) if term else 1.0
         return design
@@ -141,20 +147,22 @@ class Design:
 
     def _term_at(self, term: Term, moved: Values) -> Array:
         if len(term) == 1 and (rows := self._lookup(term[0], moved)) is not None:
-            return self._known.design[:, self._known.written[1][term]][rows]
+            return self._known.design[:, self._known.terms.columns[term]][rows]
         return self._joined(term, [self._factor_at(each, moved) for each in term])
 
     def _joined(self, term: Term, blocks: list[Array]) -> Array:
         weights, unseen = self._map(term)
-        columns = shapes.product(*blocks)
+        columns = row_products(*blocks)
         if np.abs(columns @ unseen).max(initial=0) > 1e-6 * np.sqrt(len(unseen)):
             raise _cannot(term_name(term), "it would need a combination that no row has")
         return columns @ weights
 
     def _find_map(self, term: Term) -> tuple[Array, Array]:
         """From the product of the factors to the term, and the directions that no row informs."""
-        columns = shapes.product(*map(self.columns_of, term))
-        weights = relations.linear_map(columns, self._known.design[:, self._known.written[1][term]])
+        columns = row_products(*map(self.columns_of, term))
+        weights = relations.linear_map(
+            columns, self._known.design[:, self._known.terms.columns[term]]
+        )
         if weights is None:
             raise _cannot(term_name(term), "it no longer gives the fitted columns")
         sizes = np.sqrt((columns**2).mean(axis=0))
@@ -222,12 +230,11 @@ class Design:
 
     def _frame(self, factor: Factor) -> pd.DataFrame:
         frame = self._known.source[0]
-        columns = {n: plain_series(frame[n]).array for n in factor.names if n in frame.columns}
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+        return plain_columns(frame, [name for name in factor.names if name in frame.columns])
 
     def _make_builder(self, factor: Factor) -> Callable[[pd.DataFrame], Array] | None:
         known = self._known
-        return evaluation.factor_builder(factor, self._frame(factor), known.scope, known.spec)
+        return evaluation.factor_builder(factor, self._frame(factor), known.terms.scope, known.spec)
 
     def _find_columns(self, factor: Factor) -> Array:
         """The factor in the fitted rows: its numbers, or an indicator for each of its levels."""
@@ -239,9 +246,9 @@ class Design:
             if variable.kind == "label":
                 return np.eye(len(variable.distinct))[variable.codes]
             return variable.values[:, None]
-        if own := known.written[1].get((factor,)):
+        if own := known.terms.columns.get((factor,)):
             columns = known.design[:, own]
-            if known.names[own[0]].endswith("]"):
+            if names_a_level(known.names[own[0]]):
                 codes, patterns = pd.factorize(columns @ np.sqrt(np.arange(2, len(own) + 2)))
                 if len(patterns) <= len(own) + 1:
                     return np.eye(len(patterns))[codes]
@@ -279,7 +286,6 @@ class Design:
 
 
 def _cannot(code: str, reason: str) -> GofError:
-    return GofError(
-        f"The term {code} cannot be worked out at these values, as {reason}. Compare values that "
-        "are in the data, or make the term a column of the data frame."
-    )
+    cause = f"The term {code} cannot be worked out at these values, as {reason}"
+    remedy = "Compare values that are in the data, or make the term a column of the data frame."
+    return GofError(f"{cause}. {remedy}", brief=cause)

@@ -7,16 +7,18 @@ import json
 import keyword
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import patsy
 import patsy.builtins
 import statsmodels.formula
 
+from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 
 
@@ -35,6 +37,16 @@ class Factor:
         """All the names that it looks up, with those of its functions."""
         nodes = ast.walk(ast.parse(self.code, mode="eval"))
         return {*self.names, *(node.id for node in nodes if isinstance(node, ast.Name))}
+
+    @property
+    def function(self) -> str | None:
+        """The name that its outermost call looks up: ``np`` for ``np.log(age)``."""
+        node = ast.parse(self.code, mode="eval").body
+        if not isinstance(node, ast.Call):
+            return None
+        while isinstance(node, ast.Call | ast.Attribute):
+            node = node.func if isinstance(node, ast.Call) else node.value
+        return node.id if isinstance(node, ast.Name) else None
 
     @property
     def label(self) -> str:
@@ -74,6 +86,11 @@ def squeeze(text: str) -> str:
 
 def term_name(term: Term) -> str:
     return ":".join(factor.code for factor in term)
+
+
+def names_in(terms: Iterable[Term]) -> list[str]:
+    """The names that the terms read, each once."""
+    return list(dict.fromkeys(name for term in terms for factor in term for name in factor.names))
 
 
 def parse(formula: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
@@ -191,3 +208,30 @@ def parse_argument(formula: str, argument: str) -> tuple[tuple[Term, ...], tuple
         return parse(formula)
     except (patsy.PatsyError, SyntaxError, TypeError) as error:
         raise GofError(f"{argument}={formula!r} is not a valid formula: {error}") from error
+
+
+def exact(value: float) -> str:
+    """A number as formula text, with all its digits."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits from `low` up to, but not including, `high`."""
+    first = -int(np.ceil(np.log10(max(abs(low), abs(high), 1e-300)))) - 1
+    rounded = (float(round((low + high) / 2, digits)) + 0.0 for digits in range(first, first + 17))
+    return next((each for each in rounded if low <= each < high), float(low))
+
+
+def centred_code(code: str, values: Array, reach: float) -> tuple[str, float]:
+    """Formula text less a round number within `reach` SDs of the mean, and that number."""
+    margin = reach * values.std()
+    centre = _roundest(values.mean() - margin, values.mean() + margin)
+    if centre == 0:
+        return code, 0.0
+    sign = "-" if centre > 0 else "+"
+    return f"({code} {sign} {exact(abs(centre))})", centre
+
+
+def names_a_level(column: str) -> bool:
+    """Whether a formula engine named this design column for a level, as in ``site[T.east]``."""
+    return column.endswith("]")

@@ -1,21 +1,13 @@
-"""Find the fitted rows in a data frame, and prove that they are the right ones.
-
-A formula drops incomplete rows without a record of them, an index may repeat its labels, and a
-frame may be sorted or edited after the fit. So each way of matching rows is only a guess until
-the frame reproduces the fit's own design, response and groups.
-"""
+"""Data as users hold them, as pandas frames and columns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import compress
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gof_gee._arrays import Array
 from gof_gee._errors import GofError, close_matches
 from gof_gee.variables.levels import plain_series
 
@@ -61,105 +53,6 @@ def column_of(frame: pd.DataFrame, name: Any) -> pd.Series | None:
     return None
 
 
-@dataclass(frozen=True)
-class KnownColumn:
-    """Something that the fit holds, and the same thing for every row of the frame."""
-
-    name: str
-    fitted: Array
-    framed: Array
-    loose: bool = False  # a Series keeps its name through np.log, so it may be a transform
-
-    @classmethod
-    def of(cls, name: str, fitted: Array, column: pd.Series, *, loose: bool = False) -> KnownColumn:
-        values = plain_series(column).to_numpy()
-        if fitted.dtype.kind in "fiub" and values.dtype.kind in "fiub":
-            return cls(name, np.asarray(fitted, float), np.asarray(values, float), loose)
-        codes = pd.factorize(np.concatenate([fitted.astype(object), values.astype(object)]))[0]
-        numbers = np.where(codes < 0, np.nan, codes)
-        return cls(name, numbers[: len(fitted)], numbers[len(fitted) :], loose)
-
-    def agrees(self, rows: Array) -> bool:
-        found = self.framed[rows]
-        if np.array_equal(found, self.fitted):
-            return True
-        if (np.abs(found - self.fitted) <= 1e-6 * self.fitted.std()).all():
-            return True
-        if not self.loose or np.isnan(found).any():
-            return False
-        order = np.argsort(found)
-        steps, tied = np.diff(self.fitted[order]), np.diff(found[order]) == 0
-        return not steps[tied].any() and bool((steps >= 0).all() or (steps <= 0).all())
-
-
-def _tell_rows_apart(known: list[KnownColumn]) -> bool:
-    table = pd.DataFrame({at: each.fitted for at, each in enumerate(known)})
-    return bool(known) and not table.duplicated().any()
-
-
-def find_rows(
-    frame: pd.DataFrame,
-    index: pd.Index,
-    known: list[KnownColumn],
-    complete: Array,
-    *,
-    labelled: bool,
-    source: str,
-) -> Array:
-    """The position in `frame` of each fitted row. `complete` marks rows that a fit would keep."""
-    failed: list[str] = []
-    for rows in _guesses(frame, index, known, complete, labelled):
-        agree = [each.agrees(rows) for each in known]
-        disagreeing = [each.name for each, does in zip(known, agree, strict=True) if not does]
-        loose = all(each.loose for each in known)
-        if all(agree) or (loose and _tell_rows_apart(list(compress(known, agree)))):
-            return rows
-        failed = min(failed or disagreeing, disagreeing, key=len)
-    problem = (
-        f"its {failed[0]!r} differs from what was fitted"
-        if failed
-        else f"it has {len(frame):,} rows and the fit has {len(index):,}"
-    )
-    raise changed_frame(source, problem)
-
-
-def changed_frame(source: str, problem: str) -> GofError:
-    return GofError(
-        f"The rows of {source} cannot be matched to the fit: {problem}. Was it changed or sorted "
-        "after the fit? Pass the frame as it was with data=, or fit the model again."
-    )
-
-
-def _guesses(
-    frame: pd.DataFrame, index: pd.Index, known: list[KnownColumn], complete: Array, labelled: bool
-) -> Iterator[Array]:
-    if frame.index.equals(index):
-        yield np.arange(len(frame))
-    elif labelled and (rows := rows_by_label(frame.index, index)) is not None:
-        yield rows
-    if len(frame) == len(index):
-        yield np.arange(len(frame))
-    kept = np.flatnonzero(complete)
-    if len(kept) != len(index):
-        return
-    yield kept
-    if known:
-        # Sort both sides by content. That is safe only if no two fitted rows are alike.
-        fitted = np.array([each.fitted for each in known], dtype=np.float32)
-        framed = np.array([each.framed[kept] for each in known], dtype=np.float32)
-        order = np.lexsort(fitted)
-        if np.diff(fitted[:, order]).any(axis=0).all():
-            yield kept[np.lexsort(framed)][np.argsort(order)]
-
-
-def rows_by_label(labels: pd.Index, wanted: pd.Index) -> Array | None:
-    """Where each wanted label stands in `labels`, if that is unambiguous."""
-    if not (labels.is_unique and wanted.is_unique and labels.nlevels == wanted.nlevels):
-        return None
-    rows = labels.get_indexer(wanted)
-    return rows if (rows >= 0).all() else None
-
-
 def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
     """A column from its name, or from one value per row of the frame."""
     if isinstance(given, str):
@@ -181,3 +74,9 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     for name in plain.columns[~plain.columns.duplicated(keep=False)]:
         plain[name] = plain_series(plain[name]).infer_objects().array
     return plain
+
+
+def plain_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Some columns, in those dtypes, with the rows numbered from 0."""
+    columns = {name: plain_series(frame[name]).array for name in names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))

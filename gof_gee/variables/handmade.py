@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from gof_gee._arrays import Array
+from gof_gee._arrays import Array, row_products
 from gof_gee._errors import GofError
-from gof_gee.covariance.clusters import Clusters
 from gof_gee.variables import shapes
-from gof_gee.variables.levels import Variable
+from gof_gee.variables.clusters import Clusters
+from gof_gee.variables.levels import Values, Variable
 from gof_gee.variables.relations import is_made_from, linear_map, one_row_each
-
-Values = Mapping[str, Array]  # on the scale of Variable.values: one for all rows, or one per row
 
 _SAMPLE = 2_000  # rows on which a product is first looked for
 _MOST_LEVELS = 6
@@ -81,7 +79,7 @@ def _are_levels_of_one_factor(one: Variable, other: Variable, clusters: Clusters
 
 
 def _block(variable: Variable, values: Array) -> Array:
-    own = shapes.later_levels(values, variable.distinct) if variable.kind == "label" else values
+    own = shapes.plain(variable).columns({variable.name: values})
     return np.column_stack([np.ones(len(values)), own])
 
 
@@ -96,12 +94,10 @@ def _products(
     rows = np.unique(np.linspace(0, len(one.values) - 1, _SAMPLE).astype(int))
     blocks = [_block(each, each.values[rows]) for each in (one, partner)]
     targets = np.column_stack([each.values[rows] for each in others])
-    joint, apart = (
-        _spanned(each, targets) for each in (shapes.product(*blocks), np.hstack(blocks))
-    )
+    joint, apart = (_spanned(each, targets) for each in (row_products(*blocks), np.hstack(blocks)))
 
     def columns(moved: Values) -> Array:
-        return shapes.product(*(_block(v, moved.get(v.name, v.values)) for v in (one, partner)))
+        return row_products(*(_block(v, moved.get(v.name, v.values)) for v in (one, partner)))
 
     def follower(name: str, weights: Array) -> Follower:
         return Follower(name, lambda moved: np.round(columns(moved) @ weights[:, 0], 12))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -14,6 +14,7 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, counted
+from gof_gee._kinds import VariableKind
 
 FEW_VALUES = 10  # a numeric variable with no more distinct values than this counts as discrete
 _MANY_VALUES = 2_000  # from which ranking the rows beats looking each one up
@@ -24,10 +25,14 @@ _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T][\d:.]+)?)?")
 
 @dataclass(frozen=True)
 class Bins:
-    """A code per row, and what each code stands for."""
+    """A code per row, and what each code stands for: `labels` such as "site = east".
+
+    The bins of one categorical variable also have `levels`, the same without the variable's name.
+    """
 
     codes: Array
     labels: Sequence[str]
+    levels: Sequence[str] = ()
 
     @property
     def count(self) -> int:
@@ -40,7 +45,7 @@ class Variable:
 
     name: str
     values: Array
-    kind: str = "number"  # or "date", "duration", "label"
+    kind: VariableKind = "number"
     levels: Sequence[Any] = ()
     ordered: bool = True
 
@@ -53,10 +58,9 @@ class Variable:
             variable = _from_series(name, pd.Series(column))
         missing = ~np.isfinite(variable.values)
         if missing.any():
-            raise GofError(
-                f"{name!r} is missing (NaN) or infinite in {counted(missing.sum(), 'row')} of the "
-                "fit. Fill them in, or drop those rows and fit again."
-            )
+            rows = counted(missing.sum(), "row")
+            cause = f"{name!r} is missing (NaN) or infinite in {rows} of the fit"
+            raise GofError(f"{cause}. Fill them in, or drop those rows and fit again.", brief=cause)
         return variable
 
     def as_labels(self) -> Variable:
@@ -139,7 +143,7 @@ class Variable:
 
     def own_bins(self) -> Bins:
         labels = self._describe_all(self.distinct)
-        return Bins(self.codes, [f"{self.name} = {label}" for label in labels])
+        return Bins(self.codes, [f"{self.name} = {label}" for label in labels], labels)
 
     def quantile_cuts(self, count: int) -> Array:
         """The values that end each of `count` groups of equal size, but the last."""
@@ -176,18 +180,19 @@ class Variable:
 
     def cut_bins(self, cuts: Array) -> Bins:
         if not len(cuts):
-            return Bins(self.cut(cuts), [f"any {self.name}"])
+            whole = [f"any {self.name}"]
+            return Bins(self.cut(cuts), whole, whole)
         if self.kind == "label":
             groups = np.split(self.distinct, np.searchsorted(self.distinct, cuts, side="right"))
-            return Bins(self.cut(cuts), [self._one_of(each) for each in groups])
+            levels = [self._one_of(each) for each in groups]
+            return Bins(self.cut(cuts), [f"{self.name} = {each}" for each in levels], levels)
         name, ends = self.name, self._describe_all(cuts)
         middle = [f"{low} < {name} <= {high}" for low, high in pairwise(ends)]
         return Bins(self.cut(cuts), [f"{name} <= {ends[0]}", *middle, f"{name} > {ends[-1]}"])
 
     def _one_of(self, values: Array) -> str:
         labels = [self.describe(each) for each in values]
-        listed = " or ".join(labels) if len(labels) <= 3 else f"{labels[0]} to {labels[-1]}"
-        return f"{self.name} = {listed}"
+        return " or ".join(labels) if len(labels) <= 3 else f"{labels[0]} to {labels[-1]}"
 
     def in_windows(self, cuts: Any) -> Variable:
         """Times as scheduled visits: the intervals between `cuts`, closed on the right."""
@@ -220,6 +225,11 @@ class Variable:
         convert = {"date": pd.to_datetime, "duration": pd.to_timedelta}.get(self.kind)
         column = np.array(points, dtype=float) if convert is None else convert(list(points))
         return Variable.of(self.name, column).values
+
+
+# Other values for some variables, by name, on the scale of `Variable.values`: one for all rows, or
+# one per row.
+Values = Mapping[str, Array]
 
 
 def plain_series(series: pd.Series) -> pd.Series:

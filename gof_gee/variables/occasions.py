@@ -12,7 +12,7 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._limits import MAX_VISITS
-from gof_gee.covariance.clusters import Clusters
+from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import FEW_VALUES, Variable
 from gof_gee.variables.lookup import Variables
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gof_gee._arrays import Array
-from gof_gee.covariance.clusters import Clusters
+from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import Variable
 
 _ROUNDING = 1e-6  # relative to a column's size

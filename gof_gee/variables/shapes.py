@@ -1,61 +1,187 @@
-"""Columns for the shapes that a variable can take. Each spans its shape beside an intercept."""
+"""The curves and products that can be added to a model.
+
+Four things choose from them, each within limits that suit its purpose: the added-terms test, the
+size of a misfit, the flexible mean of an effect, and the search for a better model.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
 import numpy as np
+import patsy
 from scipy.interpolate import CubicSpline
 
-from gof_gee._arrays import Array
-from gof_gee.variables.levels import Variable
+from gof_gee._arrays import Array, row_products
+from gof_gee.variables.clusters import Clusters
+from gof_gee.variables.levels import Values, Variable
+
+LOG_RANGE = 8  # over a smaller ratio of largest to smallest, a square imitates the logarithm
+MOST_LEVELS = 12  # values of a number that may each get a coefficient
+MOST_GROUPS = 6  # groups that may each get a curve
+
+Item = TypeVar("Item")
 
 
-def natural_spline(values: Array, knots: Array) -> Array:
-    """A natural cubic spline: the span of patsy's ``cr``, which cannot reuse a set of knots."""
-    basis = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
-    return basis(values)
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """Columns made from variables. Their number, `width`, is known without building them."""
+
+    width: int
+    build: Callable[[Values], Array]
+
+    def columns(self, moved: Values | None = None) -> Array:
+        """A row per observation: at the fitted values, but for the variables that have `moved`."""
+        return self.build(moved or {})
+
+    def centred(self) -> Shape:
+        """Less each column's mean over the fitted rows."""
+
+        def build(moved: Values) -> Array:
+            fitted = self.columns()
+            return (self.columns(moved) if moved else fitted) - fitted.mean(axis=0)
+
+        return Shape(self.width, build)
+
+
+def _values(variable: Variable, moved: Values) -> Array:
+    return moved.get(variable.name, variable.values)
+
+
+# ---- Shapes of one variable
+
+
+def function_of(variable: Variable, function: Callable[[Array], Array]) -> Shape:
+    return Shape(1, lambda moved: function(_values(variable, moved))[:, None])
+
+
+def power(variable: Variable, exponent: int, centre: float = 0.0) -> Shape:
+    """``(x - centre) ** exponent``."""
+    return function_of(variable, lambda values: (values - centre) ** exponent)
+
+
+def step_at_zero(variable: Variable) -> Shape:
+    return function_of(variable, lambda values: 1.0 * (values > 0))
+
+
+def levels(variable: Variable, *, with_first: bool = False) -> Shape:
+    """An indicator for each value. Beside an intercept the first needs none."""
+    shown = variable.distinct if with_first else variable.distinct[1:]
+    return Shape(len(shown), lambda moved: 1.0 * (_values(variable, moved)[:, None] == shown))
+
+
+def plain(variable: Variable, *, with_first: bool = False) -> Shape:
+    """As a formula has it: a label's indicators, or the number itself."""
+    if variable.kind == "label":
+        return levels(variable, with_first=with_first)
+    return function_of(variable, np.asarray)
+
+
+def line(variable: Variable, log: np.ufunc | None = None) -> Shape:
+    """A label's indicators, or a number (or its `log`) in standard deviations from its mean.
+
+    A product of such lines is an interaction alone, whatever the origin and the units.
+    """
+    if variable.kind == "label":
+        return levels(variable)
+    scale: Callable[[Array], Array] = log or np.asarray
+    fitted = scale(variable.values)
+    centre = fitted.mean()
+    unit = fitted.std()
+    return function_of(variable, lambda values: (scale(values) - centre) / unit)
+
+
+def spline(variable: Variable, df: int, distinct: Array | None = None) -> Shape:
+    """A natural cubic spline with at most `df` columns, and knots at quantiles of `distinct`.
+
+    Beside an intercept it spans patsy's ``cr(x, df=df, constraints="center")``, which cannot be
+    evaluated at given knots without a formula.
+    """
+    distinct = variable.distinct if distinct is None else distinct
+    knots = spline_knots(distinct, min(df, len(distinct) - 1))
+
+    def build(moved: Values) -> Array:
+        # Column k is 1 at knot k + 1, and 0 at the others.
+        basis = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+        if variable.name in moved:
+            return basis(moved[variable.name])
+        # Evaluating each distinct value once, in order, is much the quickest.
+        return np.take(basis(variable.distinct), variable.codes, axis=0)
+
+    return Shape(len(knots) - 1, build)
+
+
+def b_spline(
+    variable: Variable, knots: list[float], lower_bound: float, upper_bound: float
+) -> Shape:
+    """patsy's cubic ``bs`` with these inner knots."""
+    basis = partial(patsy.bs, knots=knots, lower_bound=lower_bound, upper_bound=upper_bound)
+    return Shape(len(knots) + 3, lambda moved: np.asarray(basis(_values(variable, moved))))
 
 
 def spline_knots(distinct: Array, df: int) -> Array:
-    """Those of ``cr(x, df=df, constraints="center")``: quantiles of the distinct values."""
     return np.quantile(distinct, np.linspace(0, 1, df + 1))
 
 
-def spline_of(variable: Variable, knots: Array) -> Array:
-    """Centred. Evaluating each distinct value once, in order, is much the quickest."""
-    columns = natural_spline(variable.distinct, knots)
-    columns -= np.bincount(variable.codes) @ columns / len(variable.codes)
-    return np.take(columns, variable.codes, axis=0)
+def given(columns: Array) -> Shape:
+    """Columns that were worked out elsewhere, and that no variable moves."""
+    return Shape(columns.shape[1], lambda moved: columns)
 
 
-def later_levels(values: Array, distinct: Array) -> Array:
-    """An indicator for each of the `distinct` values but the first."""
-    return (values[:, None] == distinct[1:]).astype(float)
+# ---- Shapes of several
 
 
-def product(*blocks: Array) -> Array:
-    """Each row's Kronecker product. A block of one row stands for all rows."""
-    result = blocks[0]
-    for each in blocks[1:]:
-        result = result[:, :, None] * each[:, None, :]
-        result = result.reshape(len(result), -1)
-    return result
+def product(*parts: Shape) -> Shape:
+    """Every product of one column from each part."""
+    width = math.prod(each.width for each in parts)
+    return Shape(width, lambda moved: row_products(*(each.columns(moved) for each in parts)))
 
 
-def exact(value: float) -> str:
-    return repr(float(value)).removesuffix(".0")
+def side_by_side(*parts: Shape) -> Shape:
+    width = sum(each.width for each in parts)
+    return Shape(width, lambda moved: np.hstack([each.columns(moved) for each in parts]))
 
 
-def roundest(low: float, high: float) -> float:
-    """The number with the fewest digits from `low` up to, but not including, `high`."""
-    first = -int(np.ceil(np.log10(max(abs(low), abs(high), 1e-300)))) - 1
-    rounded = (float(round((low + high) / 2, digits)) + 0.0 for digits in range(first, first + 17))
-    return next((each for each in rounded if low <= each < high), float(low))
+# ---- Choosing
 
 
-def centred(code: str, values: Array, reach: float) -> tuple[str, Array]:
-    """Formula text and values, less a round number within `reach` SDs of the mean."""
-    mean, margin = values.mean(), reach * values.std()
-    centre = roundest(mean - margin, mean + margin)
-    if centre == 0:
-        return code, values
-    return f"({code} {'-' if centre > 0 else '+'} {exact(abs(centre))})", values - centre
+def can_curve(variable: Variable) -> bool:
+    """A number needs three values for anything but a line."""
+    return variable.kind != "label" and len(variable.distinct) > 2
+
+
+def is_grouping(variable: Variable, most: int = MOST_GROUPS) -> bool:
+    """A label with few levels, or a number with two values."""
+    return len(variable.distinct) <= (most if variable.kind == "label" else 2)
+
+
+def pairs_earliest_first(items: Sequence[Item]) -> list[tuple[Item, Item]]:
+    """Every pair. Those among the first k items come before any pair with a later one."""
+    return [(earlier, later) for at, later in enumerate(items) for earlier in items[:at]]
+
+
+@dataclass
+class Budget:
+    """How many more `columns` the data can carry.
+
+    Only the clusters inform a column that is constant within each, so at most `between` are such.
+    """
+
+    clusters: Clusters
+    columns: float
+    between: float
+
+    def is_between(self, columns: Array) -> bool:
+        return self.clusters.is_constant(columns.sum(axis=1))
+
+    def affords(self, width: int, *, between: bool) -> bool:
+        return width <= self.columns and (width if between else 0) <= self.between
+
+    def spend(self, width: int, *, between: bool) -> None:
+        self.columns -= width
+        if between:
+            self.between -= width

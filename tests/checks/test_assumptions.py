@@ -10,7 +10,7 @@ import gof_gee
 from benchmarks import assumptions
 from gof_gee import NotApplicableError
 from gof_gee import simulation as sim
-from gof_gee.engine.registry import TESTS
+from gof_gee.checks.registry import TESTS
 from tests.helpers import assert_near_five_percent, cov, fit, links, study
 
 DATA, RNG = study(150, 5), np.random.default_rng(0)

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from gof_gee import GofResult, GofTest, NotApplicableError, WeightedGEE
-from gof_gee.engine.registry import TESTS
+from gof_gee.checks.registry import TESTS
 from tests.helpers import Binomial, cov, fit, fit_ordinal, study
 
 pytestmark = pytest.mark.parametrize("name", list(TESTS))

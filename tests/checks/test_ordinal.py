@@ -8,7 +8,7 @@ from pytest import approx
 
 from benchmarks import designs
 from gof_gee import GofError, GofWarning, NotApplicableError
-from gof_gee.checks.residual_sums import COVARIANCES
+from gof_gee._kinds import COVARIANCES
 from tests.helpers import (
     NEWER,
     Binomial,

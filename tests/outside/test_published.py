@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import stats
 
 import gof_gee
-from gof_gee.core.reference import hotelling
+from gof_gee.inference.reference import hotelling
 from tests.helpers import Binomial, cov, fit_depression
 
 pytestmark = pytest.mark.filterwarnings("ignore:Guideline not met")

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from pytest import approx
 
-from gof_gee.fit.solver import parameters, refit
+from gof_gee.gee.solver import parameters, refit
 from tests.helpers import Binomial, Dense, Poisson, cov, dummies, fit, fit_ordinal, links, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:Guideline not met", "ignore:The .* link function")

@@ -7,9 +7,9 @@ import statsmodels.formula.api as smf
 from pytest import approx
 
 from gof_gee import GofError, GofWarning
-from gof_gee.core import reference
-from gof_gee.engine.registry import TESTS
-from gof_gee.report.summary import format_pvalue, pvalue_text
+from gof_gee.checks.registry import TESTS
+from gof_gee.display.numbers import format_pvalue, pvalue_text
+from gof_gee.inference import reference
 from tests.helpers import Poisson, assert_same_report, fit, study
 
 DATA = study()

@@ -1,1 +1,0 @@
-"""Advice as a change to the fit, which is carried out before it is offered, and prints as code."""

@@ -1,1 +1,0 @@
-"""Projection, variance estimates and reference distributions, shared by every test."""

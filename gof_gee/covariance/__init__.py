@@ -1,1 +1,0 @@
-"""Clusters, and working covariances applied to all of them at once."""

@@ -1,0 +1,37 @@
+"""Cook's distance against leverage."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gof_gee.display.canvas import BLUE, finish, label_points, panels
+
+_LABELLED = 3
+_MANY = 2_000
+
+
+def plot_influence(
+    leverages: pd.Series, distances: pd.Series, level: str, ax: Axes | None
+) -> Figure:
+    (ax,) = panels(1, ax)
+    leverage, distance = leverages.to_numpy(), distances.to_numpy()
+    many = len(leverage) > _MANY
+    size, alpha = (1.5, 0.3) if many else (4, 0.6)
+    ax.plot(leverage, distance, "o", color=BLUE, ms=size, mew=0, alpha=alpha, rasterized=many)
+    worst = np.argsort(-distance, kind="stable")[: min(_LABELLED, np.isfinite(distance).sum())]
+    ax.plot(leverage[worst], distance[worst], "o", color=BLUE, ms=4)
+    ax.set_ylim(bottom=0)
+    if np.ptp(leverage) < 1e-6 * leverage.max():  # a balanced design
+        ax.set_xlim(0, 2 * leverage.max())
+    ax.locator_params(axis="x", nbins=5)
+    label_points(ax, list(leverage[worst]), list(distance[worst]), leverages.index[worst])
+    return finish(
+        ax,
+        f"Influence of each {level}",
+        "Leverage",
+        "Cook's distance",
+        "points far above the rest",
+    )

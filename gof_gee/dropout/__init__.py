@@ -1,1 +1,0 @@
-"""The dropout model, and GEE weighted by it."""

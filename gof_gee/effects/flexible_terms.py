@@ -1,0 +1,95 @@
+"""The terms that a flexible mean may add to the user's model. None looks at the response.
+
+They are a natural spline in each number, the visit as a factor, and all pairwise products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, islice
+
+from gof_gee._arrays import skewness
+from gof_gee.effects.comparison import Comparison
+from gof_gee.gee.snapshot import Fit
+from gof_gee.variables import shapes
+from gof_gee.variables.levels import Variable
+from gof_gee.variables.shapes import Shape
+
+_SPLINE_DF = 3
+_EXPOSURE_DF = 2  # a second bend would widen the interval between its quartiles by half
+_MOST_EXPOSURE_LEVELS = 10  # of a visit that is the exposure, and becomes a factor
+_WIDEST_TERM = 30  # columns
+_MOST_PAIRS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class FlexibleTerm:
+    words: str
+    shape: Shape
+    with_exposure: bool = False
+    by_threshold: bool = False  # its columns get a slope for each threshold
+
+
+def needed_terms(comparison: Comparison) -> list[FlexibleTerm]:
+    """Those that give each group of `by` an effect of its own."""
+    by = comparison.by
+    if by is None or len(by.distinct) < 2:
+        return []
+    # Under another name the groups stay as they are, even if `by` moves with the exposure.
+    groups = shapes.levels(Variable(f"by {by.name}", by.values))
+    by_group = shapes.product(shapes.line(comparison.variable), groups)
+    return [
+        FlexibleTerm(f"{by.name} as a factor", groups),
+        FlexibleTerm(f"an effect that differs by {by.name}", by_group, with_exposure=True),
+    ]
+
+
+def optional_terms(fit: Fit, exposure: Variable, moving: set[str]) -> Iterator[FlexibleTerm]:
+    """`moving` names the exposure and the variables that were made from it."""
+    # A variable that the model takes the logarithm of enters products in that form too.
+    lines = {
+        each.variable.name: shapes.line(each.variable, each.logarithm)
+        for each in fit.variables.covariates
+    }
+    others = [each for name, each in fit.design.variables.items() if name not in moving]
+
+    yield from _curves(fit, exposure, is_exposure=True)
+    has_them = fit.outcome.has_unequal_slopes(fit.design.columns_reading(exposure.name))
+    if fit.outcome.extra_slopes and not has_them:
+        words = f"slopes of {exposure.name} that differ by threshold"
+        yield FlexibleTerm(words, lines[exposure.name], with_exposure=True, by_threshold=True)
+
+    for each in others:
+        yield from _curves(fit, each, is_exposure=False)
+        product = shapes.product(lines[exposure.name], lines[each.name])
+        if product.width <= _WIDEST_TERM:
+            words = f"an effect that differs by {each.name}"
+            yield FlexibleTerm(words, product, with_exposure=True)
+
+    for one, other in islice(combinations(others, 2), _MOST_PAIRS):
+        product = shapes.product(lines[one.name], lines[other.name])
+        if product.width <= _WIDEST_TERM:
+            yield FlexibleTerm(f"the product of {one.name} and {other.name}", product)
+
+
+def _curves(fit: Fit, variable: Variable, *, is_exposure: bool) -> Iterator[FlexibleTerm]:
+    if not shapes.can_curve(variable):
+        return
+    count = len(variable.distinct)
+    spline = shapes.spline(variable, _EXPOSURE_DF if is_exposure else _SPLINE_DF)
+
+    # A spline of few knots cannot follow a logarithm's steep start. The exposure pays for that
+    # column with a wider interval, so it gets one only if it is skewed.
+    log = variable.logarithm(shapes.LOG_RANGE)
+    wants_log = log is not None and count > 4
+    if is_exposure and skewness(variable.values) < 1:
+        wants_log = False
+    curve = shapes.side_by_side(shapes.line(variable, log), spline) if wants_log else spline
+    yield FlexibleTerm(f"a curve in {variable.name}", curve, is_exposure)
+
+    is_visit = fit.occasions is not None and fit.occasions.variable.orders_like(variable)
+    factor = shapes.levels(variable)
+    most_levels = _MOST_EXPOSURE_LEVELS if is_exposure else _WIDEST_TERM
+    if is_visit and factor.width > spline.width and count <= most_levels:
+        yield FlexibleTerm(f"{variable.name} as a factor", factor, is_exposure)

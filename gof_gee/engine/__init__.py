@@ -1,1 +1,0 @@
-"""The GofTest interface, and what runs and combines the tests."""

@@ -1,7 +1,0 @@
-"""The tests that are known by name, in the order of a report's rows."""
-
-from __future__ import annotations
-
-from gof_gee.engine.base import GofTest
-
-TESTS: dict[str, type[GofTest]] = {}

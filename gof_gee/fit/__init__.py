@@ -1,1 +1,0 @@
-"""The immutable snapshot of a fit, and the solver that refits it."""

@@ -1,1 +1,0 @@
-"""Fit statsmodels models with the package's solver, and fit a user's model again."""

@@ -1,0 +1,1 @@
+"""What did statsmodels fit, and how is it solved?"""

@@ -1,0 +1,87 @@
+"""Fit a model straight from arrays, without statsmodels' loop over clusters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError
+from gof_gee.gee import soundness
+from gof_gee.gee.categorical import Ordinal
+from gof_gee.gee.equations import Equations
+from gof_gee.gee.outcome import Outcome
+from gof_gee.gee.response import classify
+from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.solver import solved
+from gof_gee.gee.structures import Structure
+from gof_gee.variables.clusters import Clusters
+from gof_gee.variables.lookup import Variables
+
+
+class FitFailedError(GofError):
+    """The estimating equations have no usable solution."""
+
+
+def fit_arrays(
+    response: Array,
+    variables: Variables,
+    family: Any,
+    observations: Clusters,
+    structure: Structure,
+    categories: Array | None = None,
+    weights: Array | None = None,
+    **details: Any,
+) -> Fit:
+    """A solved snapshot. `weights` are those for dropout, and `details` further fields of `Fit`."""
+    outcome = Outcome() if categories is None else Ordinal.of(categories)
+    if not len(response) or np.ptp(response) == 0:
+        raise FitFailedError("the response is constant")
+    response, offset = outcome.response(response), np.zeros(len(response) * outcome.rows)
+    basis, to_params = orthogonal_basis(outcome.design(variables.design))
+    defaults = {
+        "cluster_labels": pd.RangeIndex(observations.count),
+        "structure_name": type(structure).__name__,
+    }
+    start = Fit(
+        response=response,
+        linear_predictor=Equations(basis, family, structure, weights, outcome).start(
+            response, offset
+        ),
+        offset=offset,
+        basis=basis,
+        to_params=to_params,
+        param_names=outcome.param_names(variables.names),
+        family=family,
+        kind=classify(response, family).with_dropout(weights),
+        observations=observations,
+        structure=structure,
+        dependence=structure.start(response[:, None]),
+        variables=variables,
+        outcome=outcome,
+        **(defaults | details),
+    )
+    return require_solved(solved(start))
+
+
+def require_solved(fit: Fit | None) -> Fit:
+    if fit is None:
+        raise FitFailedError("the fit did not converge")
+    if soundness.is_separated(fit):
+        raise FitFailedError("the fit shows separation")
+    try:
+        soundness.require_usable(fit)
+    except GofError as error:
+        raise FitFailedError(str(error), brief=str(error)) from error
+    return fit
+
+
+def usable_solution(start: Fit) -> Fit | None:
+    """The solution of a snapshot's equations, or None if there is none that can be used."""
+    try:
+        fit = require_solved(solved(start))
+    except FitFailedError:
+        return None
+    return fit if fit.working.correlation.positive_definite else None

@@ -1,0 +1,1 @@
+"""How do the clusters' contributions give a variance and a p-value?"""

@@ -1,1 +1,0 @@
-"""How large a misfit is, and where it lies."""

@@ -1,0 +1,1 @@
+"""How is a model fitted, or fitted again with a change?"""

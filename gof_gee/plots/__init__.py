@@ -1,1 +1,0 @@
-"""Arrays and frames in, a Figure out. matplotlib is imported only when a plot is asked for."""

@@ -1,0 +1,1 @@
+"""What is a better model? The candidates, the search among them, and `refine`."""

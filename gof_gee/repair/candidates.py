@@ -1,0 +1,277 @@
+"""The changes that an analyst would think of. A new shape replaces the old one in every term, and
+a product brings its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from statsmodels.genmod.families import links
+
+from gof_gee._arrays import skewness
+from gof_gee._kinds import ChangeKind
+from gof_gee._limits import MAX_DEFAULT_TERMS
+from gof_gee.gee.soundness import lacks_intercept
+from gof_gee.gee.time_varying import is_time, varying_covariates
+from gof_gee.models.cluster_mean import cluster_mean
+from gof_gee.repair import parts
+from gof_gee.repair.model import Change, Model, NewTerm, codes_of
+from gof_gee.repair.parts import Part
+from gof_gee.variables import shapes
+from gof_gee.variables.covariates import Covariate
+from gof_gee.variables.formula import Term, quote
+from gof_gee.variables.levels import Variable
+
+SPLINE_DF = (3, 4, 6)
+_LOG_RANGE = 2  # less than a test asks for: a log replaces the line, and costs no coefficient
+SHARED = 0.1  # of the rows: so many zeros may get a step of their own
+SKEWED = 2  # beyond this skewness, a cubic runs wild in the variable's tail
+
+
+@dataclass(frozen=True)
+class _Form:
+    """A new form for one variable."""
+
+    kind: ChangeKind
+    words: str
+    mains: tuple[Part, ...]  # its main effects
+
+
+def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
+    """`others` are variables outside the model that may join it."""
+    covariates = [each for each in model.fit.variables.covariates if each.has_formula_form]
+    found = [*joining(model, others), *_time(model), *_offset(model), *_links(model)]
+    for each in covariates:
+        found += [_reshaped(model, each, form) for form in _forms(model, each)]
+    pairs = shapes.pairs_earliest_first(covariates)
+    for one, other in pairs[:MAX_DEFAULT_TERMS]:
+        found.append(_product(model, one, other))
+        if len(pairs) <= MAX_DEFAULT_TERMS:
+            found += [*_by_group(model, one, other), *_by_group(model, other, one)]
+    found += [*_cluster_means(model), *_unequal_slopes(model)]
+    if lacks_intercept(model.fit):
+        found = list(filter(_needs_no_intercept, found))
+        found.append(Change("intercept", "an intercept", add=((),)))
+    return found
+
+
+def _needs_no_intercept(change: Change) -> bool:
+    """The columns of a spline or a factor presume one."""
+    has_factor = any(part.categorical for term in change.add for part in term)
+    return change.kind in ("curvature", "cubic", "log", "variable") and not has_factor
+
+
+def _mains(model: Model, name: str) -> list[Term]:
+    return [term for term in model.terms if model.fit.design.reads(term) == {name}]
+
+
+def _can_be_factor(model: Model, variable: Variable) -> bool:
+    count = len(variable.distinct)
+    if not 2 < count <= shapes.MOST_LEVELS:
+        return False
+    return bool(model.fit.observations.count_in(variable.codes, count).min() >= 3)
+
+
+def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
+    if not shapes.can_curve(covariate.form):
+        return
+    known = model.fit.variables
+    variable = covariate.variable
+    name = variable.name
+    count = len(covariate.form.distinct)
+
+    # Powers build on the variable as the model has it. They do not go beside a spline.
+    if all(len(model.terms[term]) == 1 for term in _mains(model, name)):
+        is_transformed = covariate.form is not variable and variable.kind == "number"
+        base = covariate.code if is_transformed else name
+        yield _Form("curvature", f"a square in {base}", parts.powers(covariate, 2, known))
+        if count > 4 and abs(skewness(covariate.form.values)) <= SKEWED:
+            yield _Form("cubic", f"a cubic in {base}", parts.powers(covariate, 3, known))
+
+    # The others start again from the data's own column.
+    if variable.kind != "number" or not known.has(name):
+        return
+    if log := variable.logarithm(_LOG_RANGE):
+        words = f"the log of {name}" if log is np.log else f"the log of 1 + {name}"
+        yield _Form("log", words, (parts.logarithm(variable, log),))
+    for df in SPLINE_DF:
+        if count > df + 1 and parts.can_be_spline(name):
+            spline = parts.spline(variable, df, known)
+            yield _Form("spline", f"a spline in {name} ({df} df)", (spline,))
+    if count > 3 and _can_be_factor(model, variable):  # of three values, a square is the same
+        factor = parts.levels(f"C({quote(name)})", variable, known)
+        yield _Form("factor", f"{name} as a factor", (factor,))
+    starts_at_zero = variable.distinct[0] == 0 and (variable.values == 0).mean() >= SHARED
+    if starts_at_zero and not variable.discrete:
+        yield _Form("step", f"a step in {name} at 0", (parts.step_at_zero(variable, known),))
+
+
+def _tidied(model: Model, change: Change) -> Change:
+    """Without terms that it would add twice, or that the model has and keeps."""
+    # The order of a term's factors does not matter.
+    wanted = {frozenset(codes_of(term)): term for term in change.add}
+    add = tuple(term for term in wanted.values() if not model.has(term))
+    remove = tuple(term for term in change.remove if frozenset(codes_of(term)) not in wanted)
+    return replace(change, add=add, remove=remove)
+
+
+def _reshaped(model: Model, covariate: Covariate, form: _Form) -> Change:
+    """Powers and steps join the line. Any other form replaces it, also in products."""
+    name = covariate.variable.name
+    add: list[NewTerm] = [(part,) for part in form.mains]
+    remove = []
+    if form.kind in ("log", "spline", "factor"):
+        for term in model.terms:
+            partners = [factor for factor in term if model.fit.design.reads((factor,)) != {name}]
+            if len(partners) == len(term) - 1:  # the variable is one of its factors
+                remove.append(term)
+                kept = [parts.of_model(factor, model.fit) for factor in partners]
+                add += [(part, *kept) for part in form.mains]
+    change = Change(form.kind, form.words, (name,), tuple(add), tuple(remove))
+    return _tidied(model, replace(change, opens_with_name=form.kind == "factor"))
+
+
+def _missing(model: Model, covariate: Covariate) -> list[NewTerm]:
+    if _mains(model, covariate.variable.name):
+        return []
+    return [(parts.as_it_is(covariate, model.fit.variables),)]
+
+
+def _product(model: Model, one: Covariate, other: Covariate) -> Change:
+    names = one.variable.name, other.variable.name
+    term = tuple(parts.as_it_is(each, model.fit.variables) for each in (one, other))
+    add = (*_missing(model, one), *_missing(model, other), term)
+    return _tidied(
+        model, Change("interaction", f"the product of {' and '.join(names)}", names, add)
+    )
+
+
+def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[Change]:
+    """The variable's curve, or a new one, for each group."""
+    if not shapes.is_grouping(group.form):
+        return
+    fit = model.fit
+    name = covariate.variable.name
+    names = name, group.variable.name
+    member = parts.as_it_is(group, fit.variables)
+    yield from _slope_by_group(model, covariate, names, member)
+
+    mains = tuple(parts.of_model(term[0], fit) for term in _mains(model, name) if len(term) == 1)
+    if covariate.form.kind == "number" and sum(each.width for each in mains) > 1:
+        forms = [_Form("spline", f"the curve in {name}", mains)]
+    else:
+        forms = [each for each in _forms(model, covariate) if each.kind in ("curvature", "factor")]
+    # A product of the two that the model has would repeat a part of the new one.
+    old_products = [term for term in model.terms if fit.design.reads(term) == set(names)]
+    for form in forms:
+        alone = _reshaped(model, covariate, form)
+        margins = [*((part,) for part in form.mains), *_missing(model, group)]
+        products = [(part, member) for part in form.mains]
+        change = Change(
+            "shape by group",
+            f"{form.words}, differing by {group.variable.name}",
+            names,
+            add=(*alone.add, *margins, *products),
+            remove=tuple(dict.fromkeys([*alone.remove, *old_products])),
+            opens_with_name=alone.opens_with_name,
+        )
+        yield _tidied(model, change)
+
+
+def _slope_by_group(
+    model: Model, covariate: Covariate, names: tuple[str, str], member: Part
+) -> Iterator[Change]:
+    """Where the model has a time as a factor, the groups may still differ by a mere slope in it."""
+    name, group = names
+    known = model.fit.variables
+    if covariate.form.kind != "label" or not known.has(name):
+        return
+    if not is_time(model.fit, covariate.variable):
+        return
+    time = Variable.of(name, known.column(name))
+    if time.kind == "number":
+        term = parts.number(quote(name), time.values), member
+        words = f"a slope in {name}, differing by {group}"
+        yield _tidied(model, Change("shape by group", words, names, (term,)))
+
+
+def _entering(model: Model, variable: Variable) -> Part:
+    known = model.fit.variables
+    if variable.kind == "label":
+        return parts.levels(quote(variable.name), variable, known)
+    if variable.kind == "number":
+        return parts.number(quote(variable.name), variable.values)
+    return parts.in_days(variable, known)
+
+
+def joining(model: Model, names: Sequence[str]) -> Iterator[Change]:
+    for name in names:
+        if name not in model.fit.design.variables:
+            part = _entering(model, model.fit.variables[name])
+            yield Change("variable", f"the variable {name}", (name,), ((part,),))
+
+
+def _time(model: Model) -> Iterator[Change]:
+    """A time that the model lacks, unless one of its variables all but tells it."""
+    fit, known = model.fit, model.fit.variables
+    if fit.occasions is None or not known.has(name := known.source_of(fit.occasions.variable).name):
+        return
+    time = Variable.of(name, known.column(name))
+    ties = (np.corrcoef(each.values, time.values)[0, 1] for each in fit.design.variables.values())
+    if name in fit.design.variables or any(abs(each) > 0.95 for each in ties):
+        return
+    if time.kind != "label":
+        yield Change("time", f"a trend in {name}", (name,), ((_entering(model, time),),))
+    if _can_be_factor(model, time) or time.kind == "label":
+        part = parts.levels(f"C({quote(name)})", time, known)
+        yield Change("factor", f"{name} as a factor", (name,), ((part,),), opens_with_name=True)
+
+
+def _offset(model: Model) -> Iterator[Change]:
+    fit = model.fit
+    offset = fit.unstack(fit.offset)
+    if np.ptp(offset) > 0:
+        code, columns = "the_offset", {"the_offset": offset}
+        for text, form in (("np.log({})", np.log), ("{}", np.asarray)):
+            if name := fit.variables.name_of(offset, form):  # type: ignore[arg-type]
+                code, columns = text.format(quote(name)), {}
+        add = ((parts.number(code, offset),),)
+        yield Change(
+            "offset", "a coefficient other than 1 for the offset", (), add, columns=columns
+        )
+
+
+def _links(model: Model) -> Iterator[Change]:
+    fit = model.fit
+    binomial = fit.kind.law.form == "binomial"
+    if np.ptp(fit.offset) > 0 or (fit.is_binary and not binomial) or not fit.outcome.ordered:
+        return  # the link is what makes this a model of rates, or of a risk ratio
+    kinds = [links.Logit, links.Probit, links.CLogLog] if binomial else [links.Log, links.Identity]
+    if binomial or np.quantile(fit.mean, 0.25) > 0:
+        for kind in kinds:
+            if kind is not type(fit.family.link) and issubclass(kind, tuple(fit.family.links)):
+                yield Change("link", f"the {kind.__name__} link", link=kind())
+
+
+def _cluster_means(model: Model) -> Iterator[Change]:
+    """A working correlation misfits if an effect differs within and between clusters."""
+    fit = model.fit
+    for at, each in enumerate([] if fit.assumes_independence else varying_covariates(fit)):
+        if each.form.kind == "number":
+            name, (code, values) = each.variable.name, cluster_mean(fit, each)
+            columns = {} if code else {f"cluster_mean_{at}": values}
+            add = ((parts.number(code or f"cluster_mean_{at}", values),),)
+            yield Change(
+                "cluster mean", f"the cluster's mean of {name}", (name,), add, columns=columns
+            )
+
+
+def _unequal_slopes(model: Model) -> Iterator[Change]:
+    fit = model.fit
+    if fit.outcome.extra_slopes and fit.dropout is None:
+        for name in fit.design.variables:
+            if name not in model.unequal and fit.variables.has(name) and _mains(model, name):
+                yield Change(
+                    "unequal slopes", f"slopes of {name} that differ by threshold", (name,)
+                )

@@ -1,0 +1,174 @@
+"""Run several tests on one set of sign flips, and combine them into a report.
+
+With ``p_k`` test k's p-value and ``w_k`` its weight, the overall statistic is ``min_k p_k / w_k``.
+Its p-value is the share of flips in which that minimum is as small, and each test's adjusted
+p-value comes from the step-down form of this (Westfall and Young 1993).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array, skewness
+from gof_gee._errors import GofError, NotApplicableError, warn
+from gof_gee.checks.base import GofTest
+from gof_gee.checks.running import run_one
+from gof_gee.gee.links import has_usual_link
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference import reference
+from gof_gee.inference.analysis import Analysis
+from gof_gee.inference.result import GofResult
+from gof_gee.report.content import Heading
+from gof_gee.report.report import GofReport
+
+_FEW_CLUSTERS = 20
+_OVERLAP_SHARE = 0.25  # with equal shares, tests that ask nearly the same crowd out the rest
+_NO_TEST_APPLIES = (
+    "No test of the model's fit applies, so there is no overall p-value (it is NaN). The report "
+    "gives each reason."
+)
+
+
+def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
+    fit = analysis.fit
+    results, draws = _run_each(analysis, tests)
+    analysis.projection.forget_kernels()
+
+    # A test counts for less only if the one that it overlaps is in the overall p-value too.
+    overlapping = {
+        each.name: each.overlaps for each in tests if each.name in draws and each.overlaps in draws
+    }
+    adjusted = _adjusted_pvalues(results, draws, overlapping)
+    # The smaller share is explained where a reader would notice it: beside a small p-value.
+    share_notes = [
+        f"{name} overlaps with {other}, so it has {_OVERLAP_SHARE:.0%} of a test's weight in the "
+        "adjusted p-values."
+        for name, other in overlapping.items()
+        if results[name].pvalue <= analysis.alpha
+    ]
+
+    own_warnings = _design_cautions(fit) if draws else [_NO_TEST_APPLIES]
+    for message in own_warnings:
+        warn(message)
+    heading = _heading(fit)
+    return GofReport(
+        results=results,
+        adjusted_pvalues=adjusted,
+        alpha=analysis.alpha,
+        n_resamples=analysis.flips.count,
+        model=_describe(analysis, heading),
+        warnings=[*fit.cautions, *own_warnings],
+        notes=[*fit.notes, *share_notes],
+        _heading=heading,
+        _all_flips=analysis.flips.exhaustive,
+        _no_remark=[_NO_TEST_APPLIES, *share_notes],  # the verdict itself says the first
+        _fit=fit,
+        _saturated=not draws and _is_saturated(fit),
+    )
+
+
+def _run_each(
+    analysis: Analysis, tests: list[GofTest]
+) -> tuple[dict[str, GofResult], dict[str, Array]]:
+    """Each test's result, and the flipped statistics of those in the overall p-value."""
+    results: dict[str, GofResult] = {}
+    draws = {}
+    for test in tests:
+        if test.method != "auto":
+            raise GofError(
+                f"A report combines tests by their sign flips, which {test.name} has only with "
+                f'"auto". Call res.gof.{test.name}(...) on its own for {test.method!r}.'
+            )
+        try:
+            results[test.name], finding = run_one(analysis, test)
+        except NotApplicableError as reason:
+            skipped = GofResult.skipped(test.name, str(reason), test.in_overall)
+            results[test.name] = replace(skipped, _adds_nothing=reason.adds_nothing)
+            continue
+        if test.in_overall and finding.draws is not None:
+            draws[test.name] = finding.draws
+        del finding  # and with it the test's matrices, unless a deferred table holds them
+    return results, draws
+
+
+def _adjusted_pvalues(
+    results: dict[str, GofResult], draws: dict[str, Array], overlapping: Collection[str]
+) -> dict[str, float]:
+    if not draws:
+        return {}
+    shares = np.array([_OVERLAP_SHARE if name in overlapping else 1.0 for name in draws])
+    joint = reference.min_p(np.column_stack(list(draws.values())), shares)
+    # Ties among the flips are broken in the joint p-value, which could leave it below a test's own.
+    pairs = zip(draws, joint, strict=True)
+    return {name: max(float(pvalue), results[name].pvalue) for name, pvalue in pairs}
+
+
+def _is_saturated(fit: Fit) -> bool:
+    """Whether the model has a coefficient for each distinct row of its design."""
+    return len(pd.DataFrame(fit.stacked_design).drop_duplicates()) <= fit.rank
+
+
+def _design_cautions(fit: Fit) -> list[str]:
+    """Situations in which the overall p-value is not known to hold its level."""
+    if fit.n_clusters < _FEW_CLUSTERS:
+        return [
+            f"With {fit.n_clusters} clusters the p-values are rough: their level is established "
+            f"from {_FEW_CLUSTERS} clusters up."
+        ]
+    return []
+
+
+def _heading(fit: Fit) -> Heading:
+    usual = has_usual_link(fit.family)
+    return Heading(
+        family=fit.outcome.family_name(fit.family) if usual else _family_and_link(fit),
+        structure=fit.structure_name,
+        response=_response_remark(fit),
+        rows=fit.n_observations,
+        clusters=fit.n_clusters,
+        occasions=None if fit.occasions is None else fit.occasions.variable.name,
+    )
+
+
+def _family_and_link(fit: Fit) -> str:
+    return f"{fit.outcome.family_name(fit.family)} ({type(fit.family.link).__name__})"
+
+
+def _describe(analysis: Analysis, heading: Heading) -> dict[str, str]:
+    """`GofReport.model`."""
+    fit = analysis.fit
+    smallest = fit.observations.sizes.min()
+    largest = fit.observations.largest
+    sizes = f"{largest:,}" if smallest == largest else f"{smallest:,} to {largest:,}"
+    described = {
+        "Model": fit.variables.formula or f"{fit.response_name} ~ {len(fit.param_names)} columns",
+        "Family": _family_and_link(fit),
+        "Dependence": heading.structure,
+        "Observations": f"{heading.rows:,}",
+        "Clusters": f"{heading.clusters:,} (size {sizes})",
+        "Occasions": "none" if heading.occasions is None else heading.occasions,
+        "Reference": analysis.flip_reference,
+    }
+    if heading.response is not None:
+        described["Response"] = heading.response
+    return described
+
+
+def _response_remark(fit: Fit) -> str | None:
+    """What stands out about the response beside its family. Robust standard errors allow for it."""
+    law = fit.kind.law
+    if fit.is_binary:
+        return None
+    if law.is_power(0):
+        skew = skewness(fit.pearson_residual)
+        return f"skewed residuals ({skew:.1f})" if abs(skew) > 2 else None
+    # Overdispersion has a meaning only under a family that fixes the scale at 1.
+    family_for_counts = law.is_power(1) or law.form != "power"
+    fixed_scale = fit.kind.name == "trials" or (fit.kind.name == "count" and family_for_counts)
+    if fixed_scale and fit.dispersion > 1.5:
+        return f"overdispersed {fit.dispersion:.1f}-fold"
+    return None

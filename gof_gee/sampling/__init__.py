@@ -1,1 +1,0 @@
-"""Margins, copulas, and responses drawn from a fit."""
