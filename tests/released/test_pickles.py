@@ -1,9 +1,12 @@
-"""What releases 0.1.0 (b60f19a) and 0.2.0 (4020aed) pickled must still open, print and plot."""
+"""What releases 0.1.0 (b60f19a), 0.2.0 (4020aed) and 0.3.0 (54e10ed) pickled must still open."""
 
 import gzip
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import statsmodels
@@ -11,20 +14,31 @@ from pytest import approx
 
 import gof_gee
 
+RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
+
+
+def file(release):
+    name = f"{release}-statsmodels-{statsmodels.__version__[:4]}.pickle.gz"
+    return Path(__file__).with_name(name)
+
 
 def opened(release):
-    name = f"{release}-statsmodels-{statsmodels.__version__[:4]}.pickle.gz"
-    return pickle.loads(gzip.decompress(Path(__file__).with_name(name).read_bytes()))
+    return pickle.loads(gzip.decompress(file(release).read_bytes()))
 
 
-@pytest.fixture(scope="module", params=["0.1.0", "0.2.0"])
+@pytest.fixture(scope="module", params=RELEASES)
 def stored(request):
     return opened(request.param)
 
 
+@pytest.fixture(scope="module", params=RELEASES[1:])
+def later(request):
+    return opened(request.param)
+
+
 @pytest.fixture(scope="module")
-def later():
-    return opened("0.2.0")
+def third():
+    return opened("0.3.0")
 
 
 def test_reports(stored):
@@ -90,3 +104,43 @@ def test_later_weighted_fits(later, name):
     res, errors = later[0][name], later[1]["later bse"][name]
     assert list(res.bse) == errors and list(res.model.fit().bse) == approx(errors, rel=1e-4)
     assert "rejected" in str(res.gof()) and res.gof.effect("base").table.estimate.notna().all()
+
+
+def test_everything_prints_as_it_did_when_it_was_stored(third):
+    objects, printed = third[0], third[1]["printed"]
+    assert len(printed) > 20
+    for name, text in printed.items():
+        assert str(objects[name]) == text
+        assert str(pickle.loads(pickle.dumps(objects[name]))) == text
+        assert objects[name]._repr_html_()
+        assert not hasattr(objects[name], "plot") or objects[name].plot().axes
+
+
+def test_effects(third):
+    objects, facts = third
+    assert len(facts["verdicts"]) == 4
+    for name, verdict in facts["verdicts"].items():
+        effect = objects[name]
+        assert effect.verdict == verdict and "flexible mean" in effect.summary().as_latex()
+        expected = pd.DataFrame(facts["effect tables"][name])
+        pd.testing.assert_frame_equal(effect.table, expected, check_dtype=False)
+
+
+def test_an_ordinal_fit(third):
+    objects, facts = third
+    res = objects["partial odds"]
+    np.testing.assert_allclose(res.predict(), facts["shares"])
+    np.testing.assert_allclose(res.model.fit().params, res.params, rtol=1e-4)
+    assert res.gof().pvalue == approx(objects["partial odds report"].pvalue)
+    np.testing.assert_allclose(
+        res.gof.effect("progabide").table.estimate, objects["ordinal effect"].table.estimate, 1e-5
+    )
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickles_open_where_the_package_is_not_yet_imported(release):
+    # statsmodels opens a formula fit only from a few calls deep.
+    load = f"(lambda: (lambda: pickle.load(gzip.open({str(file(release))!r})))())()"
+    code = f"import gzip, pickle; print(len({load}[0]))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert int(done.stdout) == len(opened(release)[0])

@@ -2,10 +2,13 @@ import pickle
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
 
+import gof_gee
+from benchmarks import open_ends
 from gof_gee import GofError, GofWarning
 from gof_gee.checks.registry import TESTS
 from gof_gee.display.numbers import format_pvalue, pvalue_text
@@ -186,3 +189,10 @@ def test_the_line_limit_holds_when_everything_is_wrong():
     assert len(lines) <= 24 and max(map(len, lines)) <= 88 and "did not converge" in words(report)
     for shown in (report.summary().as_html(), report.summary().as_latex()):
         assert shown.index("The model is") < shown.index("adj. p") < shown.index("Mind")
+
+
+def test_the_report_sees_opposite_curvature():
+    data = open_ends.generate("normal", "opposite curvature", 0.25, 200, np.random.default_rng(0))
+    report = gof_gee.fast_fit(smf.gee(open_ends.FORMULA, "id", pd.DataFrame(data))).gof()
+    assert report.pvalue < 0.01
+    assert report.suggestions.change[0] == "a square in x, differing by arm"

@@ -74,7 +74,7 @@ def test_dropout():
         (lambda: sim.ordinal([0.5, 0.6], [1, 1]), "sum to 1"),
         (lambda: sim.continuous(0, [1, None]), "none missing"),
         (lambda: sim.Scenario(study, "y ~ x", dropout=True), "needs time="),
-        (lambda: sim.run_study(fit(DATA)), "level"),
+        (lambda: sim.run_study(fit(DATA)), "takes a Scenario"),
         (lambda: sim.power(fit(DATA), "x", 1), "already contains"),
         (lambda: sim.power(fit(DATA), "site", 1), "coefficient for each"),
         (lambda: fit(DATA).gof.simulate(10**9), "past the limit"),

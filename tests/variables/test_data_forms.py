@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import polars as pl
 import pyarrow as pa
 import pytest
@@ -58,23 +59,25 @@ FORMS = {
 }
 
 
-def fit_or_skip(data, **options):
-    try:
-        return fit(data, FORMULA, **options)
-    except Exception as error:
-        pytest.skip(f"this statsmodels cannot fit such data: {type(error).__name__}")
-
-
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.filterwarnings("ignore:Using dict data")
 def test_forms(form):
-    check(fit_or_skip(FORMS[form](DATA)))
+    data = FORMS[form](DATA)
+    if form in ("nullable", "pyarrow"):
+        # patsy cannot read all of these types. Those of the formula's variables are left plain.
+        data = data.astype(DATA.dtypes[["y", "site", "age", "x"]].to_dict())
+    check(fit(data, FORMULA))
+
+
+@pytest.mark.skipif(patsy.__version__.startswith("0."), reason="needs patsy 1")
+def test_nullable_types_in_the_formula():
+    check(fit(DATA.convert_dtypes(), FORMULA))
 
 
 @pytest.mark.parametrize("form", list(FORMS)[-6:])
 def test_visits_as_the_fits_own_time(form):
     data = FORMS[form](DATA).sample(frac=1, random_state=0)
-    check(fit_or_skip(data, time="t"), time=None)
+    check(fit(data, FORMULA, time="t"), time=None)
 
 
 @pytest.mark.parametrize("form", ["nullable", "pyarrow", "dict", "week labels", "dates"])

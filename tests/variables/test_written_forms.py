@@ -53,11 +53,7 @@ def test_a_written_term_is_its_columns(engine, term, other, times_x):
     with pytest.MonkeyPatch.context() as patch:
         if NEWER:
             patch.setattr("statsmodels.formula.options.formula_engine", engine)
-        try:
-            res = fitted(f"normal ~ {other} + ({term}) {times} x", DATA)
-        except Exception:  # the engine itself does not read this formula
-            assert engine == "formulaic"
-            return
+        res = fitted(f"normal ~ {other} + ({term}) {times} x", DATA)
         assert "rejected" in str(res.gof(n_resamples=99))
         for test in ("link", "deciles"):
             ours, theirs = (getattr(each.gof, test)().statistic for each in (res, by_hand))

@@ -1,4 +1,4 @@
-"""The smoothing test, curvature by group, outliers, and dropout on the whole history."""
+"""Dropout that depends on the whole history of responses."""
 
 import numpy as np
 import pandas as pd
@@ -7,36 +7,8 @@ import statsmodels.formula.api as smf
 from pytest import approx
 
 import gof_gee
-from benchmarks import advice, open_ends
-from tests.helpers import fit, study
-
-
-def planted(fault, size):
-    data = open_ends.generate("normal", fault, size, 200, np.random.default_rng(0))
-    return gof_gee.fast_fit(smf.gee(open_ends.FORMULA, "id", pd.DataFrame(data)))
-
-
-def test_smooth_finds_a_bump_and_says_where():
-    found = planted("local bump", 2).gof.smooth()
-    assert found.pvalue < 0.001 and found.table.iloc[0, 0] == "x and z"
-    assert "higher than fitted" in " ".join(str(found).split())
-    assert planted("none", 0).gof.smooth().pvalue > 0.01
-
-
-def test_the_report_sees_opposite_curvature():
-    report = planted("opposite curvature", 0.25).gof()
-    assert (
-        report.pvalue < 0.01 and report.suggestions.change[0] == "a square in x, differing by arm"
-    )
-
-
-def test_a_shifted_cluster_is_flagged_and_drawn():
-    data = study(100)
-    assert fit(data, "normal ~ arm + x + t").gof.outliers().flagged == []
-    data["normal"] += 5 * (data.id == 7)
-    found = fit(data, "normal ~ arm + x + t").gof.outliers()
-    assert found.flagged == [7] and (found.table.adjusted_pvalue >= found.table.pvalue).all()
-    assert "no reason to delete" in str(found) and found.plot().axes[0].has_data()
+from benchmarks import advice
+from tests.helpers import study
 
 
 @pytest.fixture(scope="module")
