@@ -1,4 +1,7 @@
-"""The variance of linear forms before projection, under a model for Cov(y)."""
+"""The variance of linear forms before projection, under a model for Cov(y).
+
+The notation is that of `projection.py`.
+"""
 
 from __future__ import annotations
 
@@ -35,11 +38,20 @@ class ResponseCovariance(Protocol):
 class Kernel:
     """The block-diagonal K for which ``C' W Cov(y) W C = matrix' K matrix``.
 
-    `matrix` is C itself or, if `added`, the columns Z behind C = V^-1 D_Z.
+    `matrix` is C itself or, if `added`, the columns Z behind ``C = V^-1 D_Z``. With L the
+    derivative of the mean by the linear predictor, so that ``D_Z = L Z``::
+
+        K = W Cov(y) W                  for C itself
+        K = L V^-1 W Cov(y) W V^-1 L    for added columns
+
+    K has a closed form for exchangeable correlations. Otherwise it is written out if the clusters
+    are small, and applied factor by factor if they are not.
     """
 
     def __init__(self, fit: Fit, covariance: ResponseCovariance, added: bool) -> None:
-        self.fit, self.covariance, self.added = fit, covariance, added
+        self.fit = fit
+        self.covariance = covariance
+        self.added = added
 
     def _apply(self, x: Array) -> Array:
         """K x."""
@@ -53,7 +65,11 @@ class Kernel:
 
     @cached_property
     def scores(self) -> tuple[Array, Array]:
-        """Rows x such that ``matrix' x`` is the covariance with the scores; and the scores' own."""
+        """Rows x such that ``matrix' x`` is the covariance with the scores; and the scores' own.
+
+        Their shapes are (N, p) and (p, p).
+        """
+        # The scores are linear forms too: those of C = V^-1 D, or of the model's own columns.
         columns = self.fit.basis if self.added else self.fit.solved_jacobian
         if self._compound is not None:
             rows = self._compound.apply(columns)
@@ -65,37 +81,54 @@ class Kernel:
 
     @cached_property
     def _compound(self) -> _CompoundKernel | None:
-        """K in closed form, where it has one. Exchangeable matrices share eigenvectors."""
-        fit, covariance, working = self.fit, self.covariance, self.fit.working.correlation
-        if not (
-            isinstance(covariance, Covariance) and isinstance(covariance.correlation, Compound)
-        ):
+        """K in closed form, where it has one.
+
+        An exchangeable matrix has one eigenvalue along a vector of ones, and another across it.
+        All such matrices share those eigenvectors, so a product of them is found by its two
+        eigenvalues.
+        """
+        fit = self.fit
+        covariance = self.covariance
+        if not isinstance(covariance, Covariance):
             return None
-        true, factor = covariance.correlation, fit.weigh(covariance.sd)
-        across, along = 1 - true.rho[0], true.along_ones[:, 0]
+        correlation = covariance.correlation
+        if not isinstance(correlation, Compound):
+            return None
+
+        factor = fit.weigh(covariance.sd)
+        across = 1 - correlation.rho[0]
+        along = correlation.along_ones[:, 0]  # for each cluster
         if self.added:
-            if not isinstance(working, Compound) or (fit.weights is not None and working.rho.any()):
+            working = fit.working.correlation
+            if not isinstance(working, Compound):
+                return None
+            # The diagonal W sd(y) / fit.sd is moved past the inverse working correlation. That is
+            # exact under independence, or if the diagonal is constant in each cluster.
+            if fit.weights is not None and working.rho.any():
                 return None
             factor = factor * fit.slope / fit.sd**2
             across /= (1 - working.rho[0]) ** 2
             along = along / working.along_ones[:, 0] ** 2
-        return _CompoundKernel(
-            true.clusters, factor, across, (along - across) / true.clusters.sizes
-        )
+        clusters = correlation.clusters
+        return _CompoundKernel(clusters, factor, across, (along - across) / clusters.sizes)
 
     @cached_property
     def _written_out(self) -> Matrix:
         """K as a sparse matrix. One product gives the same column of every cluster's block."""
         clusters = self.fit.clusters
-        rows, width = len(clusters.codes), clusters.largest
-        entries = np.empty((rows, width))
-        for at in range(width):
-            entries[:, at] = self._apply((clusters.position == at).astype(float)[:, None])[:, 0]
+        n_rows = len(clusters.codes)
+        width = clusters.largest
+        entries = np.empty((n_rows, width))  # each row of K, within its own block
+        for position in range(width):
+            indicator = (clusters.position == position).astype(float)
+            entries[:, position] = self._apply(indicator[:, None])[:, 0]
+
         # Past the end of a cluster the entries are 0, so any row will do as their column.
-        places = np.minimum(clusters.bounds[:-1, None] + np.arange(width), rows - 1)
-        partners = clusters.spread(compact(clusters.order)[places])
-        pattern = partners.ravel(), compact(np.arange(rows + 1) * width)
-        return sparse.csr_matrix((entries.ravel(), *pattern), shape=(rows, rows))
+        places = np.minimum(clusters.bounds[:-1, None] + np.arange(width), n_rows - 1)
+        members = compact(clusters.order)[places]  # (clusters, width)
+        columns = clusters.spread(members).ravel()
+        row_starts = compact(np.arange(n_rows + 1) * width)
+        return sparse.csr_matrix((entries.ravel(), columns, row_starts), shape=(n_rows, n_rows))
 
     def form(self, matrix: Matrix) -> Array:
         """matrix' K matrix."""
@@ -103,6 +136,7 @@ class Kernel:
             return self._compound.form(matrix)
         if self.fit.clusters.largest <= _SMALL_CLUSTER:
             return dense(matrix.T @ (self._written_out @ matrix))
+        # K is applied to dense columns, so only a few are taken at a time.
         by_column = matrix.tocsc() if sparse.issparse(matrix) else matrix
         parts = pieces(matrix.shape[1], matrix.shape[0])
         return np.hstack([matrix.T @ self._apply(dense(by_column[:, part])) for part in parts])
@@ -113,18 +147,20 @@ class _CompoundKernel:
     """Blocks ``F (across I + between 11') F``, for a diagonal F and a `between` per cluster."""
 
     clusters: Clusters
-    factor: Array
+    factor: Array  # the diagonal of F
     across: float
     between: Array
 
     def apply(self, x: Array) -> Array:
-        sums = self.clusters.sum_scaled(self.factor, x)
+        """K x."""
+        sums = self.clusters.sum_scaled(self.factor, x)  # 1'F x, for each cluster
         result = scale_rows(x, self.across * self.factor)
         result += self.clusters.spread(scale_rows(sums, self.between))
         result *= self.factor[:, None]
         return result
 
     def form(self, matrix: Matrix) -> Array:
+        """``x'Kx = across x'F^2 x + sum_i between_i (1'F_i x_i)' (1'F_i x_i)``, for x `matrix`."""
         sums = self.clusters.sum_scaled(self.factor, matrix)
         if sparse.issparse(matrix):
             within = inner_products(scale_rows(matrix, self.factor))

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from gof_gee._deferred import deferred
 from gof_gee.display.numbers import format_pvalue, is_at_floor, pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
-
-if TYPE_CHECKING:
-    pass
 
 _ROWS_SHOWN = 24
 
@@ -70,9 +67,11 @@ class GofResult(ShowsSummary):
         )
 
     def _facts(self) -> list[tuple[str, str]]:
+        """The labelled values that a summary shows before the df and the p-value."""
         return [("Statistic:", f"{self.statistic:.4f}")]
 
     def _details(self) -> list[Paragraph | Table]:
+        """What a summary shows between the p-value and the notes."""
         return []
 
     def _seen(self) -> str:
@@ -81,12 +80,15 @@ class GofResult(ShowsSummary):
 
     def _titled(self, title: str, evidence: str | None = None) -> str:
         """A plot's title, with the test's own p-value unless other `evidence` is given."""
-        return f"{title} ({evidence or stated(self.pvalue, self.n_resamples)})"
+        if not evidence:
+            evidence = stated(self.pvalue, self.n_resamples)
+        return f"{title} ({evidence})"
 
     def _stated(self, pvalue: float) -> str:
         """In full, unless it is as small as the sign flips allow."""
-        floor = is_at_floor(pvalue, self.n_resamples)
-        return pvalue_text(pvalue, self.n_resamples) if floor else format_pvalue(pvalue)
+        if is_at_floor(pvalue, self.n_resamples):
+            return pvalue_text(pvalue, self.n_resamples)
+        return format_pvalue(pvalue)
 
     def summary(self) -> Summary:
         """The result as text, HTML or LaTeX.
@@ -103,9 +105,11 @@ class GofResult(ShowsSummary):
         title = f"GEE goodness of fit: {self.name}"
         if self.reason is not None:
             return Summary(title, [Paragraph(f"Not applicable. {self.reason}")])
-        facts = [*self._facts(), *([("df:", str(self.df))] if self.df else [])]
-        facts += [("p-value:", self._stated(self.pvalue))]
-        facts += [("Method:", f"{self.method}; {self.distribution}")]
+        facts = list(self._facts())
+        if self.df:
+            facts.append(("df:", str(self.df)))
+        facts.append(("p-value:", self._stated(self.pvalue)))
+        facts.append(("Method:", f"{self.method}; {self.distribution}"))
         return Summary(
             title,
             [
@@ -119,18 +123,20 @@ class GofResult(ShowsSummary):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TableResult(GofResult):
+    """A result with a `table`, whose first rows its summary shows."""
+
     table: pd.DataFrame = deferred()
 
     def _details(self) -> list[Paragraph | Table]:
         shown = self.table.head(_ROWS_SHOWN)
         columns = [[self._cell(name, each) for each in shown[name]] for name in shown.columns]
-        align = "".join("r" if kind.kind in "fiu" else "l" for kind in shown.dtypes)
-        blocks: list[Paragraph | Table] = [
-            GAP,
-            Table(list(zip(*columns, strict=True)), align, list(shown.columns)),
-        ]
-        if len(self.table) > len(shown):
-            blocks.append(Paragraph(f"{len(self.table) - len(shown):,} more rows are in .table."))
+        rows = list(zip(*columns, strict=True))
+        # Floats and integers, signed or not, are aligned on the right.
+        align = "".join("r" if dtype.kind in "fiu" else "l" for dtype in shown.dtypes)
+        blocks: list[Paragraph | Table] = [GAP, Table(rows, align, list(shown.columns))]
+        n_hidden = len(self.table) - len(shown)
+        if n_hidden:
+            blocks.append(Paragraph(f"{n_hidden:,} more rows are in .table."))
         return [*blocks, GAP]
 
     def _cell(self, column: str, value: Any) -> str:
@@ -138,6 +144,7 @@ class TableResult(GofResult):
             return self._stated(value)
         if column in ("residual", "moved"):
             return f"{value:+.2f}"
-        return (
-            f"{value:.{5 if abs(value) > 10 else 4}g}" if isinstance(value, float) else str(value)
-        )
+        if not isinstance(value, float):
+            return str(value)
+        digits = 5 if abs(value) > 10 else 4
+        return f"{value:.{digits}g}"
