@@ -1,8 +1,16 @@
 """Sandwich errors of any contrasts, with corrections for few clusters.
 
-Write a cluster's information as ``A'R``, with ``A = V^-1 D`` and ``R = W D``. A function of its
-block of the hat matrix is then a function of ``M = R B^-1 A'``. A cluster with more rows than there
-are coefficients is first reduced to ``A = I``, so the work is in the smaller of the two sizes.
+The notation is that of `projection.py`. Write a cluster's information as ``B_i = L'R``, with a left
+factor ``L = V_i^-1 D_i`` and a right one ``R = W_i D_i``. Its block of the hat matrix is
+``H_i = D_i B^-1 L' W_i``, which acts on the weighted residuals as ``M = R B^-1 L'``. A corrected
+score is then::
+
+    L' W_i (I - H_i)^-k r_i = s_i + L' f_k(M) R B^-1 s_i,    f_k(M) = ((I - M)^-k - I) / M
+
+This depends on L and R only through L'R. So a cluster with more rows than there are coefficients is
+first reduced to ``L = I`` and ``R = B_i``, and the work is in the smaller of the two sizes.
+
+In the shapes below, `size` is that smaller size.
 """
 
 from __future__ import annotations
@@ -20,9 +28,11 @@ from gof_gee.gee.correlation import Covariance
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.projection import Projection
 
-_FAY_GRAUBARD_BOUND = 0.75
-_SMALL, _TERMS = 0.05, 9  # a hat matrix of this norm needs so many terms of a power series
-_WHOLE = 1 - 1e-8  # a leverage at which a cluster alone identifies a coefficient
+_FAY_GRAUBARD_BOUND = 0.75  # on a leverage, so that no score is more than doubled
+_SMALL_NORM = 0.05  # of a hat matrix, below which a power series is used
+_SERIES_TERMS = 9  # at that norm they leave an error under 1e-12
+_FULL_LEVERAGE = 1 - 1e-8  # at which a cluster alone identifies a coefficient
+_NORMAL_DF = 1e12  # stands in for infinity: t is then normal
 
 
 @dataclass(frozen=True)
@@ -37,111 +47,226 @@ class Sandwich:
         return np.sqrt((self.contributions[kind] ** 2).sum(axis=0))
 
 
-def cluster_factors(fit: Fit, width: int = 0) -> Iterator[tuple[Array, Array, Array]]:
-    """Clusters of one size, with their A and R. `width` is what else the caller holds per row."""
-    left, right, rank = fit.solved_jacobian, fit.weigh(fit.jacobian), fit.rank
-    for members, rows in fit.clusters.by_size:
-        size = rows.shape[1]
-        for part in pieces(len(rows), 2 * (rank + width) * (size + width)):
-            one, other = left[rows[part]], right[rows[part]]
-            if size > rank:
-                other = np.swapaxes(one, 1, 2) @ other
-                one = np.broadcast_to(np.eye(rank), other.shape)
-            yield members[part], one, other
+def sandwich(fit: Fit, contrasts: Array, *, with_df: bool = True) -> Sandwich:
+    """The plain sandwich and three corrections. `contrasts` has a row for each, on the fit's basis.
 
+    The variance of a contrast c is ``sum_i (c' B^-1 s_i)^2``, where the score s_i is::
 
-def hat_functions(hat: Array) -> tuple[Array, Array, Array]:
-    """``((I - M)^(-k) - I) / M`` for k = 1/2 and k = 1, and which M have an eigenvalue of 1.
+        robust   D_i' V_i^-1 W_i r_i
+        kc       the same, with (I - H_i)^(-1/2) r_i for r_i            Kauermann and Carroll
+        md       the same, with (I - H_i)^-1 r_i for r_i                Mancl and DeRouen
+        fg       the robust one, with its element j divided by
+                 sqrt(1 - min(0.75, (B_i B^-1)_jj))                     Fay and Graubard
 
-    Along that eigenvalue the power is taken as 0.
+    References
+    ----------
+    Fay and Graubard (2001). *Biometrics* 57, 1198-1206.
+    Kauermann and Carroll (2001). *Journal of the American Statistical Association* 96, 1387-1396.
+    Mancl and DeRouen (2001). *Biometrics* 57, 126-134.
     """
-    unit, small = np.eye(hat.shape[1]), np.linalg.norm(hat, axis=(1, 2)) < _SMALL
-    half, whole, alone = np.empty_like(hat), np.empty_like(hat), np.zeros(len(hat), dtype=bool)
-    own = hat[small]
-    series = np.zeros_like(own)
-    for power in range(_TERMS, 0, -1):
-        series = own @ series + abs(special.binom(-0.5, power)) * unit
-    half[small], whole[small] = series, 2 * series + series @ own @ series
-    if not small.all():
-        own = hat[~small]
-        alone[~small] = np.linalg.eigvals(own).real.max(axis=1) > _WHOLE
-        lost = np.zeros_like(own)
-        lost[alone[~small]] = _along_eigenvalue_one(own[alone[~small]])
-        left = (unit - own) @ (unit - lost) + lost
-        half[~small] = np.linalg.inv(left + _square_root(left)) - 1.5 * lost
-        whole[~small] = np.linalg.inv(left) - 2 * lost
-    return half, whole, alone
+    n_contrasts = len(contrasts)
+    if with_df:
+        _require_affordable(fit, n_contrasts)
+    scores = Projection(fit).residuals.scores  # (clusters, p)
+    bread = contrasts @ fit.inverse_information  # c' B^-1: (contrasts, p)
+    plain = scores @ bread.T
+    contributions = {kind: plain.copy() for kind in ("robust", "kc", "fg", "md")}
+    alone = np.zeros(fit.n_clusters, dtype=bool)
+    from_params = _from_params(fit.to_params)
+    moments = _VarianceMoments(fit, n_contrasts) if with_df else None
+
+    for members, left, right in _cluster_factors(fit, n_contrasts):
+        own_scores = scores[members]
+        right_solved = _times(right, fit.inverse_information)  # R B^-1: (clusters, size, p)
+        hat = right_solved @ _transposed(left)  # M: (clusters, size, size)
+        kc_function, md_function, alone[members] = _hat_functions(hat)
+
+        # c' B^-1 L' takes weighted residuals to contrasts: (clusters, contrasts, size).
+        loadings = _transposed(_times(left, bread.T))
+        shrinkage = right_solved @ own_scores[:, :, None]  # R B^-1 s_i: (clusters, size, 1)
+        kc_change = loadings @ kc_function
+        contributions["kc"][members] += (kc_change @ shrinkage)[..., 0]
+        contributions["md"][members] += (loadings @ md_function @ shrinkage)[..., 0]
+
+        # Fay and Graubard's correction depends on the basis, so it is made in the user's own
+        # parameters. `leverage` is the diagonal of B_i B^-1 there: (clusters, parameters).
+        leverage = np.einsum(
+            "crj,crj->cj", _times(left, from_params), _times(right_solved, fit.to_params.T)
+        )
+        bounded = np.minimum(leverage, _FAY_GRAUBARD_BOUND)
+        fg_scores = own_scores @ from_params / np.sqrt(1 - bounded)
+        contributions["fg"][members] = fg_scores @ (bread @ fit.to_params.T).T
+
+        if moments is not None:
+            # (I - M)^(-1/2) is I + f_1/2(M) M, and M ends in L'.
+            corrected_loadings = loadings + kc_change @ hat
+            corrected_bread = bread + kc_change @ right_solved
+            moments.add(corrected_loadings, corrected_bread, right)
+
+    df = np.full(n_contrasts, np.inf) if moments is None else moments.df()
+    return Sandwich(contributions, df, alone)
+
+
+class _VarianceMoments:
+    """Bell and McCaffrey's df for Kauermann and Carroll's variance, summed over clusters.
+
+    Cluster i contributes ``g_i' W_i r_i`` to a contrast, for ``g_i' = c' B^-1 L' (I - M)^(-1/2)``.
+    Under the working model, and up to the scale, the contributions have a covariance S with::
+
+        S_ij = [i = j] g_i' Cov(W_i y_i) g_i - t_i' B^-1 t_j,    t_i = R' g_i
+
+    The variance estimate is their sum of squares. For normal responses, a multiple of a chi-square
+    has the same first two moments if ``df = tr(S)^2 / tr(S^2)``. S has a row and a column for each
+    cluster, and is never formed.
+
+    References
+    ----------
+    Bell and McCaffrey (2002). *Survey Methodology* 28, 169-181.
+    """
+
+    def __init__(self, fit: Fit, n_contrasts: int) -> None:
+        self._fit = fit
+        self._trace = np.zeros(n_contrasts)  # sum S_ii
+        self._diagonal_squares = np.zeros(n_contrasts)  # sum S_ii^2
+        self._shared_squares = np.zeros(n_contrasts)  # sum (t_i' B^-1 t_i)^2
+        self._products = np.zeros((n_contrasts, fit.rank, fit.rank))  # sum t_i t_i'
+
+    def add(self, loadings: Array, bread: Array, right: Array) -> None:
+        """Take in clusters. `loadings` holds g_i, and `bread` the h_i with ``g_i = L h_i``."""
+        through_fit = loadings @ right  # t_i: (clusters, contrasts, p)
+        # The working model has Cov(W y) L = R, so the first term of S_ii is t_i' h_i.
+        own = np.einsum("cjp,cjp->cj", through_fit, bread)
+        solved = _times(through_fit, self._fit.inverse_information)
+        shared = np.einsum("cjp,cjp->cj", solved, through_fit)
+        diagonal = own - shared
+
+        self._trace += diagonal.sum(axis=0)
+        self._diagonal_squares += (diagonal**2).sum(axis=0)
+        self._shared_squares += (shared**2).sum(axis=0)
+        # For each contrast, (p, clusters) times (clusters, p).
+        self._products += through_fit.transpose(1, 2, 0) @ through_fit.transpose(1, 0, 2)
+
+    def df(self) -> Array:
+        # Over all i and j, the sum of (t_i' B^-1 t_j)^2 is tr((sum t t' B^-1)^2).
+        products = self._products @ self._fit.inverse_information
+        off_diagonal_squares = np.einsum("jpq,jqp->j", products, products) - self._shared_squares
+        trace_of_square = np.maximum(self._diagonal_squares + off_diagonal_squares, 1e-300)
+        return np.clip(self._trace**2 / trace_of_square, 1, self._fit.n_clusters - 1)
+
+
+def _cluster_factors(fit: Fit, n_contrasts: int) -> Iterator[tuple[Array, Array, Array]]:
+    """Clusters of one size, with their L and R, each of shape (clusters, size, p)."""
+    all_left = fit.solved_jacobian
+    all_right = fit.weigh(fit.jacobian)
+    rank = fit.rank
+    for members, rows in fit.clusters.by_size:
+        n_rows = rows.shape[1]
+        # Roughly the numbers held for one cluster, with the caller's arrays for the contrasts.
+        cost = 2 * (rank + n_contrasts) * (n_rows + n_contrasts)
+        for part in pieces(len(rows), cost):
+            left = all_left[rows[part]]
+            right = all_right[rows[part]]
+            if n_rows > rank:
+                right = _transposed(left) @ right
+                left = np.broadcast_to(np.eye(rank), right.shape)
+            yield members[part], left, right
+
+
+def _from_params(to_params: Array) -> Array:
+    """The pseudo-inverse of `to_params`, which takes the fit's basis to the user's design."""
+    # With rows of length 1, no parameter is cut off merely for its units.
+    lengths = np.maximum(np.linalg.norm(to_params, axis=1), 1e-300)
+    return np.linalg.pinv(to_params / lengths[:, None]) / lengths
+
+
+def _hat_functions(hat: Array) -> tuple[Array, Array, Array]:
+    """``f_k(M)`` for k = 1/2 and k = 1, and which of a stack of M have an eigenvalue of 1."""
+    kc_function = np.empty_like(hat)
+    md_function = np.empty_like(hat)
+    alone = np.zeros(len(hat), dtype=bool)
+
+    # With many clusters nearly every M is small, and a series spares it the eigenvalues.
+    small = np.linalg.norm(hat, axis=(1, 2)) < _SMALL_NORM
+    kc_function[small], md_function[small] = _hat_functions_by_series(hat[small])
+    large = ~small
+    if large.any():
+        kc_function[large], md_function[large], alone[large] = _hat_functions_exactly(hat[large])
+    return kc_function, md_function, alone
+
+
+def _hat_functions_by_series(hat: Array) -> tuple[Array, Array]:
+    """From the binomial series, ``f_1/2(M) = sum_j |binom(-1/2, j)| M^(j - 1)`` over j >= 1."""
+    identity = np.eye(hat.shape[1])
+    kc_function = np.zeros_like(hat)
+    for power in range(_SERIES_TERMS, 0, -1):  # Horner's rule
+        kc_function = hat @ kc_function + abs(special.binom(-0.5, power)) * identity
+    # I + M f_1 is the square of I + M f_1/2.
+    md_function = 2 * kc_function + kc_function @ hat @ kc_function
+    return kc_function, md_function
+
+
+def _hat_functions_exactly(hat: Array) -> tuple[Array, Array, Array]:
+    """With ``S = I - M``, ``f_1/2(M) = (S + S^(1/2))^-1`` and ``f_1(M) = S^-1``.
+
+    Along an eigenvalue of 1, S has no inverse. There its power is taken as 0, so that f is -1.
+    """
+    identity = np.eye(hat.shape[1])
+    alone = np.linalg.eigvals(hat).real.max(axis=1) > _FULL_LEVERAGE
+    singular_part = np.zeros_like(hat)
+    singular_part[alone] = _along_eigenvalue_one(hat[alone])
+
+    # S is given the eigenvalue 1 along that part. The two inverses are then 1/2 and 1 there, and
+    # the last terms bring both to -1.
+    complement = (identity - hat) @ (identity - singular_part) + singular_part
+    kc_function = np.linalg.inv(complement + _square_root(complement)) - 1.5 * singular_part
+    md_function = np.linalg.inv(complement) - 2 * singular_part
+    return kc_function, md_function, alone
 
 
 def _along_eigenvalue_one(hat: Array) -> Array:
-    """The projection on the eigenvectors with an eigenvalue of 1 or more, along the others."""
-    right, left = (
-        vectors * (values.real > _WHOLE)[:, None]
-        for values, vectors in map(np.linalg.eig, (hat, np.swapaxes(hat, 1, 2)))
-    )
-    left = np.swapaxes(left, 1, 2)
+    """The projection on the eigenvectors with an eigenvalue of 1 or more, along the others.
+
+    M is not symmetric. With those right eigenvectors in X, and the left ones in Y, the projection
+    is ``X (Y'X)^+ Y'``.
+    """
+    right = _eigenvectors_of_one(hat)
+    left = _transposed(_eigenvectors_of_one(_transposed(hat)))
     return (right @ np.linalg.pinv(left @ right, 1e-10) @ left).real
 
 
+def _eigenvectors_of_one(matrices: Array) -> Array:
+    """The other eigenvectors are set to 0, so that all matrices of the stack keep one shape."""
+    values, vectors = np.linalg.eig(matrices)
+    return vectors * (values.real > _FULL_LEVERAGE)[:, None]
+
+
 def _square_root(matrices: Array) -> Array:
-    """By Denman and Beavers' iteration. Repeated eigenvalues make eigenvectors too inexact."""
-    root, inverse_root = matrices, np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape)
+    """By Denman and Beavers' iteration. Repeated eigenvalues make eigenvectors too inexact.
+
+    References
+    ----------
+    Denman and Beavers (1976). *Applied Mathematics and Computation* 2, 63-94.
+    """
+    root = matrices
+    inverse_root = np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape)
     for _ in range(30):
-        before = root
-        root, inverse_root = (
-            (root + np.linalg.inv(inverse_root)) / 2,
-            (inverse_root + np.linalg.inv(root)) / 2,
-        )
-        if np.abs(root - before).max() < 1e-7:
+        previous = root
+        root = (previous + np.linalg.inv(inverse_root)) / 2
+        inverse_root = (inverse_root + np.linalg.inv(previous)) / 2
+        # Convergence is quadratic, so the error is about the square of the last change.
+        if np.abs(root - previous).max() < 1e-7:
             break
     return root
 
 
-def sandwich(fit: Fit, contrasts: Array, *, with_df: bool = True) -> Sandwich:
-    """`contrasts` has a row for each, on the fit's basis.
-
-    With ``H_i`` a cluster's block of the hat matrix, Kauermann and Carroll (2001) put
-    ``(I - H_i)^(-1/2) r_i`` in the sandwich, and Mancl and DeRouen (2001) ``(I - H_i)^-1 r_i``.
-    Fay and Graubard (2001) divide element j of the score by ``sqrt(1 - (B_i B^-1)_jj)``.
-    """
-    count, rank = len(contrasts), fit.rank
-    if with_df:
-        _require_affordable(fit, count)
-    scores, inverse = Projection(fit).residuals.scores, fit.inverse_information
-    bread, to_params = contrasts @ inverse, fit.to_params
-    units = np.maximum(np.linalg.norm(to_params, axis=1), 1e-300)
-    back = np.linalg.pinv(to_params / units[:, None]) / units
-    plain = scores @ bread.T
-    found = {name: plain.copy() for name in ("robust", "kc", "fg", "md")}
-    alone = np.zeros(fit.n_clusters, dtype=bool)
-    moments, products = np.zeros((3, count)), np.zeros((count * with_df, rank, rank))
-    for members, left, right in cluster_factors(fit, count):
-        moved, score = _times(right, inverse), scores[members]
-        hat, pulls = moved @ np.swapaxes(left, 1, 2), np.swapaxes(_times(left, bread.T), 1, 2)
-        half, whole, alone[members] = hat_functions(hat)
-        step, halfway = moved @ score[:, :, None], pulls @ half
-        found["kc"][members] += (halfway @ step)[..., 0]
-        found["md"][members] += (pulls @ whole @ step)[..., 0]
-        leverage = np.einsum("crj,crj->cj", _times(left, back), _times(moved, to_params.T))
-        scaled = score @ back / np.sqrt(1 - np.minimum(leverage, _FAY_GRAUBARD_BOUND))
-        found["fg"][members] = scaled @ (bread @ to_params.T).T
-        if with_df:  # the first two moments of kc's square under the working model
-            pulled = (pulls + halfway @ hat) @ right
-            own = np.einsum("cjp,cjp->cj", pulled, bread + halfway @ moved)
-            shared = np.einsum("cjp,cjp->cj", _times(pulled, inverse), pulled)
-            moments += np.array([own - shared, (own - shared) ** 2, shared**2]).sum(axis=1)
-            products += pulled.transpose(1, 2, 0) @ pulled.transpose(1, 0, 2)
-    df = np.full(count, np.inf)
-    if with_df:
-        products = products @ inverse
-        across = np.einsum("jpq,jqp->j", products, products) - moments[2]
-        df = np.clip(moments[0] ** 2 / np.maximum(moments[1] + across, 1e-300), 1, len(alone) - 1)
-    return Sandwich(found, df, alone)
+def _transposed(stack: Array) -> Array:
+    return np.swapaxes(stack, 1, 2)
 
 
 def _times(stack: Array, matrix: Array) -> Array:
-    """``stack @ matrix`` as one large product."""
-    return (stack.reshape(-1, stack.shape[2]) @ matrix).reshape(*stack.shape[:2], -1)
+    """``stack @ matrix`` as one large product, which is quicker than many small ones."""
+    product = stack.reshape(-1, stack.shape[2]) @ matrix
+    return product.reshape(*stack.shape[:2], -1)
 
 
 def _require_affordable(fit: Fit, count: int) -> None:
@@ -154,12 +279,17 @@ def _require_affordable(fit: Fit, count: int) -> None:
 
 
 def model_based_errors(fit: Fit, contrasts: Array) -> Array:
-    """Valid only if the working covariance is the true one."""
-    weighted = fit.weigh(fit.solved_jacobian) @ (contrasts @ fit.inverse_information).T
+    """Valid only if the working covariance is the true one.
+
+    A contrast c has the variance ``a' Cov(y) a``, where ``a = W V^-1 D B^-T c``. Without weights,
+    and if Cov(y) is the scale times V, that is the scale times ``c' B^-1 c``.
+    """
+    bread = contrasts @ fit.inverse_information
+    loadings = fit.weigh(fit.solved_jacobian) @ bread.T  # a: (rows, contrasts)
     covariance = Covariance(fit.response_sd, fit.working.correlation)
-    return np.sqrt(
-        np.abs(fit.scale * np.einsum("rj,rj->j", weighted, covariance.multiply(weighted)))
-    )
+    variance = fit.scale * np.einsum("rj,rj->j", loadings, covariance.multiply(loadings))
+    # A working correlation that is not positive definite can make a variance negative.
+    return np.sqrt(np.abs(variance))
 
 
 @dataclass(frozen=True)
@@ -172,10 +302,13 @@ class Uncertainty:
     deletions: Array | None = None  # how far leaving out each cluster would move them
 
     def quantile(self, alpha: float) -> Array:
-        return special.stdtrit(np.minimum(self.df, 1e12), 1 - alpha / 2)
+        """The quantile of t(df) for a two-sided interval at level 1 - alpha."""
+        return special.stdtrit(np.minimum(self.df, _NORMAL_DF), 1 - alpha / 2)
 
     def pvalue(self, estimate: Array) -> Array:
-        return 2 * special.stdtr(np.minimum(self.df, 1e12), -np.abs(estimate / self.se))
+        """Two-sided, for ``estimate / se`` under t(df)."""
+        t = np.abs(estimate / self.se)
+        return 2 * special.stdtr(np.minimum(self.df, _NORMAL_DF), -t)
 
 
 def uncertainty(fit: Fit, contrasts: Array, errors: str, *, deletions: bool = False) -> Uncertainty:
@@ -184,8 +317,15 @@ def uncertainty(fit: Fit, contrasts: Array, errors: str, *, deletions: bool = Fa
     if corrected or deletions:
         found = sandwich(fit, contrasts, with_df=corrected)
     else:
-        plain = Projection(fit).residuals.scores @ (contrasts @ fit.inverse_information).T
-        found = Sandwich({"robust": plain}, np.full(len(contrasts), np.inf), np.zeros(0))
+        found = _plain_sandwich(fit, contrasts)
     kind = errors if corrected else "robust"
     se = model_based_errors(fit, contrasts) if errors == "model" else found.errors(kind)
+    # Mancl and DeRouen's contribution is c' (B - B_i)^-1 s_i, the one-step effect of a deletion.
     return Uncertainty(se, found.df, found.contributions[kind], found.contributions.get("md"))
+
+
+def _plain_sandwich(fit: Fit, contrasts: Array) -> Sandwich:
+    """With no corrections, which spares the work on each cluster's hat matrix."""
+    bread = contrasts @ fit.inverse_information
+    contributions = Projection(fit).residuals.scores @ bread.T
+    return Sandwich({"robust": contributions}, np.full(len(contrasts), np.inf), np.zeros(0))
