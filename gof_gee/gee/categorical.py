@@ -55,13 +55,14 @@ class Categorical(Outcome):
             )
 
     def whitened(self, root: Array, residual: Array) -> Array:
-        return np.linalg.solve(root, self.by_observation(residual)[..., None])[..., 0]
+        as_columns = self.by_observation(residual)[..., None]  # (observations, rows, 1)
+        return np.linalg.solve(root, as_columns)[..., 0]
 
     def variance_shortfall(self, root: Array, residual: Array, directions: Array) -> Array:
-        directions = self.by_observation(directions)
-        expected = np.swapaxes(root, 1, 2) @ directions
-        found = self.by_observation(residual)[:, None] @ directions
-        return (expected**2).sum(axis=(0, 1)) - (found**2).sum(axis=(0, 1))
+        directions = self.by_observation(directions)  # (observations, rows, columns)
+        expected = np.swapaxes(root, 1, 2) @ directions  # L'a, whose squares sum to a' L L' a
+        observed = self.by_observation(residual)[:, None] @ directions  # r'a
+        return (expected**2).sum(axis=(0, 1)) - (observed**2).sum(axis=(0, 1))
 
     def quasi_likelihood(
         self, law: VarianceLaw, response: Array, mean: Array, floor: float = 0.0
@@ -80,7 +81,9 @@ class Categorical(Outcome):
         return self.by_category(values)
 
     def series_directions(self, member: Matrix) -> Matrix:
-        return sparse.kron(member, self.to_categories()[0], format="csr")
+        # A column for each group and category. The constant cancels from a residual.
+        matrix, _ = self.to_categories()
+        return sparse.kron(member, matrix, format="csr")
 
     def series_sd(self, mean: Array, sd: Array) -> Array:
         shares = self.by_category(mean)
@@ -98,7 +101,11 @@ class Ordinal(Categorical):
     """The cumulative model ``g(P(y > c)) = threshold_c + x'b``. Its rows are the ``y > c``.
 
     The `unequal` columns of the formula's design have a slope for each threshold: the partial
-    proportional odds of Peterson and Harrell (1990).
+    proportional odds model. The parameters are the thresholds, and then each column's slopes.
+
+    References
+    ----------
+    Peterson and Harrell (1990). *Applied Statistics* 39, 205-217.
     """
 
     unequal: tuple[int, ...] = ()
@@ -113,7 +120,8 @@ class Ordinal(Categorical):
     def response(self, values: Array) -> Array:
         """`values` may have a column for each of several data sets."""
         cuts = by_row(self.categories[:-1], values)
-        return (values[:, None] > cuts).astype(float).reshape(-1, *values.shape[1:])
+        above = values[:, None] > cuts  # (observations, rows, ...)
+        return above.astype(float).reshape(-1, *values.shape[1:])
 
     def family_name(self, family: Any) -> str:
         return "Ordinal"
@@ -125,11 +133,13 @@ class Ordinal(Categorical):
         applies = (threshold == np.arange(self.rows)[:, None]) | (threshold < 0)
         # The thresholds' source, -1, picks the column of ones.
         columns = np.column_stack([design, np.ones(len(design))])[:, sources]
-        return (columns[:, None, :] * applies).reshape(-1, len(sources))
+        stacked = columns[:, None, :] * applies  # (observations, rows, parameters)
+        return stacked.reshape(-1, len(sources))
 
     def sources(self, width: int) -> Array:
-        slopes = np.where(np.isin(np.arange(width), self.unequal), self.rows, 1)
-        return np.append(np.full(self.rows, -1), np.repeat(np.arange(width), slopes))
+        columns = np.arange(width)
+        slopes_per_column = np.where(np.isin(columns, self.unequal), self.rows, 1)
+        return np.append(np.full(self.rows, -1), np.repeat(columns, slopes_per_column))
 
     def _threshold_of_each(self, width: int) -> Array:
         """For each parameter, the threshold that it belongs to, or -1 if it serves all."""
@@ -138,16 +148,22 @@ class Ordinal(Categorical):
         return np.concatenate([every, *of_slopes])
 
     def param_names(self, names: Sequence[str]) -> tuple[str, ...]:
-        if list(self.labels) == [f"{each:g}" for each in self.categories]:
+        labelled_by_number = list(self.labels) == [f"{each:g}" for each in self.categories]
+        if labelled_by_number:
             cuts = [f"I(y>{each:.1f})" for each in self.categories[:-1]]  # as statsmodels has them
         else:
             cuts = [f"I(y>{each})" for each in self.labels[:-1]]
-        found = list(cuts)
+
+        param_names = list(cuts)
         for column, name in enumerate(names):
-            found += [f"{name}:{cut}" for cut in cuts] if column in self.unequal else [name]
-        return tuple(found)
+            if column in self.unequal:
+                param_names.extend(f"{name}:{cut}" for cut in cuts)
+            else:
+                param_names.append(name)
+        return tuple(param_names)
 
     def added(self, columns: Matrix) -> Matrix:
+        # Indexing repeats the rows of a sparse matrix too, which np.repeat cannot.
         return columns[np.repeat(np.arange(columns.shape[0]), self.rows)]
 
     @property
@@ -165,6 +181,7 @@ class Ordinal(Categorical):
         return replace(self, unequal=tuple(np.flatnonzero(unequal).tolist()))
 
     def is_possible(self, predictor: Array) -> Array:
+        # P(y > c) must not rise with c, or a category would have a negative probability.
         rises = np.diff(self.by_observation(predictor), axis=1)
         return np.asarray((rises <= 0).all(axis=(0, 1)))
 
@@ -172,7 +189,13 @@ class Ordinal(Categorical):
         return OrdinalIndependence(clusters, self.rows)
 
     def covariance_root(self, mean: Array, sd: Array) -> Array:
-        """Cumulative indicators form a Markov chain, which gives the factor in closed form."""
+        """The Cholesky factor of the cumulative indicators' covariance, in closed form.
+
+        With ``p_j = P(y > j)`` and ``p_(-1) = 1``, rows j >= k have the covariance
+        ``p_j p_k (1 / p_k - 1)``. The bracket is a telescoping sum, so that::
+
+            L_jk = p_j sqrt(1 / p_k - 1 / p_(k-1))
+        """
         if self.is_scalar:
             return super().covariance_root(mean, sd)
         above = self.by_observation(mean)
@@ -181,7 +204,8 @@ class Ordinal(Categorical):
 
     def standardized(self, residual: Array, mean: Array, sd: Array) -> Array:
         """That of the category's position 0, 1, 2, ..., which is the sum of the indicators."""
-        return self.by_observation(residual).sum(axis=1) / position_sd(self.by_observation(mean))
+        position_residual = self.by_observation(residual).sum(axis=1)
+        return position_residual / position_sd(self.by_observation(mean))
 
     def to_categories(self) -> tuple[Array, Array]:
         """P(y = c) is P(y > c - 1) - P(y > c)."""
@@ -203,8 +227,9 @@ def position_sd(above: Array) -> Array:
 
     ``E(y) = sum_k P(y > k)``, and ``E(y^2) = sum_k (2k + 1) P(y > k)``.
     """
-    squares = above @ (2 * np.arange(above.shape[1]) + 1)
-    return np.sqrt(np.maximum(squares - above.sum(axis=1) ** 2, 1e-300))
+    mean_square = above @ (2 * np.arange(above.shape[1]) + 1)
+    variance = mean_square - above.sum(axis=1) ** 2
+    return np.sqrt(np.maximum(variance, 1e-300))  # rounding can take it to 0 or below
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +246,8 @@ class Nominal(Categorical):
     correlated_structures: ClassVar[tuple[StructureName, ...]] = ()
 
     def response(self, values: Array) -> Array:
-        return (values[:, None] == np.array(self.order[:-1])).astype(float).ravel()
+        in_category = values[:, None] == np.array(self.order[:-1])  # (observations, rows)
+        return in_category.astype(float).ravel()
 
     def require_order(self) -> None:
         raise NotApplicableError(
@@ -234,8 +260,11 @@ class Nominal(Categorical):
 
     def design(self, design: Array) -> Array:
         # The user's log odds are against category 0, and the rows' against the last in `order`.
-        users = np.eye(self.rows + 1)[list(self.order), 1:]
-        stacked = np.einsum("rk,np->nrkp", users[:-1] - users[-1], design)
+        # Each category picks its own set of the user's coefficients, and category 0 picks none.
+        picks = np.eye(self.rows + 1)[list(self.order), 1:]
+        contrasts = picks[:-1] - picks[-1]
+        # (observations n, rows r, sets of coefficients k, columns p)
+        stacked = np.einsum("rk,np->nrkp", contrasts, design)
         return stacked.reshape(len(design) * self.rows, -1)
 
     def sources(self, width: int) -> Array:
@@ -278,6 +307,7 @@ class Nominal(Categorical):
     def covariance_root(self, mean: Array, sd: Array) -> Array:
         shares = self.by_observation(mean)
         covariance = shares[:, :, None] * (np.eye(self.rows) - shares[:, None, :])
+        # A probability near 0 leaves the matrix singular to within rounding.
         return np.linalg.cholesky(covariance + 1e-14 * np.eye(self.rows))
 
     def to_categories(self) -> tuple[Array, Array]:
@@ -300,4 +330,6 @@ class Nominal(Categorical):
 
     def slopes(self, change: Array) -> Array:
         """Those of each category's log odds against the user's reference."""
-        return np.linalg.solve(self.design(np.ones((1, 1))), change)
+        # The design of a single 1 maps the user's log odds to the rows'.
+        contrasts = self.design(np.ones((1, 1)))
+        return np.linalg.solve(contrasts, change)

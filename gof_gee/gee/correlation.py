@@ -36,10 +36,12 @@ class Correlation(ABC):
         return self._multiply(x.reshape(len(x), self.batch, -1)).reshape(x.shape)
 
     @abstractmethod
-    def _solve(self, x: Array) -> Array: ...
+    def _solve(self, x: Array) -> Array:
+        """R^-1 x as a new array, for x of shape (rows, batch, columns)."""
 
     @abstractmethod
-    def _multiply(self, x: Array) -> Array: ...
+    def _multiply(self, x: Array) -> Array:
+        """R x as a new array, for x of shape (rows, batch, columns)."""
 
     @abstractmethod
     def precision(self, first: Array, second: Array) -> Array:
@@ -60,7 +62,15 @@ class Correlation(ABC):
 
 
 class Compound(Correlation):
-    """Exchangeable correlation `rho`, and independence when that is 0."""
+    """Exchangeable correlation `rho`, and independence when that is 0.
+
+    For a cluster of n rows, with J the matrix of ones::
+
+        R    = (1 - rho) I + rho J
+        R^-1 = (I - J rho / (1 + (n - 1) rho)) / (1 - rho)
+
+    J x is the cluster's sum in each of its rows, so neither matrix need be formed.
+    """
 
     def __init__(self, clusters: Clusters, rho: Array | float) -> None:
         self.clusters = clusters
@@ -69,16 +79,24 @@ class Compound(Correlation):
 
     @cached_property
     def along_ones(self) -> Array:
-        """Each block's eigenvalue for a vector of ones. Its other eigenvalues are 1 - rho."""
+        """Each block's eigenvalue for a vector of ones, of shape (clusters, batch).
+
+        Its other n - 1 eigenvalues are 1 - rho.
+        """
         return 1 + self.rho * (self.clusters.sizes[:, None] - 1)
 
     def _solve(self, x: Array) -> Array:
         if not self.rho.any():
-            return x.copy()
-        size, width = self.clusters.largest, x.shape[2]
+            return x.copy()  # callers write into the result
+
+        size = self.clusters.largest
+        width = x.shape[2]
         if self.batch == 1 and size * width <= _NARROW and self.clusters.is_grid:
+            # All clusters share one inverse. Each becomes a single row of size * width numbers, on
+            # which the Kronecker product applies that inverse to every column.
             block = (np.eye(size) - self.rho / self.along_ones[0]) / (1 - self.rho)
             return x.reshape(-1, size * width) @ np.kron(block, np.eye(width))
+
         shared = self.clusters.sum(x) * (self.rho / self.along_ones)[..., None]
         result = self.clusters.subtract(x, shared)
         result /= 1 - self.rho[:, None]
@@ -90,15 +108,16 @@ class Compound(Correlation):
 
     def precision(self, first: Array, second: Array) -> Array:
         shared = (self.rho / self.along_ones)[self.clusters.codes[first], 0]
-        return ((first == second) - shared) / (1 - self.rho[0])
+        identity = np.where(first == second, 1.0, 0.0)
+        return (identity - shared) / (1 - self.rho[0])
 
     def between(self, first: Array, second: Array) -> Array:
         return np.full(len(first), self.rho[0])
 
     @property
     def log_determinant(self) -> float:
-        others = len(self.clusters.codes) - self.clusters.count
-        return float(np.log(self.along_ones).sum() + others * np.log(1 - self.rho[0]))
+        other_eigenvalues = len(self.clusters.codes) - self.clusters.count  # each is 1 - rho
+        return float(np.log(self.along_ones).sum() + other_eigenvalues * np.log(1 - self.rho[0]))
 
     @property
     def positive_definite(self) -> bool:
@@ -106,18 +125,32 @@ class Compound(Correlation):
 
 
 class Markov(Correlation):
-    """First-order autoregression over a cluster's rows in their order: a tridiagonal inverse."""
+    """First-order autoregression over a cluster's rows in their order: ``R_st = rho^|s - t|``.
+
+    The inverse is tridiagonal. For a row with k neighbours in its cluster (0, 1 or 2)::
+
+        on the diagonal:  (1 + (k - 1) rho^2) / (1 - rho^2)
+        beside it:        -rho / (1 - rho^2)
+
+    With the rows sorted by cluster, all the inverses form one tridiagonal matrix, which has a 0
+    beside the diagonal wherever one cluster ends and the next begins.
+    """
 
     def __init__(self, clusters: Clusters, rho: Array | float) -> None:
         self.clusters = clusters
         self.rho = np.atleast_1d(np.asarray(rho, dtype=float))
         self.batch = len(self.rho)
-        follows = clusters.position[clusters.order] > 0
-        neighbours = follows.astype(float) + np.append(follows[1:], False)
+
+        # The neighbours of each sorted row: 1 or 0 before it, and 1 or 0 after it.
+        before = np.where(clusters.position[clusters.order] > 0, 1.0, 0.0)
+        after = np.append(before[1:], 0.0)
+        neighbours = before + after
+        # The bands of R^-1, of shapes (rows, batch) and (rows - 1, batch).
         self._diagonal = (1 + (neighbours[:, None] - 1) * self.rho**2) / (1 - self.rho**2)
-        self._beside = follows[1:, None] * -self.rho / (1 - self.rho**2)
+        self._beside = before[1:, None] * -self.rho / (1 - self.rho**2)
 
     def _unsort(self, ordered: Array) -> Array:
+        """From rows that stand cluster by cluster, back to the user's order."""
         result = np.empty_like(ordered)
         result[self.clusters.order] = ordered
         return result
@@ -130,25 +163,31 @@ class Markov(Correlation):
         return self._unsort(result)
 
     def _multiply(self, x: Array) -> Array:
+        # R is dense but its inverse is not, so z = R x is found by solving R^-1 z = x.
         ordered = np.take(x, self.clusters.order, axis=0)
-        for each, beside in enumerate(self._beside.T):
-            bands = [np.append(0, beside), self._diagonal[:, each], np.append(beside, 0)]
-            ordered[:, each] = solve_banded((1, 1), np.array(bands), ordered[:, each])
+        for data_set, beside in enumerate(self._beside.T):
+            upper = np.append(0, beside)
+            lower = np.append(beside, 0)
+            bands = np.array([upper, self._diagonal[:, data_set], lower])
+            ordered[:, data_set] = solve_banded((1, 1), bands, ordered[:, data_set])
         return self._unsort(ordered)
 
     def precision(self, first: Array, second: Array) -> Array:
-        rho, lag = self.rho[0], np.abs(first - second)
+        rho = self.rho[0]
+        lag = np.abs(first - second)  # an observation's rows are consecutive
         diagonal = self._unsort(self._diagonal[:, 0])[first]
-        return np.where(lag == 0, diagonal, np.where(lag == 1, -rho / (1 - rho**2), 0.0))
+        off_diagonal = np.where(lag == 1, -rho / (1 - rho**2), 0.0)
+        return np.where(lag == 0, diagonal, off_diagonal)
 
     def between(self, first: Array, second: Array) -> Array:
-        return self.rho[0] ** np.abs(self.clusters.position[first] - self.clusters.position[second])
+        position = self.clusters.position
+        return self.rho[0] ** np.abs(position[first] - position[second])
 
     @property
     def log_determinant(self) -> float:
-        return float(
-            (len(self.clusters.codes) - self.clusters.count) * np.log(1 - self.rho[0] ** 2)
-        )
+        # A cluster of n rows has the determinant (1 - rho^2)^(n - 1).
+        later_rows = len(self.clusters.codes) - self.clusters.count
+        return float(later_rows * np.log(1 - self.rho[0] ** 2))
 
     @property
     def positive_definite(self) -> bool:
@@ -159,7 +198,8 @@ class Blocks(Correlation):
     """Any correlation, held as one stack of matrices for each cluster size.
 
     `build` takes the rows of the clusters of one size, shape (clusters, size), and returns their
-    matrices, shape (clusters or 1, batch, size, size).
+    matrices, shape (clusters or 1, batch, size, size). A stack of one serves all clusters of its
+    size, and `shared` promises that every stack is such.
     """
 
     def __init__(
@@ -175,12 +215,15 @@ class Blocks(Correlation):
         return [inverse(stack) for stack in self.matrices]
 
     def _paired(self, stacks: list[Array]) -> Iterator[tuple[Array, Array]]:
+        """For each cluster size, the rows of its clusters and their stack."""
         return zip((rows for _, rows in self.clusters.by_size), stacks, strict=True)
 
     def _apply(self, stacks: list[Array], x: Array) -> Array:
         result = np.empty(x.shape)
         for rows, stack in self._paired(stacks):
-            result[rows] = np.swapaxes(stack @ np.swapaxes(np.take(x, rows, axis=0), 1, 2), 1, 2)
+            # (clusters, size, batch, columns), with the batch moved to where the stack has it.
+            values = np.take(x, rows, axis=0).swapaxes(1, 2)
+            result[rows] = (stack @ values).swapaxes(1, 2)
         return result
 
     def _solve(self, x: Array) -> Array:
@@ -196,20 +239,28 @@ class Blocks(Correlation):
         return self._entries(self.matrices, first, second)
 
     def _entries(self, stacks: list[Array], first: Array, second: Array) -> Array:
-        clusters, entries = self.clusters, np.zeros(len(first))
+        """The entry of the block-diagonal matrix for each pair of rows."""
+        clusters = self.clusters
+        position = clusters.position
         codes = clusters.codes[first]
-        sizes = clusters.sizes[codes] * (codes == clusters.codes[second])
+        # A pair from two different blocks gets the size 0, matches no stack, and keeps the entry 0.
+        sizes = np.where(codes == clusters.codes[second], clusters.sizes[codes], 0)
+
+        entries = np.zeros(len(first))
         for (members, rows), stack in zip(clusters.by_size, stacks, strict=True):
-            here = np.flatnonzero(sizes == rows.shape[1])
-            which = np.searchsorted(members, codes[here]) % len(stack)
-            at = clusters.position
-            entries[here] = stack[which, 0, at[first[here]], at[second[here]]]
+            pairs = np.flatnonzero(sizes == rows.shape[1])
+            matrix = 0 if len(stack) == 1 else np.searchsorted(members, codes[pairs])
+            entries[pairs] = stack[matrix, 0, position[first[pairs]], position[second[pairs]]]
         return entries
 
     @property
     def log_determinant(self) -> float:
-        pairs = self._paired(self.matrices)
-        return float(sum(np.linalg.slogdet(stack)[1].mean() * len(rows) for rows, stack in pairs))
+        total = 0.0
+        for rows, stack in self._paired(self.matrices):
+            _, log_determinants = np.linalg.slogdet(stack)
+            # The mean times the number of clusters is right for a stack of one, too.
+            total += log_determinants.mean() * len(rows)
+        return float(total)
 
     @cached_property
     def positive_definite(self) -> bool:
@@ -237,12 +288,14 @@ class Covariance:
         self.correlation = correlation
 
     def solve(self, x: Array) -> Array:
+        """V^-1 x."""
         sd = by_row(self.sd, x)
         result = self.correlation.solve(x / sd)
         result /= sd
         return result
 
     def multiply(self, x: Array) -> Array:
+        """V x."""
         sd = by_row(self.sd, x)
         result = self.correlation.multiply(x * sd)
         result *= sd

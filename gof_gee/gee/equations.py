@@ -1,4 +1,16 @@
-"""The estimating equations ``D' V^-1 W (y - mu) = 0``, and their one solver: Fisher scoring."""
+"""The estimating equations, and their one solver: Fisher scoring.
+
+With D the derivative of the means mu by the coefficients, V the working covariance and W the
+weights, the coefficients solve ``U = D' V^-1 W (y - mu) = 0``. Each step estimates the dependence
+from the residuals, and then adds ``B^-1 U`` to the coefficients, where ``B = D' V^-1 W D``.
+
+The solver takes a *batch* of responses at once, such as simulated data sets. Predictors, means and
+residuals then have shape (rows, batch), and the dependence has the batch as its first axis.
+
+References
+----------
+Liang and Zeger (1986). *Biometrika* 73, 13-22.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +28,7 @@ from gof_gee.gee.variance import VarianceLaw
 TOLERANCE = 1e-8  # of a step, in standard errors
 MOST_STEPS = 100
 _MOST_HALVINGS = 12
+_COLD_STEPS = 2  # from a far start, before the residuals can estimate the dependence
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,12 @@ class Solutions:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """`basis` has orthogonal columns of mean square 1. `instruments` stand in for V^-1 D."""
+    """All that defines the equations, but for the response.
+
+    `basis` is the design, as orthogonal columns of mean square 1. `ddof` is what the moment
+    estimates of the dependence take off their counts: by default, the number of coefficients.
+    `instruments` stand in for V^-1 D.
+    """
 
     basis: Array
     family: Any
@@ -50,28 +68,37 @@ class Equations:
 
     def _is_valid(self, predictor: Array, mean: Array) -> Array:
         """For each column, whether all means lie in the family's range."""
-        low, high = mean.min(axis=0), mean.max(axis=0)
-        valid = np.isfinite(low) & np.isfinite(high)
-        if self._law.form != "own" and not self._law.is_power(0):
-            valid &= low >= 0
+        lowest = mean.min(axis=0)
+        highest = mean.max(axis=0)
+        valid = np.isfinite(lowest) & np.isfinite(highest)
+        if self._law.forbids_negative_means:
+            valid &= lowest >= 0
         if self._law.form == "binomial":
-            valid &= high <= 1
-        if self.structure.multinomial:
+            valid &= highest <= 1
+        if self.structure.multinomial:  # whose covariance needs a probability for each category
             valid &= self.outcome.is_possible(predictor)
         return valid
 
     def nearest(self, predictor: Array, offset: Array, response: Array) -> Array:
-        """The model's predictor that is nearest to another, or a flat one if that is not valid."""
-        link, basis = self.family.link, self.basis
+        """The model's predictor that is nearest to another, or a flat one if that is not valid.
+
+        Nearest is by least squares, with a GLM's working weights ``W (d mu / d eta)^2 / v(mu)``.
+        """
+        link = self.family.link
+        basis = self.basis
         with np.errstate(all="ignore"):
             variance = self.family.variance(link.inverse(predictor))
             weight = self._weigh(link.inverse_deriv(predictor) ** 2 / variance)
             target = (weight * (predictor - offset)) @ basis
-            near = basis @ (inverse(weighted_products(basis, weight, basis)) @ target) + offset
-            if self._is_valid(near[:, None], self.outcome.mean(link, near[:, None]))[0]:
-                return near
-            level = self.outcome.flat_means(response)
-            return basis @ ((link(level) - offset.mean()) @ basis) / len(basis) + offset
+            coefficients = inverse(weighted_products(basis, weight, basis)) @ target
+            nearest = basis @ coefficients + offset
+
+            as_batch = nearest[:, None]
+            if self._is_valid(as_batch, self.outcome.mean(link, as_batch))[0]:
+                return nearest
+
+            flat = link(self.outcome.flat_means(response)) - offset.mean()
+            return basis @ (flat @ basis) / len(basis) + offset  # projected, as X'X = n I
 
     def start(self, response: Array, offset: Array) -> Array:
         """A rough first predictor, from the response alone."""
@@ -94,57 +121,94 @@ class Equations:
         Unless `warm`, the start is far off: the first steps then leave the dependence alone. A
         step that leaves the valid range of the means or of the correlation is halved.
         """
-        structure, link, outcome = self.structure, self.family.link, self.outcome
-        count = responses.shape[1]
-        ddof = self.basis.shape[1] if self.ddof is None else self.ddof
-        predictors = np.repeat(predictor[:, None], count, axis=1)
-        dependences = np.repeat(dependence, count, axis=0)
-        converged, active = np.zeros(count, dtype=bool), np.arange(count)
-        alone = outcome.rows if structure.multinomial else 1  # rows that hold no pair to correlate
-        updating = self.update_dependence and structure.n_params > 0
-        updating = updating and structure.clusters.largest > alone
-        first_update = 2 if updating and not warm else 0
-        response, current, step = responses, predictors.copy(), -1
+        batch = responses.shape[1]
+        predictors = np.repeat(predictor[:, None], batch, axis=1)
+        dependences = np.repeat(dependence, batch, axis=0)
+        converged = np.zeros(batch, dtype=bool)
+        updating = self._estimates_dependence
+        first_update = _COLD_STEPS if updating and not warm else 0
+
+        # `response`, `current` and `mean` keep only the columns that are still `active`.
+        active = np.arange(batch)
+        response = responses
+        current = predictors.copy()
+        steps = 0
         with np.errstate(all="ignore"):
-            mean = outcome.mean(link, current)
+            mean = self.outcome.mean(self.family.link, current)
             # A fit of the user's may have means out of range already, and can still be refitted.
             guarded = bool(self._is_valid(current, mean).all())
             for step in range(most_steps):
+                steps = step + 1
                 sd = np.sqrt(self.family.variance(mean))
-                residual = (response - mean) / sd
+                residual = (response - mean) / sd  # Pearson's
+
                 drift = np.zeros(len(active))
                 if updating and step >= first_update:
-                    before = dependences[active]
-                    wanted = structure.estimate(before, response, mean, residual, ddof)
-                    drift = np.nan_to_num(np.abs(wanted - before)).reshape(len(active), -1).max(1)
-                    dependences[active] = self._valid_dependence(before, wanted)
+                    dependences[active], drift = self._next_dependence(
+                        dependences[active], response, mean, residual
+                    )
+
                 change, score = self._step(current, mean, sd, residual, dependences[active])
-                size = np.abs((change * score).sum(axis=1)) / (residual**2).mean(axis=0)
+                # U' B^-1 U over the scale: the step's squared length, in standard errors.
+                squared_step = np.abs((change * score).sum(axis=1)) / (residual**2).mean(axis=0)
                 current, mean, valid = self._moved(current, self.basis @ change.T, guarded)
-                done = (size < tolerance**2) & (drift < 10 * tolerance) & (step >= first_update)
+
+                settled = (squared_step < tolerance**2) & (drift < 10 * tolerance)
+                done = settled & (step >= first_update)
                 converged[active[done]] = True
-                going = ~done & np.isfinite(size) & valid
-                if not going.all():
+
+                # A response leaves the batch once it is solved, has diverged, or has no valid step.
+                going_on = ~done & np.isfinite(squared_step) & valid
+                if not going_on.all():
                     predictors[:, active] = current
-                    active = active[going]
-                    response, current, mean = (a[:, going] for a in (response, current, mean))
+                    active = active[going_on]
+                    response = response[:, going_on]
+                    current = current[:, going_on]
+                    mean = mean[:, going_on]
                 if not len(active):
                     break
         predictors[:, active] = current
-        return Solutions(predictors, dependences, converged, step + 1)
+        return Solutions(predictors, dependences, converged, steps)
+
+    @property
+    def _estimates_dependence(self) -> bool:
+        """Whether the dependence is to be estimated, and some cluster has a pair to do it from."""
+        structure = self.structure
+        if not self.update_dependence or structure.n_params == 0:
+            return False
+        # A multinomial structure has no parameter for the rows of a single observation.
+        rows_without_a_pair = self.outcome.rows if structure.multinomial else 1
+        return structure.clusters.largest > rows_without_a_pair
+
+    def _next_dependence(
+        self, before: Array, response: Array, mean: Array, residual: Array
+    ) -> tuple[Array, Array]:
+        """The next valid dependence, and each response's largest change in a parameter."""
+        ddof = self.basis.shape[1] if self.ddof is None else self.ddof
+        wanted = self.structure.estimate(before, response, mean, residual, ddof)
+        # The change is taken before any halving, so that being stuck is not taken for convergence.
+        changes = np.nan_to_num(np.abs(wanted - before))
+        drift = changes.reshape(len(before), -1).max(axis=1)
+        return self._valid_dependence(before, wanted), drift
 
     def _step(
         self, predictor: Array, mean: Array, sd: Array, residual: Array, dependence: Array
     ) -> tuple[Array, Array]:
-        """The scoring step and the score, with a row for each response."""
+        """The scoring step ``B^-1 U`` and the score U, each of shape (batch, coefficients).
+
+        With ``V = S R S`` for standard deviations S, the work is done on ``S^-1 D`` and on the
+        Pearson residuals, between which only the correlation R stands.
+        """
         slope = self.family.link.inverse_deriv(predictor)
         jacobian = self.outcome.derivative(slope, mean, self.basis[:, None, :])
-        jacobian /= sd[:, :, None]
+        jacobian /= sd[:, :, None]  # S^-1 D: (rows, batch, coefficients)
         if self.instruments is None:
             solved = self.structure.correlation(dependence, mean).solve(jacobian)
         else:
-            solved = self.instruments[:, None, :] * sd[:, :, None]
-        solved = solved.transpose(1, 2, 0)
+            solved = self.instruments[:, None, :] * sd[:, :, None]  # S V^-1 D is R^-1 S^-1 D
+
+        # With the batch first, `@` makes one matrix product for each response.
+        solved = solved.transpose(1, 2, 0)  # (batch, coefficients, rows)
         information = solved @ self._weigh(jacobian).transpose(1, 0, 2)
         score = solved @ self._weigh(residual).T[:, :, None]
         if self.weights is not None and not self.weights.all():
@@ -162,13 +226,15 @@ class Equations:
             valid = self._is_valid(moved, mean) if guarded else np.ones(step.shape[1], dtype=bool)
             if valid.all():
                 break
-            step = step * np.where(valid, 1.0, 0.5)
+            step = step * np.where(valid, 1.0, 0.5)  # only for the responses that need it
         return moved, mean, valid
 
     def _valid_dependence(self, before: Array, wanted: Array) -> Array:
+        """`wanted`, moved halfway back to `before` until it is valid, or else `before` itself."""
         for _ in range(_MOST_HALVINGS):
-            valid = self.structure.is_valid(wanted) | ~self.structure.is_valid(before)
-            if valid.all():
+            # Going back is no remedy where the dependence was not valid before.
+            accepted = self.structure.is_valid(wanted) | ~self.structure.is_valid(before)
+            if accepted.all():
                 return wanted
-            wanted = np.where(by_row(valid, wanted), wanted, (before + wanted) / 2)
-        return np.where(by_row(valid, wanted), wanted, before)
+            wanted = np.where(by_row(accepted, wanted), wanted, (before + wanted) / 2)
+        return np.where(by_row(accepted, wanted), wanted, before)
