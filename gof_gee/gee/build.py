@@ -10,11 +10,12 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee.gee import soundness
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.equations import Equations
 from gof_gee.gee.outcome import Outcome
 from gof_gee.gee.response import classify
-from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.solver import solved
 from gof_gee.gee.structures import Structure
 from gof_gee.variables.clusters import Clusters
@@ -39,17 +40,17 @@ def fit_arrays(
     outcome = Outcome() if categories is None else Ordinal.of(categories)
     if not len(response) or np.ptp(response) == 0:
         raise FitFailedError("the response is constant")
-    response, offset = outcome.response(response), np.zeros(len(response) * outcome.rows)
+    response = outcome.response(response)  # from here on by row, and not by observation
+    offset = np.zeros(len(response))
     basis, to_params = orthogonal_basis(outcome.design(variables.design))
+    equations = Equations(basis, family, structure, weights, outcome)
     defaults = {
         "cluster_labels": pd.RangeIndex(observations.count),
         "structure_name": type(structure).__name__,
     }
     start = Fit(
         response=response,
-        linear_predictor=Equations(basis, family, structure, weights, outcome).start(
-            response, offset
-        ),
+        linear_predictor=equations.start(response, offset),
         offset=offset,
         basis=basis,
         to_params=to_params,
@@ -67,6 +68,7 @@ def fit_arrays(
 
 
 def require_solved(fit: Fit | None) -> Fit:
+    """The solver's result, or a `FitFailedError` that says why it cannot be used."""
     if fit is None:
         raise FitFailedError("the fit did not converge")
     if soundness.is_separated(fit):

@@ -9,11 +9,13 @@ from statsmodels.genmod.families import links
 
 
 def is_log(link: object) -> bool:
+    # statsmodels' lower-case aliases are classes of their own, which a release may lack.
     return type(link) in (links.Log, getattr(links, "log", None))
 
 
 def has_ratios(link: object) -> bool:
-    """The class must match, as statsmodels' other links for risks are subclasses of Logit."""
+    """Whether a coefficient is the logarithm of a ratio: of means, or of odds."""
+    # The class must match, as statsmodels' other links for risks are subclasses of Logit.
     return is_log(link) or type(link) in (links.Logit, getattr(links, "logit", None))
 
 
@@ -24,4 +26,7 @@ def has_usual_link(family: Any) -> bool:
         families.Poisson: links.Log,
         families.Gaussian: links.Identity,
     }
-    return any(isinstance(family, kind) and type(family.link) is usual[kind] for kind in usual)
+    return any(
+        isinstance(family, family_class) and type(family.link) is link_class
+        for family_class, link_class in usual.items()
+    )

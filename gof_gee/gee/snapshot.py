@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from statsmodels.genmod import families
 
 from gof_gee._arrays import Array, Matrix, by_row, inverse, weighted_products
+from gof_gee.gee.basis import orthogonal_basis as orthogonal_basis
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.correlation import Compound, Covariance
 from gof_gee.gee.equations import Equations
@@ -27,24 +27,8 @@ from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
 from gof_gee.variables.occasions import Occasions, find_occasions
 
-
-def orthogonal_basis(design: Array) -> tuple[Array, Array]:
-    """Orthogonal columns of mean square 1 that span `design`, and the map T with basis = design T.
-
-    Working in this basis makes every result independent of units and of redundant columns.
-    """
-    gram = design.T @ design
-    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    if np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-3:
-        triangle = np.linalg.cholesky(gram).T  # as accurate here, and it copies nothing
-    else:
-        triangle = linalg.qr(design, mode="raw", check_finite=False)[1]
-    norms = np.linalg.norm(triangle, axis=0)
-    norms[norms == 0] = 1
-    _, values, vectors = np.linalg.svd(triangle / norms, full_matrices=False)
-    keep = values > 1e-10 * values[0]
-    transform = vectors[keep].T / values[keep] / norms[:, None] * np.sqrt(len(design))
-    return design @ transform, transform
+# The families whose scale statsmodels takes to be 1, unless it is told otherwise.
+FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,23 +95,33 @@ class Fit:
         self.variables[name]  # refuses missing values
         return np.array(self.variables.column(name))
 
+    def _copy_with(self, changes: Mapping[str, Any], forget: Iterable[str] = ()) -> Fit:
+        """A copy that shares the arrays computed so far, where `replace` would drop them all.
+
+        This is the one place that writes to a `Fit`, and only to a copy that nobody has seen.
+        Fields and cached properties both live in the instance's dictionary, so `changes` may set
+        either. The caller must `forget` the cached properties that are to be computed afresh.
+        """
+        other = copy.copy(self)
+        attributes = vars(other)
+        attributes.update(changes)
+        for name in forget:
+            attributes.pop(name, None)
+        return other
+
     def relabelled(self, **changes: Any) -> Fit:
         """A copy with other notes or variables, which keeps the arrays computed so far."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        if "variables" in changes:
-            vars(other).pop("design", None)
-        return other
+        return self._copy_with(changes, forget=["design"] if "variables" in changes else [])
 
     def given(self, time: Any = None, data: Any = None) -> Fit:
         """The same fit, with a further frame to look variables up in, and other occasions."""
         fit = self
         if data is not None:
-            fit = fit.relabelled(variables=fit.variables.with_data(as_frame(data)))
-            vars(fit).pop("occasions", None)
+            variables = fit.variables.with_data(as_frame(data))
+            fit = fit._copy_with({"variables": variables}, forget=["design", "occasions"])
         if time is not None:
-            found = find_occasions(fit.variables, fit.observations, fit.time, time)
-            fit = fit.relabelled(occasions=found)
+            occasions = find_occasions(fit.variables, fit.observations, fit.time, time)
+            fit = fit.relabelled(occasions=occasions)
         return fit
 
     @cached_property
@@ -170,21 +164,32 @@ class Fit:
         """
         if self.instruments is None:
             return self
-        plain = self.relabelled(
-            instruments=None, structure=Structure(self.clusters), stands_for=self
+        independent = self.relabelled(
+            instruments=None,
+            structure=Structure(self.clusters),
+            dependence=np.zeros(1),
+            stands_for=self,
         )
-        plain = plain.relabelled(dependence=np.zeros(1))
-        return plain.one_step_under(Covariance(self.sd, Compound(self.clusters, 0.0)))
+        return independent.one_step_under(Covariance(self.sd, Compound(self.clusters, 0.0)))
 
     def one_step_under(self, working: Covariance) -> Fit:
-        """The linearized fit under another working covariance: only its residuals have moved."""
-        other = self.relabelled(working=working, sd=working.sd)
-        for name in ("solved_jacobian", "information", "inverse_information", "score"):
-            vars(other).pop(name, None)
+        """The linearized fit under another working covariance: only its residuals have moved.
+
+        With B and the score U under that covariance, they become ``r - D B^-1 U``.
+        """
+        other = self._copy_with(
+            {"working": working, "sd": working.sd},
+            forget=["solved_jacobian", "information", "inverse_information", "score"],
+        )
         step = self.basis @ (other.inverse_information @ other.score)
-        residual, predictor = self.residual - self.through_link(step), self.linear_predictor + step
-        kept = {"mean": self.mean, "slope": self.slope, "score": np.zeros(self.rank)}
-        return other.relabelled(residual=residual, linear_predictor=predictor, **kept)
+        return other.relabelled(
+            residual=self.residual - self.through_link(step),
+            linear_predictor=self.linear_predictor + step,
+            # D stays where it was, and so the step solves the linearized equations exactly.
+            mean=self.mean,
+            slope=self.slope,
+            score=np.zeros(self.rank),
+        )
 
     @property
     def clusters(self) -> Clusters:
@@ -266,6 +271,7 @@ class Fit:
         """The derivative of the mean by the linear predictor."""
         with np.errstate(all="ignore"):
             slope = np.asarray(self.family.link.inverse_deriv(self.linear_predictor))
+        # Far out in a tail, a link's derivative may overflow to inf / inf. Its limit is 0.
         return np.where(np.isnan(slope), 0.0, slope)
 
     @cached_property
@@ -277,10 +283,13 @@ class Fit:
     @cached_property
     def risk(self) -> Array:
         """The mean of a 0/1 response as a probability. A link may have let it leave 0 to 1."""
-        level = float(self.response.mean())
-        low = 0.02 * level if self.mean.min() <= 0 else 0.0
-        high = 1 - 0.02 * (1 - level) if self.mean.max() >= 1 else 1.0
-        return self.mean if self.kind.law.form == "binomial" else np.clip(self.mean, low, high)
+        if self.kind.law.form == "binomial":
+            return self.mean
+        # Stop short of 0 and 1, where the variance would vanish.
+        prevalence = float(self.response.mean())
+        low = 0.02 * prevalence if self.mean.min() <= 0 else 0.0
+        high = 1 - 0.02 * (1 - prevalence) if self.mean.max() >= 1 else 1.0
+        return np.clip(self.mean, low, high)
 
     @cached_property
     def response_sd(self) -> Array:
@@ -288,7 +297,7 @@ class Fit:
         if self.kind.precision is not None:
             return self.sd / np.sqrt(self.kind.precision)
         if self.is_binary and self.kind.law.form != "binomial":
-            return np.sqrt(self.risk * (1 - self.risk))
+            return np.sqrt(self.risk * (1 - self.risk))  # Bernoulli's, whatever the family
         return self.sd
 
     @cached_property
@@ -313,10 +322,12 @@ class Fit:
     def slopes(self) -> Array:
         """Which parameters are neither an intercept nor a threshold."""
         varies = np.ptp(self.variables.design, axis=0) > 0
+        # A threshold's source, -1, picks the appended False.
         return np.append(varies, False)[self.outcome.sources(len(varies))]
 
     @property
     def assumes_independence(self) -> bool:
+        # Not isinstance: the correlated structures are subclasses of these.
         return type(self.structure) in (Structure, OrdinalIndependence, NominalIndependence)
 
     @property
@@ -330,7 +341,7 @@ class Fit:
 
     @property
     def jacobian(self) -> Array:
-        """D."""
+        """D, the derivative of the means by the coefficients of `basis`."""
         return self.through_link(self.basis)
 
     def through_link(self, change: Array) -> Array:
@@ -373,9 +384,10 @@ class Fit:
 
     @cached_property
     def pearson_scale(self) -> float:
-        squares = np.average(self.pearson_residual**2, weights=self.kind.sampling)
+        """The mean square of the N Pearson residuals, times ``N / (N - rank)``."""
+        mean_square = np.average(self.pearson_residual**2, weights=self.kind.sampling)
         rows = len(self.response)
-        return float(squares * rows / max(rows - self.rank, 1))
+        return float(mean_square * rows / max(rows - self.rank, 1))
 
     @property
     def dispersion(self) -> float:
@@ -385,23 +397,27 @@ class Fit:
     @property
     def scale(self) -> float:
         """The scale that the fit assumes, for `response_sd`: statsmodels' own, as a rule."""
-        fixed = families.Binomial | families.Poisson | families.NegativeBinomial
-        usual = 1.0 if isinstance(self.family, fixed) else self.dispersion
+        has_fixed_scale = isinstance(self.family, FIXED_SCALE)
+        usual = 1.0 if has_fixed_scale else self.dispersion
         if self.fitted_scale is None:
             return usual
         if self.response_sd is not self.sd:
+            # statsmodels' estimate is for `sd`, and does not carry over.
             return 1.0 if self.fitted_scale == 1 else self.dispersion
         return self.fitted_scale
 
     def model_based_information(self, scale: float) -> Array:
-        """The inverse of the coefficients' covariance, if the working correlation were right."""
+        """The inverse of the coefficients' covariance, if the working correlation were right.
+
+        It is ``B' M^-1 B / scale``, where M is the covariance of the score with `response_sd` for
+        the standard deviations. Where those are the fit's own, M is taken to be B.
+        """
         if self.response_sd is self.sd:
             return self.information / scale
-        weighted = self.weigh(self.solved_jacobian)
-        spread = weighted.T @ Covariance(self.response_sd, self.working.correlation).multiply(
-            weighted
-        )
-        return self.information.T @ inverse(spread) @ self.information / scale
+        directions = self.weigh(self.solved_jacobian)
+        response_covariance = Covariance(self.response_sd, self.working.correlation)
+        score_covariance = directions.T @ response_covariance.multiply(directions)
+        return self.information.T @ inverse(score_covariance) @ self.information / scale
 
     @property
     def stacked_design(self) -> Array:
@@ -426,6 +442,7 @@ class Fit:
 
     def all_but_last(self, cumulative: Array) -> Array:
         """An ordinal fit's categories but the last, with one value per row."""
+        # P(y = c) is P(y > c - 1) - P(y > c), and the first of these is 1 for the lowest category.
         before = np.roll(cumulative, 1)
         before[:: self.thresholds] = 1
         return np.subtract(before, cumulative, out=before)
