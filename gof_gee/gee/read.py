@@ -17,11 +17,12 @@ from gof_gee.gee.soundness import vetted
 
 def unwrap(results: Any) -> Any:
     """The results behind what the user holds."""
-    inner = vars(results).get("_results", results) if hasattr(results, "__dict__") else results
+    # statsmodels hands out a wrapper, which keeps the results themselves as `_results`.
+    inner = getattr(results, "__dict__", {}).get("_results", results)
     if isinstance(inner, GEEResults):
         return inner
     if isinstance(getattr(inner, "model", None), MODELS) and hasattr(inner, "params"):
-        clusters_of(inner)
+        clusters_of(inner)  # refuses a regression that has no clusters
         return inner
     hint = " Call .fit() on it first." if hasattr(results, "fit") else ""
     raise GofError(
@@ -37,7 +38,10 @@ def read_fit(results: Any, weights: str = "auto", own_frame: pd.DataFrame | None
     `own_frame` is the package's own copy of exactly the fitted rows, which needs no checking.
     """
     inner = unwrap(results)
-    fit, converged = (read_gee if isinstance(inner, GEEResults) else read_clustered)(inner, weights)
+    if isinstance(inner, GEEResults):
+        fit, converged = read_gee(inner, weights)
+    else:
+        fit, converged = read_clustered(inner, weights)
     if own_frame is not None:
         fit = fit.relabelled(variables=replace(fit.variables, frame=own_frame, trusted=True))
     return vetted(fit, converged=converged)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import OrdinalGEE
 
@@ -26,14 +27,12 @@ def read_variables(
     formula = getattr(model, "formula", None)
     if formula is not None and not isinstance(formula, str):
         formula = formulas.text_of(formula)
-    frame, spec = getattr(model.data, "frame", None), spec_of(model)
+    frame = getattr(model.data, "frame", None)
+    spec = spec_of(model)
     layout = getattr(model, "_layout", None)  # the package's own models keep their own frame
-    names = getattr(model, "_design_names", None) or model.exog_names[: design.shape[1]]
-    if isinstance(model, OrdinalGEE) and not hasattr(model, "_design_names"):
-        names = model.exog_names[len(model.exog_names) - design.shape[1] :]
     return Variables(
         design=design,
-        names=[str(name) for name in names],
+        names=[str(name) for name in _column_names(model, design.shape[1])],
         index=pd.RangeIndex(len(design)) if labelled is None else labelled.index,
         formula=formula,
         frame=None if frame is None else as_frame(frame),
@@ -44,6 +43,20 @@ def read_variables(
         trusted=layout is not None,
         layout=layout if spec is None else formulas.layout_of(spec),
     )
+
+
+def _column_names(model: Any, width: int) -> Sequence[Any]:
+    """The names of the `width` columns of the formula's design."""
+    if isinstance(model, OrdinalGEE) and not hasattr(model, "_design_names"):
+        # statsmodels puts the thresholds' names first.
+        return model.exog_names[len(model.exog_names) - width :]
+    return getattr(model, "_design_names", None) or model.exog_names[:width]
+
+
+def has_one_response_column(model: Any) -> bool:
+    """False of successes and failures, and of the indicators that a formula makes of labels."""
+    response = model.data.orig_endog
+    return np.ndim(response) == 1 or response.shape[1] == 1
 
 
 def spec_of(model: Any) -> Any:

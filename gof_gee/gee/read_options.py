@@ -9,75 +9,113 @@ from typing import Any
 
 import numpy as np
 from statsmodels.discrete.discrete_model import DiscreteModel
-from statsmodels.genmod import families
 from statsmodels.genmod.generalized_estimating_equations import OrdinalGEE
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.snapshot import FIXED_SCALE, Fit
 
-FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
+_AGREE = 1e-4  # how near a number that is worked back from the results must come to an option
 
 
 def estimated_scale(fit: Fit, ddof: float) -> float:
-    """statsmodels' Pearson estimate."""
-    squares = np.average((fit.residual / fit.sd) ** 2, weights=fit.weights)
-    return float(squares * len(fit.response) / (len(fit.response) - ddof))
+    """statsmodels' Pearson estimate: the weighted mean of ``r^2 / v(mu)``, times N / (N - ddof)."""
+    mean_square = np.average((fit.residual / fit.sd) ** 2, weights=fit.weights)
+    rows = len(fit.response)
+    return float(mean_square * rows / (rows - ddof))
 
 
 def gee_options(results: Any, fit: Fit) -> dict[str, Any]:
     """Those that change the numbers, where they are not statsmodels' defaults."""
-    options = {} if results.cov_type == "robust" else {"cov_type": results.cov_type}
+    options: dict[str, Any] = {}
+    if results.cov_type != "robust":
+        options["cov_type"] = results.cov_type
     if isinstance(results.model, OrdinalGEE):  # whose fit() takes no more
         return options
-    scale, rows, count = float(results.scale), len(fit.response), len(fit.param_names)
+
+    scale = float(results.scale)
     ddof = results.model.ddof_scale
-    if scale != 1 or not isinstance(fit.family, FIXED_SCALE):
-        implied = rows * (1 - estimated_scale(fit, 0) / scale)
-        if fit.instruments is not None:
-            implied = ddof if not isinstance(results.model.scaletype, float) else -1
-        if -0.5 < implied < rows and min(abs(implied - round(implied)), abs(implied - ddof)) < 1e-4:
-            ddof = ddof if abs(implied - ddof) < 1e-4 else round(implied)
-            options |= {"scale": "X2"} if isinstance(fit.family, FIXED_SCALE) else {}
-        else:
+    fixed_by_default = isinstance(fit.family, FIXED_SCALE)
+    if scale != 1 or not fixed_by_default:
+        implied = _ddof_behind_scale(results, fit)
+        if implied is None:
             options["scale"] = scale
-    if ddof != count:
+        else:
+            ddof = implied
+            if fixed_by_default:
+                options["scale"] = "X2"
+    if ddof != len(fit.param_names):
         options["ddof_scale"] = ddof
+
     factor = _scaling_factor(results, fit)
-    return options if factor == 1 else options | {"scaling_factor": factor}
+    if factor != 1:
+        options["scaling_factor"] = factor
+    return options
+
+
+def _ddof_behind_scale(results: Any, fit: Fit) -> float | None:
+    """The `ddof_scale` that gives the results' scale, or None if the user set the scale."""
+    on_the_model = results.model.ddof_scale
+    rows = len(fit.response)
+    # Solve scale = mean_square * N / (N - ddof) for ddof.
+    implied = rows * (1 - estimated_scale(fit, 0) / float(results.scale))
+    if fit.instruments is not None:
+        # A fit over planned visits has another estimate of the scale, so the model must say.
+        if isinstance(results.model.scaletype, float):
+            return None
+        implied = on_the_model
+
+    if not -0.5 < implied < rows:
+        return None
+    if abs(implied - on_the_model) < _AGREE:
+        return on_the_model
+    # A scale that the user set would hardly imply a whole number.
+    return round(implied) if abs(implied - round(implied)) < _AGREE else None
 
 
 def _scaling_factor(results: Any, fit: Fit) -> float:
+    """The ratio of the results' robust covariance to the plain sandwich."""
     on_the_model = float(results.model.scaling_factor)
     if fit.reported_covariance is None or fit.dropout is not None or fit.fixed_params is not None:
-        return on_the_model
+        return on_the_model  # the two cannot be compared
+
     scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
-    inverse, to_params = fit.inverse_information, fit.to_params
-    plain = to_params @ inverse @ (scores.T @ scores) @ inverse @ to_params.T
-    found = float(np.median(np.diag(results.cov_robust) / np.diag(plain)))
-    return next((each for each in (on_the_model, 1.0) if abs(found / each - 1) < 1e-4), found)
+    bread = fit.inverse_information
+    sandwich = fit.to_params @ bread @ (scores.T @ scores) @ bread @ fit.to_params.T
+    ratio = float(np.median(np.diag(results.cov_robust) / np.diag(sandwich)))
+    # The ratio has rounding error, so a known value that agrees with it is better.
+    for known in (on_the_model, 1.0):
+        if abs(ratio / known - 1) < _AGREE:
+            return known
+    return ratio
 
 
 def regression_options(results: Any) -> dict[str, Any]:
-    given, model = results.cov_kwds, results.model
-    kept = {
+    """The arguments of ``fit()`` that repeat a regression with cluster-robust errors."""
+    given = results.cov_kwds
+    cov_kwds = {
         name: given[name]
         for name in ("groups", "use_correction", "scaling_factor")
         if given.get(name) is not None
     }
-    kept["df_correction"] = bool(given.get("adjust_df", True))
-    options = {"cov_type": results.cov_type, "cov_kwds": kept, "use_t": results.use_t}
-    if isinstance(model, DiscreteModel):
+    cov_kwds["df_correction"] = bool(given.get("adjust_df", True))  # as the results call it
+    options = {"cov_type": results.cov_type, "cov_kwds": cov_kwds, "use_t": results.use_t}
+    if isinstance(results.model, DiscreteModel):
         return options | {"disp": False, "maxiter": 100}
-    return options | {"scale": _glm_scale(results)} if isinstance(model, GLM) else options
+    if isinstance(results.model, GLM):
+        return options | {"scale": _glm_scale(results)}
+    return options
 
 
 def _glm_scale(results: Any) -> str | float | None:
-    scale, model = float(results.scale), results.model
+    """The `scale` argument: the name of the estimate that the results hold, or else the number."""
+    model = results.model
+    scale = float(results.scale)
     if scale == 1 and isinstance(model.family, FIXED_SCALE):
         return None
     deviance = model.family.deviance(model.endog, results.mu, model.var_weights, model.freq_weights)
     squares = model.iweights * (model.endog - results.mu) ** 2 / model.family.variance(results.mu)
     estimates = {"X2": squares.sum() / results.df_resid, "dev": deviance / results.df_resid}
-    return next(
-        (name for name, each in estimates.items() if np.isclose(each, scale, 1e-6, 0)), scale
-    )
+    for name, estimate in estimates.items():
+        if np.isclose(estimate, scale, rtol=1e-6, atol=0):
+            return name
+    return scale

@@ -14,12 +14,13 @@ from statsmodels.regression.linear_model import WLS
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee._limits import MAX_REPEATED_ROWS
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.categorical import Nominal
 from gof_gee.gee.outcome import Outcome
-from gof_gee.gee.read_formula import read_variables
+from gof_gee.gee.read_formula import has_one_response_column, read_variables
 from gof_gee.gee.read_gee import own_family
-from gof_gee.gee.response import classify
-from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.response import ResponseKind, classify
+from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.clusters import Clusters
 
 MODELS = (GLM, WLS, Logit, Probit, Poisson, MNLogit)  # OLS is a kind of WLS
@@ -33,7 +34,7 @@ def clusters_of(results: Any) -> Array:
             '"cluster", cov_kwds={"groups": ...}. For independent rows, give each its own group.'
         )
     groups = np.asarray(results.cov_kwds["groups"])
-    if groups.ndim > 1 and groups.size > max(groups.shape):
+    if groups.ndim > 1 and groups.size > max(groups.shape):  # more than a single column
         raise GofError(
             "Two-way clustering leaves no independent clusters for the tests to rest on. Fit again "
             "with one grouping: the coarser, or the one within which rows are more alike."
@@ -43,50 +44,57 @@ def clusters_of(results: Any) -> Array:
 
 def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
     """The snapshot, and whether the fit converged."""
-    model, groups = results.model, clusters_of(results)
+    model = results.model
+    groups = clusters_of(results)
     if model.endog is None or model.exog is None:
         raise GofError("The fit has lost its data (remove_data()). Fit the model again.")
     if hasattr(results, "constraints") or not np.isfinite(results.params).all():
         raise GofError("The fit is constrained, or did not converge. Fit it again with .fit().")
-    design, response = np.array(model.exog, dtype=float), np.array(model.endog, dtype=float)
-    offset = np.zeros(len(design))
-    for name in ("offset", "exposure"):  # statsmodels keeps the logarithm of an exposure
-        offset += np.asarray(0 if getattr(model, name, None) is None else getattr(model, name))
-    family, name, outcome = _family(model), _response_name(model), _outcome(model, design)
-    single = np.ndim(model.data.orig_endog) == 1 or model.data.orig_endog.shape[1] == 1
+
+    # Copies, as the model's arrays may be views of the user's data.
+    design = np.array(model.exog, dtype=float)
+    values = np.array(model.endog, dtype=float)
+    family = _family(model)
+    name = _response_name(model)
+    outcome = _outcome(model, design)
+    # MNLogit holds codes in place of the data's values.
+    holds_the_data = has_one_response_column(model) and outcome.categories is None
     variables = read_variables(
         model,
         design,
-        {name: response} if single and outcome.categories is None else {},
-        (model.data.orig_exog, model.data.orig_endog),
-        getattr(model.data, "missing_row_idx", ()),
+        recorded={name: values} if holds_the_data else {},
+        given=(model.data.orig_exog, model.data.orig_endog),
+        dropped=getattr(model.data, "missing_row_idx", ()),
     )
+
+    # For each observation of the snapshot, the model's row that it repeats.
     repeats, precision, sampling = _weights(model, weights)
     rows = np.repeat(np.arange(len(design)), repeats)
     if (repeats != 1).any():
         variables = variables.repeated(rows)
-    trials = np.asarray(model.n_trials, float) if np.ndim(getattr(model, "n_trials", 1)) else None
-    given = (precision * sampling * (1 if trials is None else trials))[rows]
-    response = outcome.response(response[rows])
+    response = outcome.response(values[rows])
     response.flags.writeable = False
-    kind = classify(
-        response,
-        family,
-        None if (given == 1).all() else np.repeat(given, outcome.rows),
-        None if trials is None else trials[rows],
-        weights,
-        dropped=False,
-    )
-    # The mean of a 0/1 response fixes its variance, so its weights cannot be inverse variances.
-    plain = weights == "auto" and kind.name not in ("binary", "trials") and not np.ptp(sampling)
-    if plain and np.ptp(precision[rows]):
+
+    trials = _trials(model)
+    total_weights = precision * sampling
+    if trials is not None:
+        total_weights = total_weights * trials
+        trials = trials[rows]
+    total_weights = total_weights[rows]
+    by_row = None if (total_weights == 1).all() else np.repeat(total_weights, outcome.rows)
+    kind = classify(response, family, by_row, trials, weights, dropped=False)
+    if weights == "auto" and _are_inverse_variances(kind, precision[rows], sampling):
         kind = kind.as_inverse_variances(precision[rows])
-    stacked, offset = outcome.design(variables.design), np.repeat(offset[rows], outcome.rows)
-    (clusters, labels), (basis, to_params) = Clusters.of(groups[rows]), orthogonal_basis(stacked)
+
+    stacked = outcome.design(variables.design)
+    offset = np.repeat(_offset(model)[rows], outcome.rows)
+    clusters, labels = Clusters.of(groups[rows])
+    basis, to_params = orthogonal_basis(stacked)
     full_rank = basis.shape[1] == stacked.shape[1]
+    params = np.ravel(results.params, order="F")  # MNLogit has a column for each category
     fit = Fit(
         response=response,
-        linear_predictor=stacked @ np.ravel(results.params, order="F").astype(float) + offset,
+        linear_predictor=stacked @ params.astype(float) + offset,
         offset=offset,
         basis=basis,
         to_params=to_params,
@@ -103,14 +111,48 @@ def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
         outcome=outcome,
         reported_covariance=np.asarray(results.cov_params()) if full_rank else None,
     )
-    if isinstance(model, GLM) and not np.isclose(results.scale, fit.scale) and not np.ptp(given):
-        fit = fit.relabelled(fitted_scale=float(results.scale / given[0]))
-    elif isinstance(model, GLM) and results.scale != 1 and kind.precision is not None:
-        fit = fit.relabelled(fitted_scale=float(results.scale))
-    converged = getattr(results, "mle_retvals", {}).get(
-        "converged", getattr(results, "converged", True)
-    )
-    return fit, bool(converged)
+    if isinstance(model, GLM):
+        fit = _with_glm_scale(fit, results.scale, total_weights)
+    return fit, _converged(results)
+
+
+def _are_inverse_variances(kind: ResponseKind, precision: Array, sampling: Array) -> bool:
+    """Whether unequal `var_weights`, or WLS's weights, can be taken at their word."""
+    # The mean of a 0/1 response fixes its variance, so its weights cannot be inverse variances.
+    if kind.name in ("binary", "trials"):
+        return False
+    return bool(np.ptp(sampling) == 0 and np.ptp(precision) != 0)
+
+
+def _with_glm_scale(fit: Fit, scale: float, weights: Array) -> Fit:
+    """The snapshot with a GLM's own scale, where that has the same meaning in both."""
+    if not np.isclose(scale, fit.scale) and np.ptp(weights) == 0:
+        # The snapshot drops a constant weight, which the GLM's scale has in it.
+        return fit.relabelled(fitted_scale=float(scale / weights[0]))
+    if scale != 1 and fit.kind.precision is not None:
+        return fit.relabelled(fitted_scale=float(scale))
+    return fit
+
+
+def _converged(results: Any) -> bool:
+    """Maximum likelihood says so in `mle_retvals`, and IRLS in `converged`. OLS has neither."""
+    reported = getattr(results, "mle_retvals", {})
+    return bool(reported.get("converged", getattr(results, "converged", True)))
+
+
+def _offset(model: Any) -> Array:
+    offset = np.zeros(len(model.exog))
+    for name in ("offset", "exposure"):  # statsmodels keeps the logarithm of an exposure
+        part = getattr(model, name, None)
+        if part is not None:
+            offset += np.asarray(part)
+    return offset
+
+
+def _trials(model: Any) -> Array | None:
+    """The totals of a GLM's two-column response. For any other, `n_trials` is a scalar."""
+    trials = getattr(model, "n_trials", 1)
+    return np.asarray(trials, float) if np.ndim(trials) else None
 
 
 def _family(model: Any) -> Any:
@@ -120,7 +162,9 @@ def _family(model: Any) -> Any:
         return families.Gaussian()
     if isinstance(model, Poisson):
         return families.Poisson()
-    return families.Binomial(families.links.Probit() if isinstance(model, Probit) else None)
+    if isinstance(model, Probit):
+        return families.Binomial(families.links.Probit())
+    return families.Binomial()  # Logit, and the indicators of MNLogit
 
 
 def _response_name(model: Any) -> str:
@@ -131,34 +175,45 @@ def _response_name(model: Any) -> str:
 
 
 def _outcome(model: Any, design: Array) -> Outcome:
-    if not isinstance(model, MNLogit) or model.J == 2:
+    if not isinstance(model, MNLogit) or model.J == 2:  # J is the number of categories
         return Outcome()
-    codes, count = np.asarray(model.endog, dtype=np.intp), int(model.J)
-    prefix = f"{_response_name(model)}["
-    labels = [str(model._ynames_map[at]) for at in range(count)]
-    labels = [
-        each[len(prefix) : -1] if each.startswith(prefix) else each.removesuffix(".0")
-        for each in labels
-    ]
+    codes = np.asarray(model.endog, dtype=np.intp)
+    n_categories = int(model.J)
+    labels = [_category_label(model, code) for code in range(n_categories)]
     # By size, and categories of one size by their covariates: neither depends on the coding.
-    sizes, marks = np.bincount(codes, minlength=count), np.bincount(codes, design.sum(1), count)
-    return Nominal(np.arange(float(count)), labels, tuple(np.lexsort((marks, sizes)).tolist()))
+    sizes = np.bincount(codes, minlength=n_categories)
+    covariate_sums = np.bincount(codes, weights=design.sum(axis=1), minlength=n_categories)
+    order = np.lexsort((covariate_sums, sizes))  # sorts by its last key first
+    return Nominal(np.arange(float(n_categories)), labels, tuple(order.tolist()))
+
+
+def _category_label(model: Any, code: int) -> str:
+    """MNLogit keeps only a name for each category, such as "y[mild]" or "2.0"."""
+    name = str(model._ynames_map[code])
+    prefix = f"{_response_name(model)}["
+    return name[len(prefix) : -1] if name.startswith(prefix) else name.removesuffix(".0")
 
 
 def _weights(model: Any, meaning: str) -> tuple[Array, Array, Array]:
     """How often each row is repeated, its inverse variance, and its sampling weight."""
     ones = np.ones(len(model.endog))
-    frequency, precision = ones, ones
+    frequency = ones
+    precision = ones
     if isinstance(model, GLM):  # whose `weights` are those of its last iteration
-        frequency, precision = model.freq_weights * ones, model.var_weights * ones
+        frequency = np.asarray(model.freq_weights * ones)
+        precision = np.asarray(model.var_weights * ones)
     elif isinstance(model, WLS):
-        precision = model.weights * ones
-    frequency, precision = np.asarray(frequency), np.asarray(precision)
-    if meaning != "auto" or (frequency != frequency.round()).any():
-        return (frequency * precision != 0).astype(np.intp), precision, frequency
+        precision = np.asarray(model.weights * ones)
+
+    # A row of weight 0 plays no part in the fit, and is repeated 0 times.
+    counts_rows = meaning == "auto" and (frequency == frequency.round()).all()
+    if not counts_rows:
+        repeats = np.where(frequency * precision == 0, 0, 1)
+        return repeats, precision, frequency
     if frequency.sum() > max(MAX_REPEATED_ROWS, len(ones)):
         raise GofError(
             f"freq_weights are repeated rows, and {frequency.sum():,.0f} of those pass the limit "
             f'of {MAX_REPEATED_ROWS:,}. If they are sampling weights, pass weights="sampling".'
         )
-    return frequency.astype(np.intp) * (precision != 0), precision, ones
+    repeats = np.where(precision == 0, 0, frequency.astype(np.intp))
+    return repeats, precision, ones

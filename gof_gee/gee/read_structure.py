@@ -38,10 +38,11 @@ def known_structure(
         return structures.Autoregressive(clusters, None if cov_struct.grid else distances)
     if kind in (sm.Unstructured, sm.Stationary):
         by_position = times is None or getattr(cov_struct, "grid", False)
-        lags = clusters.position if by_position else np.asarray(times)[:, 0].astype(np.intp)
-        if kind is sm.Unstructured:
-            return structures.Unstructured(clusters, np.unique(lags, return_inverse=True)[1])
-        return structures.Stationary(clusters, lags, cov_struct.max_lag, cov_struct.grid)
+        whole_times = clusters.position if by_position else np.asarray(times)[:, 0].astype(np.intp)
+        if kind is sm.Stationary:
+            return structures.Stationary(clusters, whole_times, cov_struct.max_lag, cov_struct.grid)
+        _, ranks = np.unique(whole_times, return_inverse=True)  # see `used_times`
+        return structures.Unstructured(clusters, ranks)
     if kind is sm.OrdinalIndependence:
         return structures.OrdinalIndependence(clusters, thresholds)
     if kind is sm.GlobalOddsRatio and cov_struct.endog_type == "ordinal":
@@ -57,30 +58,36 @@ def structure_of(
     model: Any, clusters: Clusters, times: Array | None, thresholds: int
 ) -> Structure | None:
     """The batched form of a model's own structure, with the quirks of statsmodels' estimates."""
-    cov_struct, distances = model.cov_struct, None
-    # Stationary takes the made-up times for a column of the data, though they are in cluster order.
-    lags = model.time if times is None and not getattr(cov_struct, "grid", True) else times
+    cov_struct = model.cov_struct
+    distances = None
     if type(cov_struct) is sm.Autoregressive and not cov_struct.grid:
         distances = _distances(cov_struct, clusters, times)
-    structure = known_structure(cov_struct, clusters, lags, thresholds, distances)
-    weighs = isinstance(structure, structures.Exchangeable | structures.Unstructured)
-    if weighs and model.weights is not None:
+    if times is None and not getattr(cov_struct, "grid", True):
+        # Stationary takes the made-up times for a column of the data, though they are in cluster
+        # order.
+        times = model.time
+    structure = known_structure(cov_struct, clusters, times, thresholds, distances)
+
+    if model.weights is None:
+        return structure
+    if isinstance(structure, structures.Exchangeable | structures.Unstructured):
         # statsmodels gives cluster i the weight of row i when it estimates these.
-        own = np.asarray(model.weights, dtype=float)[: clusters.count]
-        structure = replace(structure, cluster_weights=own)  # type: ignore[type-var, call-arg]
+        cluster_weights = np.asarray(model.weights, dtype=float)[: clusters.count]
+        return replace(structure, cluster_weights=cluster_weights)
     return structure
 
 
 def _distances(cov_struct: Any, clusters: Clusters, times: Array | None) -> Array | None:
     """Between the times of each pair of a cluster's rows. None for the user's own function."""
-    pairs = int((clusters.sizes * (clusters.sizes - 1)).sum()) // 2
-    if np.shape(cov_struct.designx) == (pairs,):
+    n_pairs = int((clusters.sizes * (clusters.sizes - 1)).sum()) // 2
+    if np.shape(cov_struct.designx) == (n_pairs,):  # where statsmodels keeps them after a fit
         return cov_struct.designx
-    if getattr(cov_struct.dist_func, "__module__", "") != sm.__name__ or pairs > MAX_DENSE_ENTRIES:
+    is_default_distance = getattr(cov_struct.dist_func, "__module__", "") == sm.__name__
+    if not is_default_distance or n_pairs > MAX_DENSE_ENTRIES:
         return None
     later, earlier = clusters.pairs()
     when = clusters.position[:, None] if times is None else times.astype(float)
-    return np.abs(when[later] - when[earlier]).sum(axis=1)
+    return np.abs(when[later] - when[earlier]).sum(axis=1)  # over the columns of the time
 
 
 def used_times(model: Any) -> Array:
@@ -95,10 +102,14 @@ def was_held_fixed(results: Any, fit: Fit) -> bool:
         return False
     if isinstance(fit.structure, structures.Fixed) or not np.array_equal(history[0], history[-1]):
         return False
-    response, mean, residual = (a[:, None] for a in (fit.response, fit.mean, fit.residual / fit.sd))
+
+    # It never moved. Either it was held, or it started at the value that the data give.
+    response = fit.response[:, None]
+    mean = fit.mean[:, None]
+    residual = (fit.residual / fit.sd)[:, None]
     with np.errstate(all="ignore"):
         estimate = fit.structure.estimate(fit.dependence, response, mean, residual, fit.ddof or 0)
-    return bool(results.converged) and not np.allclose(estimate, fit.dependence, 0, 1e-4)
+    return bool(results.converged) and not np.allclose(estimate, fit.dependence, rtol=0, atol=1e-4)
 
 
 def read_structure(results: Any, fit: Fit) -> tuple[Structure, Array]:
@@ -107,36 +118,54 @@ def read_structure(results: Any, fit: Fit) -> tuple[Structure, Array]:
     The parameters come from the fit's history: the `cov_struct` object itself describes whichever
     fit used it last.
     """
-    model, cov_struct = results.model, results.model.cov_struct
-    structure, clusters, mean = fit.structure, fit.clusters, fit.mean
+    model = results.model
+    cov_struct = model.cov_struct
     history = results.fit_history.get("dep_params")
-    own = cov_struct.model is model
-    if not history and not own:
+    describes_this_model = cov_struct.model is model
+    if not history and not describes_this_model:
         raise _shared(cov_struct)
     params = history[-1] if history else cov_struct.dep_params
+
+    structure = fit.structure
+    mean = fit.mean
     if not isinstance(structure, Unread):
         if isinstance(structure, structures.Unstructured) and params is not None:
-            params = np.asarray(params)[np.ix_(used_times(model), used_times(model))]
-        dependence = np.zeros(1) if params is None else np.array([params], dtype=float)
-        if not np.isfinite(dependence).all() and type(cov_struct) is not sm.Unstructured:
-            raise GofError(
-                "The fit's dependence parameter is not finite. Fit again with Independence."
-            )
+            used = used_times(model)
+            params = np.asarray(params)[np.ix_(used, used)]
+        dependence = _as_batch(cov_struct, params)
         # statsmodels repairs some matrices that are not positive definite, and says so here.
         repaired = any(cov_struct.cov_adjust)
         if not repaired or structure.correlation(dependence, mean[:, None]).positive_definite:
             return structure, dependence
-    if not own:
+
+    # The structure is unknown or was repaired, so only statsmodels can give its matrices.
+    if not describes_this_model:
         raise _shared(cov_struct)
-    matrices = _ask_statsmodels(model, params, clusters, mean, fit.outcome)
-    free = 0 if params is None else len(params) if isinstance(params, dict) else np.size(params)
-    fixed = structures.Fixed(clusters, matrices, free)
-    if isinstance(cov_struct, sm.CategoricalCovStruct):
-        fixed = _FixedMultinomial(clusters, matrices, free)
-    return fixed, np.zeros(1)
+    matrices = _ask_statsmodels(model, params, fit.clusters, mean, fit.outcome)
+    is_multinomial = isinstance(cov_struct, sm.CategoricalCovStruct)
+    fixed = _FixedMultinomial if is_multinomial else structures.Fixed
+    return fixed(fit.clusters, matrices, _count_of(params)), np.zeros(1)
+
+
+def _as_batch(cov_struct: Any, params: Any) -> Array:
+    """statsmodels' `dep_params` as a batch of one. Independence has None."""
+    dependence = np.zeros(1) if params is None else np.array([params], dtype=float)
+    # Unstructured may hold 0 / 0 for two times that no cluster shares, and that is never used.
+    if not np.isfinite(dependence).all() and type(cov_struct) is not sm.Unstructured:
+        raise GofError("The fit's dependence parameter is not finite. Fit again with Independence.")
+    return dependence
+
+
+def _count_of(params: Any) -> int:
+    """How many numbers `dep_params` holds. Equivalence keeps them in a dictionary."""
+    if params is None:
+        return 0
+    return len(params) if isinstance(params, dict) else np.size(params)
 
 
 class _FixedMultinomial(structures.Fixed):
+    """Fixed matrices that hold the true covariance of each observation's indicators."""
+
     multinomial = True
 
 
@@ -152,24 +181,30 @@ def _ask_statsmodels(
     model: Any, params: Any, clusters: Clusters, mean: Array, outcome: Outcome
 ) -> Blocks:
     """The general path: have a copy of the structure solve each cluster, repairs and all."""
+    # Solving writes to the structure, hence the copy. The memo keeps the model from being copied.
     asked = copy.deepcopy(model.cov_struct, {id(model): model})
     asked.dep_params = copy.deepcopy(params)
     sd = np.sqrt(model.family.variance(mean))
 
     def precision(rows: Array) -> Array:
-        cluster, unit = int(clusters.codes[rows[0]]), np.diag(sd[rows])
-        solved = asked.covariance_matrix_solve(mean[rows], cluster, sd[rows], (unit,))
+        """One cluster's ``R^-1 = S V^-1 S``, where S has its standard deviations."""
+        cluster = int(clusters.codes[rows[0]])
+        sd_matrix = np.diag(sd[rows])
+        solved = asked.covariance_matrix_solve(mean[rows], cluster, sd[rows], (sd_matrix,))
         if solved is None:
             raise GofError("The working covariance is singular. Fit again with Independence.")
-        return sd[rows, None] * np.reshape(solved[0], unit.shape)
+        return sd[rows, None] * np.reshape(solved[0], sd_matrix.shape)
+
+    def build(rows_by_cluster: Array) -> Array:
+        precisions = np.array([precision(rows) for rows in rows_by_cluster])
+        return inverse(precisions)[:, None]  # a batch of one
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the fit has already given them
-        blocks = Blocks(
-            clusters, lambda group: inverse(np.array([precision(rows) for rows in group]))[:, None]
-        )
+        blocks = Blocks(clusters, build)
     if outcome.is_scalar:
         # A structure that returns covariances has the scale in them. It cancels from the fit.
-        level = sum(np.einsum("csii->", stack) for stack in blocks.matrices) / len(mean)
-        blocks.matrices = [stack / level for stack in blocks.matrices]
+        trace = sum(np.einsum("cbii->", stack) for stack in blocks.matrices)
+        mean_diagonal = trace / len(mean)
+        blocks.matrices = [stack / mean_diagonal for stack in blocks.matrices]
     return blocks

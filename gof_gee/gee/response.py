@@ -12,6 +12,16 @@ from gof_gee._errors import GofError, check_option, counted
 from gof_gee._kinds import WEIGHTS, ResponseName
 from gof_gee.gee.variance import VarianceLaw
 
+_READ_AS_TRIALS = (
+    "The weights are read as numbers of trials, as each proportion is a whole number "
+    'of successes out of them. If they are sampling weights, pass weights="sampling".'
+)
+_TRIALS_IGNORED = (
+    "statsmodels' GEE ignores the trials of a two-column response, so this fit counts "
+    "1 out of 2 as much as 50 out of 100. To keep them, fit the proportion with "
+    'weights=: smf.gee("I(successes / trials) ~ ...", ..., weights=data["trials"]).'
+)
+
 
 @dataclass(frozen=True, eq=False)
 class ResponseKind:
@@ -33,22 +43,26 @@ class ResponseKind:
     @property
     def precision(self) -> Array | None:
         """What divides each row's variance: its trials, or its inverse-variance weight."""
-        return self.inverse_variances if self.trials is None else np.maximum(self.trials, 1)
+        if self.trials is None:
+            return self.inverse_variances
+        return np.maximum(self.trials, 1)  # a row of no trials must not divide by 0
 
     def as_inverse_variances(self, weights: Array) -> ResponseKind:
         note = (
             "The weights are read as inverse variances. If they are sampling or treatment "
             'weights, pass weights="sampling".'
         )
-        changes: dict[str, Any] = {"weights": weights, "sampling": None, "notes": (note,)}
-        return replace(self, inverse_variances=weights, **changes)
+        return replace(
+            self, inverse_variances=weights, weights=weights, sampling=None, notes=(note,)
+        )
 
     def with_dropout(self, weights: Array | None) -> ResponseKind:
         """The same, with inverse probabilities of being observed. These have a unit: a subject."""
         if weights is None:
             return self
-        own = (1.0 if each is None else each for each in (self.weights, self.sampling))
-        return replace(self, weights=weights * next(own), sampling=weights * next(own))
+        own_weights = 1.0 if self.weights is None else self.weights
+        own_sampling = 1.0 if self.sampling is None else self.sampling
+        return replace(self, weights=weights * own_weights, sampling=weights * own_sampling)
 
 
 def classify(
@@ -65,54 +79,64 @@ def classify(
     `trials` are those of a two-column response. Unless they were `dropped`, `weights` include them.
     """
     check_option("weights", meaning, WEIGHTS)
-    law, notes, cautions = VarianceLaw.of(family), [], []
+    law = VarianceLaw.of(family)
     require_in_range(response, law)
-    if weights is not None and not (
-        np.isfinite(weights).all() and weights.min() >= 0 < weights.max()
-    ):
-        raise GofError("The weights must be finite and not negative. Correct them and fit again.")
+    if weights is not None:
+        _require_valid_weights(weights)
     binary = bool(((response == 0) | (response == 1)).all())
-    if trials is not None and (trials == 1).all():
+
+    # First, whether the response is out of a number of trials.
+    notes = []
+    if trials is not None and (trials == 1).all():  # a 0/1 response, written as two columns
         trials = None
+    may_be_trials = meaning == "auto" and trials is None and not binary
     if meaning == "trials":
         if weights is None or law.form != "binomial":
             raise GofError('weights="trials" needs a Binomial fit with weights=. Leave it out.')
         trials = weights
-    elif (
-        meaning == "auto" and trials is None and not binary and _are_trials(response, weights, law)
-    ):
+    elif may_be_trials and _are_trials(response, weights, law):
         trials = weights
-        notes.append(
-            "The weights are read as numbers of trials, as each proportion is a whole number "
-            'of successes out of them. If they are sampling weights, pass weights="sampling".'
-        )
+        notes.append(_READ_AS_TRIALS)
+
+    # Then, what the weights hold beyond those trials.
+    cautions = []
     sampling = weights
     if trials is not None:
         given = np.ones(len(trials)) if weights is None else weights
-        if _is_constant(given, trials) and (meaning != "sampling" or _is_constant(trials)):
-            sampling, weights = None, trials
+        said_to_be_sampling = meaning == "sampling" and not _is_constant(trials)
+        if _is_constant(given, per=trials) and not said_to_be_sampling:
+            weights = trials
+            sampling = None
         elif not dropped:
-            return ResponseKind(
-                "trials", law, given / (own := given / trials).mean(), own / own.mean(), trials
-            )
+            # The weights are the trials times sampling weights, and only those get mean 1.
+            sampling = given / trials
+            unit = sampling.mean()
+            return ResponseKind("trials", law, given / unit, sampling / unit, trials)
         else:
-            cautions.append(
-                "statsmodels' GEE ignores the trials of a two-column response, so this fit counts "
-                "1 out of 2 as much as 50 out of 100. To keep them, fit the proportion with "
-                'weights=: smf.gee("I(successes / trials) ~ ...", ..., weights=data["trials"]).'
-            )
+            cautions.append(_TRIALS_IGNORED)
     if sampling is not None:
-        weights = sampling = None if _is_constant(sampling) else sampling / sampling.mean()
-    name: ResponseName
-    if trials is not None:
-        name = "trials"
-    elif binary:
-        name = "binary"
-    elif law.form == "binomial":
-        name = "proportion"
-    else:
-        name = "count" if (response == np.round(np.abs(response))).all() else "continuous"
+        # Equal weights cancel from the estimating equations.
+        sampling = None if _is_constant(sampling) else sampling / sampling.mean()
+        weights = sampling
+
+    name = _name(response, law, trials, binary=binary)
     return ResponseKind(name, law, weights, sampling, trials, tuple(notes), tuple(cautions))
+
+
+def _name(response: Array, law: VarianceLaw, trials: Array | None, *, binary: bool) -> ResponseName:
+    if trials is not None:
+        return "trials"
+    if binary:
+        return "binary"
+    if law.form == "binomial":
+        return "proportion"
+    is_count = response == np.round(np.abs(response))  # whole, and not negative
+    return "count" if is_count.all() else "continuous"
+
+
+def _require_valid_weights(weights: Array) -> None:
+    if not np.isfinite(weights).all() or weights.min() < 0 or weights.max() == 0:
+        raise GofError("The weights must be finite and not negative. Correct them and fit again.")
 
 
 def require_in_range(response: Array, law: VarianceLaw) -> None:
@@ -130,16 +154,16 @@ def require_in_range(response: Array, law: VarianceLaw) -> None:
 def _is_constant(values: Array, per: Array | float = 1.0) -> bool:
     """Whether `values` are one multiple of `per`."""
     multiple = values.sum() / np.broadcast_to(per, values.shape).sum()
-    return bool(np.allclose(values, multiple * per, 1e-12, 0))
+    return bool(np.allclose(values, multiple * per, rtol=1e-12, atol=0))
 
 
 def _are_trials(share: Array, weights: Array | None, law: VarianceLaw) -> bool:
     """Whole numbers that turn the shares, rounded to two decimals at worst, into whole numbers."""
-    if (
-        weights is None
-        or law.form != "binomial"
-        or not np.allclose(weights, np.round(weights), 1e-9, 0)
-    ):
+    if weights is None or law.form != "binomial":
+        return False
+    if not np.allclose(weights, np.round(weights), rtol=1e-9, atol=0):
         return False
     successes = share * weights
-    return bool((np.abs(successes - np.round(successes)) <= np.minimum(weights / 199, 0.25)).all())
+    # Rounding moves a share by up to 1/200. Without the cap, any share would pass for 100 trials.
+    allowed = np.minimum(weights / 199, 0.25)
+    return bool((np.abs(successes - np.round(successes)) <= allowed).all())

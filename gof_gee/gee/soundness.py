@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,10 +17,14 @@ RARE_CATEGORY = 10  # observations; so is any category below 1%
 
 
 def distance_from_solution(fit: Fit) -> float:
-    """How far one more scoring step would move the parameters, in standard errors."""
-    score = fit.score
-    step = fit.inverse_information @ score
-    return float(np.sqrt(abs(step @ fit.model_based_information(fit.pearson_scale) @ step)))
+    """How far one more scoring step would move the parameters, in standard errors.
+
+    For the step ``d = B^-1 U`` and the coefficients' model-based covariance C: ``sqrt(d' C^-1 d)``.
+    """
+    step = fit.inverse_information @ fit.score
+    squared = step @ fit.model_based_information(fit.pearson_scale) @ step
+    # It can be negative where the working correlation is not positive definite.
+    return float(np.sqrt(abs(squared)))
 
 
 def is_solved(fit: Fit, *, converged: bool) -> bool:
@@ -33,8 +38,10 @@ def _on_boundary(fit: Fit) -> Array:
     law = fit.kind.law
     if law.form == "binomial":
         return np.minimum(fit.mean, 1 - fit.mean) < 1e-5
-    bounded = law.form != "own" and not law.is_power(0) and fit.response.min() <= 0
-    return bounded & (fit.mean < 1e-5 * fit.response.mean())
+    # Only responses of 0 can draw a mean all the way to 0.
+    if law.forbids_negative_means and fit.response.min() <= 0:
+        return fit.mean < 1e-5 * fit.response.mean()
+    return np.zeros(len(fit.mean), dtype=bool)
 
 
 def is_separated(fit: Fit) -> bool:
@@ -43,12 +50,14 @@ def is_separated(fit: Fit) -> bool:
     if not boundary.any():
         return False
     inside = fit.basis[~boundary]
-    return inverse_root(inside.T @ inside, 1e-9).shape[1] < fit.rank
+    rank_inside = inverse_root(inside.T @ inside, 1e-9).shape[1]
+    return rank_inside < fit.rank
 
 
 def require_usable(fit: Fit) -> None:
     """Refuse means and variances from which no statistic can be computed."""
-    if not (np.isfinite(fit.mean).all() and np.isfinite(fit.sd).all() and (fit.sd > 0).all()):
+    finite = np.isfinite(fit.mean).all() and np.isfinite(fit.sd).all()
+    if not finite or not (fit.sd > 0).all():
         raise GofError(
             "The fit has means or variances that are not finite and positive, so it diverged. "
             "Simplify the model, rescale its covariates or give start_params, and fit again."
@@ -69,30 +78,11 @@ def vetted(fit: Fit, *, converged: bool) -> Fit:
 
 
 def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
+    """What makes the tests of this fit unreliable."""
     cautions = []
-    if is_separated(fit):
-        cautions.append(
-            "The fit shows separation: some fitted values are at the boundary, and a coefficient "
-            "is effectively infinite. The tests are unreliable. Merge or drop the levels concerned."
-        )
-    elif not is_solved(fit, converged=converged):
-        distance = distance_from_solution(fit)
-        cautions.append(
-            "The parameters do not solve the estimating equations (they are "
-            f"{distance:.2g} standard errors from a solution): the fit did not converge. The tests "
-            "are unreliable. Fit again with a larger maxiter or a simpler working structure."
-        )
-    elif not converged and (edge := int(_on_boundary(fit).sum())):
-        cautions.append(
-            f"The fit did not converge: it is stuck with {counted(edge, 'fitted value')} at the "
-            "edge of the response's range. The tests are unreliable. Use a link that keeps the "
-            "means in range or, for a risk difference or ratio, the Gaussian or Poisson family."
-        )
-    elif not converged:
-        cautions.append(
-            "statsmodels reports that the fit did not converge, although its parameters all but "
-            "solve the estimating equations. Rescale large variables, or raise maxiter or ctol."
-        )
+    about_solution = _caution_about_solution(fit, converged=converged)
+    if about_solution is not None:
+        cautions.append(about_solution)
     if not fit.working.correlation.positive_definite:
         cautions.append(
             "The fit's working correlation is not positive definite for every cluster, so the "
@@ -101,65 +91,122 @@ def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
     return tuple(cautions)
 
 
+def _caution_about_solution(fit: Fit, *, converged: bool) -> str | None:
+    """Only the gravest, since separation can bring the others with it."""
+    if is_separated(fit):
+        return (
+            "The fit shows separation: some fitted values are at the boundary, and a coefficient "
+            "is effectively infinite. The tests are unreliable. Merge or drop the levels concerned."
+        )
+    if not is_solved(fit, converged=converged):
+        distance = distance_from_solution(fit)
+        return (
+            "The parameters do not solve the estimating equations (they are "
+            f"{distance:.2g} standard errors from a solution): the fit did not converge. The tests "
+            "are unreliable. Fit again with a larger maxiter or a simpler working structure."
+        )
+    if converged:
+        return None
+    stuck = int(_on_boundary(fit).sum())
+    if stuck:
+        return (
+            f"The fit did not converge: it is stuck with {counted(stuck, 'fitted value')} at the "
+            "edge of the response's range. The tests are unreliable. Use a link that keeps the "
+            "means in range or, for a risk difference or ratio, the Gaussian or Poisson family."
+        )
+    return (
+        "statsmodels reports that the fit did not converge, although its parameters all but "
+        "solve the estimating equations. Rescale large variables, or raise maxiter or ctol."
+    )
+
+
 def lacks_intercept(fit: Fit) -> bool:
     """Whether no combination of the columns is constant. A constraint may have meant that."""
     if fit.outcome.supplies_intercept or fit.fixed_params is not None:
         return False
     ones = np.ones(len(fit.basis))
-    return bool(np.abs(fit.basis @ (ones @ fit.basis) / len(ones) - 1).max() > 1e-6)
+    projected = fit.basis @ (ones @ fit.basis) / len(ones)  # as X'X = n I
+    return bool(np.abs(projected - 1).max() > 1e-6)
 
 
 def modelled_level(fit: Fit) -> str | None:
     """Of a boolean or text response, of which a formula makes a column for each level."""
-    named = re.fullmatch(r"(.+?)\[(.+)\]", fit.response_name)
-    if named is None or fit.variables.formula is None or fit.variables.has(fit.response_name):
+    # The formula engine names the column "response[level]".
+    match = re.fullmatch(r"(.+?)\[(.+)\]", fit.response_name)
+    if match is None or fit.variables.formula is None:
         return None
-    return f"{named[1]} = {named[2]}" if fit.has_events else None
-
-
-def _untested(fit: Fit) -> list[str]:
-    try:
-        return untested_factors(fit.variables)
-    except GofError:  # a changed frame matters only once a test asks for a variable
-        return []
+    if fit.variables.has(fit.response_name):  # the brackets are part of a variable's own name
+        return None
+    response, level = match.groups()
+    return f"{response} = {level}" if fit.has_events else None
 
 
 def notes_about(fit: Fit) -> tuple[str, ...]:
-    notes = []
+    """What limits the tests of this fit, without making them unreliable."""
+    return (
+        *_notes_on_weights(fit),
+        *_notes_on_untested_factors(fit),
+        *_notes_on_range(fit),
+        *_notes_on_rare_outcomes(fit),
+    )
+
+
+def _notes_on_weights(fit: Fit) -> Iterator[str]:
     if fit.estimated_weights is not None:
-        notes.append("The tests allow for the estimation of the dropout weights.")
+        yield "The tests allow for the estimation of the dropout weights."
     elif fit.is_sampled:
-        notes.append("The weights are treated as known. If they were estimated, that is ignored.")
-    if fit.variables.formula is not None and (untested := _untested(fit)):
-        notes.append(
+        yield "The weights are treated as known. If they were estimated, that is ignored."
+
+
+def _notes_on_untested_factors(fit: Fit) -> Iterator[str]:
+    if fit.variables.formula is None:
+        return
+    try:
+        untested = untested_factors(fit.variables)
+    except GofError:  # a changed frame matters only once a test asks for a variable
+        return
+    if untested:
+        yield (
             f"Not searched for curvature or products, as its variables are not in the data frame: "
             f"{a_few(untested)}. Make them columns of the frame."
         )
-    if fit.is_binary and (outside := int(((fit.mean < 0) | (fit.mean > 1)).sum())):
-        notes.append(
+
+
+def _notes_on_range(fit: Fit) -> Iterator[str]:
+    """On fitted means that the response cannot have."""
+    law = fit.kind.law
+    if not fit.is_binary and not law.forbids_negative_means:
+        return
+    # A 0/1 response has a risk for its mean, whatever the family.
+    highest = 1 if fit.is_binary or law.form == "binomial" else np.inf
+    outside = int(((fit.mean < 0) | (fit.mean > highest)).sum())
+    if not outside:
+        return
+    if fit.is_binary:
+        yield (
             "The response is 0/1, but the fitted risk lies outside 0 to 1 in "
             f"{counted(outside, 'row')} (risks run from {fit.mean.min():.3g} to "
             f"{fit.mean.max():.3g}), where the model cannot be right."
         )
-    law = fit.kind.law
-    highest = 1 if law.form == "binomial" else np.inf
-    positive = law.form != "own" and not law.is_power(0) and not fit.is_binary
-    if positive and (outside := int(((fit.mean < 0) | (fit.mean > highest)).sum())):
-        notes.append(
+    else:
+        yield (
             f"The fitted mean lies outside the {law.name} range in {counted(outside, 'row')} "
             f"(means run from {fit.mean.min():.3g} to {fit.mean.max():.3g}), where the model "
             "cannot be right. Use a link that keeps it inside, such as the log or logit."
         )
-    rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
-    if fit.has_events and rarer < FEW_EVENTS:
-        notes.append(
-            f"The rarer outcome occurs only {counted(rarer, 'time')}, so the tests have little "
-            "power and a single test's p-value is rough. Rely on the overall one."
-        )
+
+
+def _notes_on_rare_outcomes(fit: Fit) -> Iterator[str]:
+    if fit.has_events:
+        rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
+        if rarer < FEW_EVENTS:
+            yield (
+                f"The rarer outcome occurs only {counted(rarer, 'time')}, so the tests have little "
+                "power and a single test's p-value is rough. Rely on the overall one."
+            )
     for category, count in fit.outcome.category_counts(fit.response).items():
         if count < max(RARE_CATEGORY, 0.01 * fit.n_observations):
-            notes.append(
+            yield (
                 f"Category {category} is very rare ({counted(count, 'observation')}), so the "
                 "tests say little about it. Consider merging it with a neighbour."
             )
-    return tuple(notes)
