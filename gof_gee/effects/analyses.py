@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -57,15 +58,18 @@ class Estimates:
             t = (estimate - fitted estimate) / sqrt(sum_i (u_i - v_i)^2)
 
         It is referred to a t distribution on the smaller of the two df. This is Hausman's test
-        with a cluster-robust variance, which needs neither estimate to be efficient.
+        with a cluster-robust variance, which needs neither estimate to be efficient. The
+        contributions are those of `standardize.py`. Under model-based errors they are the plain
+        sandwich's. The result is NaN for an analysis that has no such test.
 
         References
         ----------
-        Hausman (1978), Econometrica 46, 1251-1271.
+        Hausman (1978). *Econometrica* 46, 1251-1271.
         """
         if not self.has_shift_test:
             return np.full(len(self.estimate), np.nan)
         shift = self.estimate - fitted.estimate
+        # Clusters by contrasts. Both estimates come from the same clusters, so they covary.
         contributions = self.spread.contributions - fitted.spread.contributions
         se = np.sqrt((contributions**2).sum(axis=0))
         df = np.minimum(self.spread.df, fitted.spread.df)
@@ -85,25 +89,25 @@ def analyses(
 ) -> tuple[dict[AnalysisKind, Estimates], Flexible]:
     """Those that apply and can be fitted, the user's own first."""
     require_estimable(fit, comparison)
-    own = own_columns(fit)
+    users_columns = own_columns(fit)
     everyone = population(fit)
     found: dict[AnalysisKind, Estimates] = {}
 
     def add(
         kind: AnalysisKind,
         model: Fit,
-        columns: Columns = own,
+        columns: Columns = users_columns,
         weight: Array = everyone,
         left_out: str | None = None,
     ) -> None:
         try:
-            each = contrasts(fit, comparison, model, columns, weight)
+            contrast = contrasts(fit, comparison, model, columns, weight)
         except OutOfRangeError:
             if kind == "as fitted":
                 raise
             return  # another model has no ratio at these values, and is left out
-        spread = uncertainty(model, each.gradient, errors, deletions=kind == "as fitted")
-        found[kind] = Estimates(kind, each.estimate, each.gradient, spread, left_out)
+        spread = uncertainty(model, contrast.gradient, errors, deletions=kind == "as fitted")
+        found[kind] = Estimates(kind, contrast.estimate, contrast.gradient, spread, left_out)
 
     add("as fitted", fit)
 
@@ -118,22 +122,27 @@ def analyses(
     if fit.n_clusters > 2:
         cluster = _most_influential(found["as fitted"].spread)
         kept = fit.observations.codes != cluster
-        if (rest := _without(fit, kept)) is not None:
+        rest = _without(fit, kept)
+        if rest is not None:
             add("without", rest, weight=everyone * kept, left_out=f"{fit.cluster_labels[cluster]}")
 
-    if (weighted := _weighted_for_dropout(start)) is not None:
+    weighted = _weighted_for_dropout(start)
+    if weighted is not None:
         add("weighted for dropout", weighted)
     return found, flexible
 
 
 def _most_influential(spread: Uncertainty) -> int:
+    """The cluster whose deletion would move some contrast by the most standard errors."""
     assert spread.deletions is not None
-    moves = np.abs(spread.deletions) / np.where(spread.se > 0, spread.se, np.inf)
+    se = np.where(spread.se > 0, spread.se, np.inf)  # a contrast with no error counts for nothing
+    moves = np.abs(spread.deletions) / se  # clusters by contrasts
     return int(moves.max(axis=1).argmax())
 
 
 def _without(fit: Fit, kept: Array) -> Fit | None:
     """Refitted with a weight of 0 for the other rows. The working correlation is held."""
+    # The rows stay, so that the clusters and the basis are still those of the user's fit.
     weights = fit.weigh(fit.stack(kept).astype(float))
     rest = replace(fit, kind=replace(fit.kind, weights=weights), update_dependence=False)
     solved = usable_solution(rest)
@@ -144,26 +153,47 @@ def _without(fit: Fit, kept: Array) -> Fit | None:
 
 
 def _weighted_for_dropout(fit: Fit) -> Fit | None:
-    """With one logistic model for staying: each visit's intercept, the last response and, if
-    enough subjects left, the model's covariates."""
+    """Refitted with each row weighted by 1 over its probability of being seen, up to a cap.
+
+    That probability is the product, over the earlier visits, of those of staying. They come from
+    one logistic model: each visit's intercept, the last response and, if enough subjects left, the
+    model's covariates. None if there is no dropout to model, or the model fails.
+
+    References
+    ----------
+    Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+    106-121.
+    """
     occasions = fit.occasions
-    if fit.dropout is not None or occasions is None or not fit.outcome.ordered:
+    if fit.dropout is not None:  # it is weighted already
         return None
-    if not (occasions.line_up and occasions.variable.ordered) or ends_at_event(fit):
+    if not fit.outcome.ordered:  # a nominal response is no number to put in the model of staying
         return None
-    clusters, visits = occasions.in_order, occasions.variable
+    if occasions is None or not (occasions.line_up and occasions.variable.ordered):
+        return None
+    if ends_at_event(fit):  # the subjects leave by design
+        return None
+    clusters = occasions.in_order
+    visits = occasions.variable
     leavers = int(leaves_after(clusters, visits.codes).sum())
     if leavers < LEAVERS_PER_SLOPE:
         return None
-    risk, choices = at_risk(clusters, visits.codes), [fit.level[:, None]]
-    if leavers >= LEAVERS_PER_SLOPE * fit.variables.design.shape[1]:
-        choices.insert(0, np.column_stack([fit.level, fit.variables.design]))
-    for columns in choices:
-        with suppress(GofError):  # separation
-            design = pd.DataFrame(columns[risk]).rename(columns=str)
+
+    could_leave = at_risk(clusters, visits.codes)
+    for predictors in _predictors_of_staying(fit, leavers):
+        with suppress(GofError):  # separation, which fewer predictors may escape
+            design = pd.DataFrame(predictors[could_leave]).rename(columns=str)
             found = estimate_weights(clusters, visits, design, pooled=True, cap=EXTREME_WEIGHT)
             assert found.estimated is not None
+            # The weights are by observation, and the fit needs them by row.
             estimated = replace(found.estimated, gradient=fit.stack(found.estimated.gradient))
             kind = fit.kind.with_dropout(fit.stack(found.weights))
             return usable_solution(replace(fit, kind=kind, estimated_weights=estimated))
     return None
+
+
+def _predictors_of_staying(fit: Fit, leavers: int) -> Iterator[Array]:
+    """The sets to try, the richer first."""
+    if leavers >= LEAVERS_PER_SLOPE * fit.variables.design.shape[1]:
+        yield np.column_stack([fit.level, fit.variables.design])
+    yield fit.level[:, None]

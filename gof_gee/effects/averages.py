@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,25 +20,34 @@ from gof_gee.inference.projection import coefficient_covariance
 from gof_gee.inference.sandwich import uncertainty
 from gof_gee.variables.levels import Variable
 
-_MOST_LEVELS, _MOST_SHOWN = 30, 12
+_MOST_LEVELS = 30  # of a label that gets a row for each
+_MOST_SHOWN = 12  # contrasts
 _WINDOW = 0.25  # SDs on either side, over which a step is spread
 
 
 def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     """The mean change of the predictor per unit of a number, or from a label's reference level.
 
-    Both are on the scale of the first model's link. In a model of main effects that is the
-    coefficient. A nominal fit has a row for each category's log odds against the reference.
+    With eta the predictor on the scale of the first model's link, and w the sampling weights::
+
+        effect = sum_j w_j (eta(high_j, x_j) - eta(low_j, x_j)) / size_j / sum_j w_j
+
+    For a number, low and high lie on either side of the row's own value, and size is their
+    distance. For a label they are the reference and another level, and size is 1. In a model of
+    main effects this is the coefficient. The variance is ``g' Cov(b) g``, for the effect's gradient
+    g by the parameters b.
+
+    A nominal fit has a row for each category's log odds against the reference.
     """
+    prefixes = before.outcome.slope_prefixes()
     rows: dict[str, list[float]] = {}
     for name, variable in before.design.variables.items():
         try:
-            for label, ends in _changes(before, after, variable):
-                first, last = (_effect(fit, before, name, *ends) for fit in (before, after))
-                for prefix, one, other in zip(
-                    before.outcome.slope_prefixes(), first, last, strict=True
-                ):
-                    rows[prefix + label] = [*one, *other]
+            for label, low, high, size in _changes(before, after, variable):
+                old = _effect(before, before, name, low, high, size)
+                new = _effect(after, before, name, low, high, size)
+                for prefix, old_row, new_row in zip(prefixes, old, new, strict=True):
+                    rows[prefix + label] = [*old_row, *new_row]
         except GofError as reason:
             warn(f"The average effect of {name} is left out. {reason}")
     columns = ["before", "before_se", "after", "after_se"]
@@ -45,43 +55,49 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     return table.rename_axis("variable")
 
 
-def _changes(
-    before: Fit, after: Fit, variable: Variable
-) -> Iterator[tuple[str, tuple[Any, Any, Any]]]:
-    """Each row of the table: its label, the values before and after, and the change's size."""
+def _changes(before: Fit, after: Fit, variable: Variable) -> Iterator[tuple[str, Any, Any, Any]]:
+    """Each row of the table: its label, the two values that it compares, and the change's size."""
     if variable.kind == "label" and len(variable.distinct) <= _MOST_LEVELS:
-        base, *others = reference_first(before, variable)
-        for each in others:
-            yield f"{variable.name}[{variable.describe(each)}]", (base, each, 1.0)
+        reference, *others = reference_first(before, variable)
+        for level in others:
+            yield f"{variable.name}[{variable.describe(level)}]", reference, level, 1.0
     elif variable.kind == "number":
         low, high = _ends(before, after, variable)
-        yield variable.name, (low, high, high - low)
+        yield variable.name, low, high, high - low
 
 
 def _ends(before: Fit, after: Fit, variable: Variable) -> tuple[Array, Array]:
     """Values on either side of each row's: next to it where the models are smooth, else seen."""
-    values, grid, name = variable.values, variable.distinct, variable.name
-    lower, upper = np.maximum(variable.codes - 1, 0), np.minimum(variable.codes + 1, len(grid) - 1)
-    if any(fit.design.has_steps(name) for fit in (before, after)):
+    values = variable.values
+    seen = variable.distinct
+    # The places, among the values seen, of each row's two neighbours.
+    below = np.maximum(variable.codes - 1, 0)
+    above = np.minimum(variable.codes + 1, len(seen) - 1)
+    if any(fit.design.has_steps(variable.name) for fit in (before, after)):
+        # Between next neighbours a jump would show in very few rows, over a tiny distance.
         reach = _WINDOW * values.std()
-        lower = np.minimum(lower, np.searchsorted(grid, values - reach))
-        upper = np.maximum(upper, np.searchsorted(grid, values + reach) - 1)
-    elif len(grid) > 2:
-        step = 1e-4 * np.minimum(grid[upper] - grid[lower], np.abs(values) + (values == 0))
-        near = np.maximum(values - step, grid[0]), np.minimum(values + step, grid[-1])
-        with suppress(GofError):
+        below = np.minimum(below, np.searchsorted(seen, values - reach))
+        above = np.maximum(above, np.searchsorted(seen, values + reach) - 1)
+    elif len(seen) > 2:
+        # A numerical derivative. Its step is small beside the value too, which a log needs near 0.
+        magnitude = np.where(values == 0, 1.0, np.abs(values))
+        step = 1e-4 * np.minimum(seen[above] - seen[below], magnitude)
+        low = np.maximum(values - step, seen[0])
+        high = np.minimum(values + step, seen[-1])
+        with suppress(GofError):  # a model that is known only at the values seen, as a factor is
             for fit in (before, after):
-                fit.design.at(name, on_scale(fit, variable, near[0]))
-            return near
-    return grid[lower], grid[upper]
+                fit.design.at(variable.name, on_scale(fit, variable, low))
+            return low, high
+    return seen[below], seen[above]
 
 
 def on_scale(fit: Fit, variable: Variable, values: Any) -> Array:
     """Values of the first model's variable, for a model that may hold it as a factor."""
-    own, values = fit.design.variable(variable.name), np.atleast_1d(values)
+    own = fit.design.variable(variable.name)
+    values = np.atleast_1d(values)
     if own.kind == variable.kind:
         return values
-    table = np.empty(len(variable.distinct))
+    table = np.empty(len(variable.distinct))  # this model's value for each of the first's
     table[variable.codes] = own.values
     if not np.isin(values, variable.distinct).all():
         raise GofError(f"{variable.name!r} is a factor, and has no value between its levels.")
@@ -90,27 +106,59 @@ def on_scale(fit: Fit, variable: Variable, values: Any) -> Array:
 
 def _effect(fit: Fit, first: Fit, name: str, low: Any, high: Any, size: Any) -> Array:
     """A row for each of the variable's slopes: the effect and its standard error."""
-    link, own, columns = first.family.link, fit.family.link, own_columns(fit)
-    coefficients, sides = solver.coefficients(fit), []
-    for values in (low, high):
-        values = on_scale(fit, first.design.variable(name), values)
-        basis, offset = columns(fit.design.at(name, values))
-        predictor = basis @ coefficients + offset
-        if type(link) is not type(own):
-            mean = own.inverse(predictor)
-            basis = basis * (link.deriv(mean) * own.inverse_deriv(predictor))[:, None]
-            predictor = link(mean)
-        sides.append(np.column_stack([predictor, basis]))
+    at_low, at_high = _predictors_at(fit, first, name, (low, high))
+    change = fit.by_observation(at_high - at_low)  # (observations, rows, 1 + coefficients)
     weight = np.ones(len(fit.basis)) if fit.kind.sampling is None else fit.kind.sampling
     weight = fit.unstack(weight)
-    change = np.tensordot(weight / weight.sum() / size, fit.by_observation(sides[1] - sides[0]), 1)
-    change = fit.outcome.slopes(change)
+    mean_change = np.tensordot(weight / weight.sum() / size, change, 1)
+    slopes = fit.outcome.slopes(mean_change)
+    return np.column_stack([slopes[:, 0], _standard_errors(fit, slopes[:, 1:])])
+
+
+def _predictors_at(fit: Fit, first: Fit, name: str, settings: tuple[Any, Any]) -> Iterator[Array]:
+    """At each setting, the predictor on the scale of the `first` model's link.
+
+    It is column 0. The other columns are its gradient by the coefficients of the fit's basis.
+    """
+    first_link = first.family.link
+    own_link = fit.family.link
+    columns = own_columns(fit)
+    coefficients = solver.coefficients(fit)
+    for setting in settings:
+        values = on_scale(fit, first.design.variable(name), setting)
+        basis, offset = columns(fit.design.at(name, values))
+        predictor = basis @ coefficients + offset
+        gradient = basis
+        if type(first_link) is not type(own_link):
+            mean = own_link.inverse(predictor)
+            chain_rule = first_link.deriv(mean) * own_link.inverse_deriv(predictor)
+            gradient = basis * chain_rule[:, None]
+            predictor = first_link(mean)
+        yield np.column_stack([predictor, gradient])
+
+
+def _standard_errors(fit: Fit, by_basis: Array) -> Array:
+    """From gradients by the basis's coefficients, with the covariance that the results report."""
+    # That covariance is of the user's parameters, so `to_params` must be inverted. Its rows are
+    # scaled first, or pinv would take a parameter in small units for rounding error.
     units = np.maximum(np.linalg.norm(fit.to_params, axis=1), 1e-300)
-    gradient = change[:, 1:] @ (np.linalg.pinv(fit.to_params / units[:, None]) / units)
-    given = fit.reported_covariance
-    covariance = coefficient_covariance(fit) if given is None else given
-    variance = np.einsum("ep,pq,eq->e", gradient, covariance, gradient)
-    return np.column_stack([change[:, 0], np.sqrt(variance)])
+    from_params = np.linalg.pinv(fit.to_params / units[:, None]) / units
+    gradient = by_basis @ from_params
+    covariance = fit.reported_covariance
+    if covariance is None:
+        covariance = coefficient_covariance(fit)
+    # e: effects, p and q: parameters
+    return np.sqrt(np.einsum("ep,pq,eq->e", gradient, covariance, gradient))
+
+
+@dataclass(frozen=True, eq=False)
+class _Shown:
+    """One contrast. Its estimate and its gradient are given for "before" and for "after"."""
+
+    variable: str
+    label: str
+    estimate: dict[str, float]
+    gradient: dict[str, Array]
 
 
 def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
@@ -118,36 +166,51 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
 
     Of a categorical response's probabilities, each contrast shows the one that it changes most.
     """
-    labels, found, scale = list[str](), list[list[tuple[float, Array]]](), ""
-    names: list[str] = []
+    shown: list[_Shown] = []
+    scale = ""
     ratios = False
-    quantities = before.outcome.quantities(before.response_name)
     for name in before.design.variables:
         with suppress(GofError):  # `average_effects` names what cannot be worked out
-            first = Comparison.of(before, name)
-            require_estimable(before, first)
-            values = on_scale(after, first.variable, first.values)
-            last = Comparison(after.design.variable(name), values, first.scale)
-            both = [
-                contrasts(fit, each, fit, own_columns(fit), population(fit))
-                for fit, each in ((before, first), (after, last))
-            ]
-            scale, sizes = first.scale_in_words(before), np.abs(both[0].estimate)
-            ratios = first.scale != "difference"
-            for at, label in enumerate(first.labels()):
-                names.append(name)
-                own = int(sizes.reshape(-1, len(quantities))[at].argmax())
-                row = at * len(quantities) + own
-                labels.append(", ".join(filter(None, [f"{name}: {label}", quantities[own]])))
-                found.append([(each.estimate[row], each.gradient[row]) for each in both])
-        if len(labels) >= _MOST_SHOWN:
+            comparison = Comparison.of(before, name)
+            shown += _in_both_models(before, after, comparison)
+            # The default scale follows from the link, and so is the same for every variable.
+            scale = comparison.scale_in_words(before)
+            ratios = comparison.scale != "difference"
+        if len(shown) >= _MOST_SHOWN:
             break
-    table = pd.DataFrame(index=labels[:_MOST_SHOWN])
-    for at, (side, fit) in enumerate((("before", before), ("after", after)) if labels else ()):
-        estimate, gradient = (np.array([row[at][k] for row in found[:_MOST_SHOWN]]) for k in (0, 1))
-        spread = uncertainty(fit, gradient, "kc")
-        table[side], table[f"{side}_se"] = estimate, spread.se
-        table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
-    table["variable"] = names[:_MOST_SHOWN]
+    shown = shown[:_MOST_SHOWN]
+
+    table = pd.DataFrame(index=[each.label for each in shown])
+    if shown:
+        for side, fit in (("before", before), ("after", after)):
+            spread = uncertainty(fit, np.array([each.gradient[side] for each in shown]), "kc")
+            table[side] = np.array([each.estimate[side] for each in shown])
+            table[f"{side}_se"] = spread.se
+            table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
+    table["variable"] = [each.variable for each in shown]
     table.attrs |= {"scale": scale, "ratios": ratios}
     return table
+
+
+def _in_both_models(before: Fit, after: Fit, comparison: Comparison) -> list[_Shown]:
+    """One variable's contrasts. `comparison` is in the terms of the first model."""
+    require_estimable(before, comparison)
+    name = comparison.variable.name
+    values = on_scale(after, comparison.variable, comparison.values)
+    same_comparison = Comparison(after.design.variable(name), values, comparison.scale)
+    old = contrasts(before, comparison, before, own_columns(before), population(before))
+    new = contrasts(after, same_comparison, after, own_columns(after), population(after))
+
+    quantities = before.outcome.quantities(before.response_name)
+    sizes = np.abs(old.estimate).reshape(-1, len(quantities))  # (values compared, quantities)
+    shown = []
+    for at, compared in enumerate(comparison.labels()):
+        largest = int(sizes[at].argmax())
+        label = f"{name}: {compared}"
+        if quantities[largest]:
+            label += f", {quantities[largest]}"
+        row = at * len(quantities) + largest
+        estimate = {"before": old.estimate[row], "after": new.estimate[row]}
+        gradient = {"before": old.gradient[row], "after": new.gradient[row]}
+        shown.append(_Shown(name, label, estimate, gradient))
+    return shown

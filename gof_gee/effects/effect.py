@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._errors import counted, quietly
+from gof_gee._kinds import AnalysisKind
 from gof_gee.display.numbers import decimals, pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
-from gof_gee.effects.analyses import analyses
+from gof_gee.effects.analyses import Estimates, analyses
 from gof_gee.effects.comparison import Comparison, group_values
 from gof_gee.effects.verdict import Verdict, verdict
 from gof_gee.gee.snapshot import Fit
@@ -40,6 +41,10 @@ class Effect(ShowsSummary):
     verdict : {"stands", "moves", "cannot tell"}
     scale : {"difference", "ratio", "odds ratio"}
     notes : list of str
+
+    Notes
+    -----
+    `GofAccessor.effect` gives the equations of the contrast, its variance and the shift test.
     """
 
     table: pd.DataFrame
@@ -65,43 +70,25 @@ class Effect(ShowsSummary):
     @classmethod
     def of(cls, fit: Fit, comparison: Comparison, errors: str, alpha: float) -> Effect:
         found, flexible = analyses(fit, comparison, errors)
-        by, labels = comparison.by, comparison.labels()
-        groups = [None] if by is None else group_values(fit, by)
-        keys = list(product(labels, groups, fit.outcome.quantities(fit.response_name)))
-        back: Any = np.asarray if comparison.scale == "difference" else np.exp
-        parts = []
-        for each in found.values():
-            margin = each.spread.quantile(alpha) * each.spread.se
-            columns = {
-                "contrast": [", ".join(filter(None, (label, what))) for label, _, what in keys],
-                "by": [group for _, group, _ in keys],
-                "analysis": each.name,
-                "estimate": back(each.estimate),
-                "lower": back(each.estimate - margin),
-                "upper": back(each.estimate + margin),
-                "se": each.spread.se,
-                "pvalue": np.where(each.spread.se > 0, each.spread.pvalue(each.estimate), 1.0),
-                "shift_pvalue": each.shift_pvalue(found["as fitted"]),
-            }
-            parts.append(pd.DataFrame(columns))
-        why, words = (
-            verdict(fit, comparison, found, flexible, alpha),
-            comparison.scale_in_words(fit),
-        )
-        what = ", ".join([words, *labels[: len(labels) == 1]])
-        rows = f"{counted(fit.n_observations, 'row')} in {counted(fit.n_clusters, 'cluster')}"
+        table = _table(fit, comparison, found, alpha)
+        why = verdict(fit, comparison, found, flexible, alpha)
+
         subject = f"Effect of {comparison.variable.name} on {fit.response_name}"
+        scale_in_words = comparison.scale_in_words(fit)
+        labels = comparison.labels()
+        what = f"{scale_in_words}, {labels[0]}" if len(labels) == 1 else scale_in_words
+        rows = f"{counted(fit.n_observations, 'row')} in {counted(fit.n_clusters, 'cluster')}"
         shown_as = {}
         if "without" in found:
             shown_as[found["without"].name] = f"without cluster {found['without'].left_out}"
         return cls(
-            table=pd.concat(parts).sort_index(kind="stable").reset_index(drop=True),
+            table=table,
             verdict=why.word,
             scale=comparison.scale,
             notes=[*fit.cautions, *_notes(fit, comparison, "independence" in found)],
             _title=f"{subject}: {what}, averaged over {rows}",
-            _scale_in_words=words,
-            _by=None if by is None else by.name,
+            _scale_in_words=scale_in_words,
+            _by=None if comparison.by is None else comparison.by.name,
             _why=why,
             _alpha=alpha,
             _subject=subject,
@@ -110,18 +97,35 @@ class Effect(ShowsSummary):
 
     def _blocks(self) -> Iterator[tuple[str, pd.DataFrame]]:
         """Each contrast's rows, under a heading that is empty if there is only one."""
-        count, several = self.table["analysis"].nunique(), self.table["contrast"].nunique() > 1
-        for start in range(0, len(self.table), count):
-            rows = self.table.iloc[start : start + count]
-            if len(self.table) > _MOST_IN_FULL * count:
+        n_analyses = self.table["analysis"].nunique()
+        has_several = self.table["contrast"].nunique() > 1
+        for start in range(0, len(self.table), n_analyses):
+            rows = self.table.iloc[start : start + n_analyses]
+            if len(self.table) > _MOST_IN_FULL * n_analyses:
                 rows = rows[rows["analysis"].isin(["as fitted", "flexible mean"])]
-            heading = [rows["contrast"].iloc[0]] if several else []
+            heading = [rows["contrast"].iloc[0]] if has_several else []
             if self._by is not None:
-                group = rows["by"].iloc[0]
-                text = f"{group:g}" if isinstance(group, float) else str(group)
-                heading.append(text if f"{self._by} " in text else f"{self._by} = {text}")
+                heading.append(_group_heading(self._by, rows["by"].iloc[0]))
             shown = [self._shown_as.get(name, name) for name in rows["analysis"]]
             yield ", ".join(heading), rows.assign(analysis=shown)
+
+    def _cells(self) -> list[list[str]]:
+        """The rows of the summary's table. A heading stands beside its contrast's first row."""
+        narrowest = (self.table["upper"] - self.table["lower"]).min()
+        digits = decimals(narrowest)
+        cells = []
+        for heading, rows in self._blocks():
+            for at, row in enumerate(rows.itertuples()):
+                cells.append(
+                    [
+                        heading if at == 0 else "",
+                        row.analysis,
+                        f"{row.estimate:,.{digits}f}",
+                        f"{row.lower:,.{digits}f} to {row.upper:,.{digits}f}",
+                        pvalue_text(row.shift_pvalue, None),
+                    ]
+                )
+        return cells
 
     def _sentence(self) -> str:
         why = self._why
@@ -143,20 +147,9 @@ class Effect(ShowsSummary):
         --------
         >>> latex = res.gof.effect("drug").summary().as_latex()
         """
-        digits, cells = decimals((self.table["upper"] - self.table["lower"]).min()), []
-        for heading, rows in self._blocks():
-            for at, row in enumerate(rows.itertuples()):
-                cells.append(
-                    [
-                        "" if at else heading,
-                        row.analysis,
-                        f"{row.estimate:,.{digits}f}",
-                        f"{row.lower:,.{digits}f} to {row.upper:,.{digits}f}",
-                        pvalue_text(row.shift_pvalue, None),
-                    ]
-                )
+        cells = self._cells()
         header = ["", "analysis", "estimate", f"{100 * (1 - self._alpha):g}% interval", "shift p"]
-        first = 0 if cells[0][0] else 1
+        first = 0 if cells[0][0] else 1  # a single contrast needs no column of headings
         table = Table([row[first:] for row in cells], "llrrr"[first:], header[first:])
         notes = [Paragraph(each, label="Note") for each in self.notes]
         if len(cells) < len(self.table):
@@ -183,19 +176,61 @@ class Effect(ShowsSummary):
         from gof_gee.display.forest import plot_forest
 
         blocks = list(self._blocks())
-        several = self.table["contrast"].nunique() > 1
         what = self._scale_in_words.capitalize()
-        what += "" if several else f", {self.table['contrast'].iloc[0]}"
+        if self.table["contrast"].nunique() == 1:  # else the headings name them
+            what += f", {self.table['contrast'].iloc[0]}"
         title = f"{self._subject}: {self.verdict}"
         label = f"{what} ({100 * (1 - self._alpha):g}% interval)"
         return plot_forest(blocks, title, label, ax, ratios=self.scale != "difference")
 
 
+def _table(
+    fit: Fit, comparison: Comparison, found: dict[AnalysisKind, Estimates], alpha: float
+) -> pd.DataFrame:
+    """`Effect.table`."""
+    groups = [None] if comparison.by is None else group_values(fit, comparison.by)
+    quantities = fit.outcome.quantities(fit.response_name)
+    contrast_column = []
+    by_column = []
+    for label, group, quantity in product(comparison.labels(), groups, quantities):
+        contrast_column.append(f"{label}, {quantity}" if quantity else label)
+        by_column.append(group)
+
+    # Ratios are held as logarithms, and their intervals are symmetric on that scale.
+    back: Any = np.asarray if comparison.scale == "difference" else np.exp
+    parts = []
+    for each in found.values():
+        margin = each.spread.quantile(alpha) * each.spread.se
+        columns = {
+            "contrast": contrast_column,
+            "by": by_column,
+            "analysis": each.name,
+            "estimate": back(each.estimate),
+            "lower": back(each.estimate - margin),
+            "upper": back(each.estimate + margin),
+            "se": each.spread.se,
+            # A contrast that the model fixes at 0 has no error either.
+            "pvalue": np.where(each.spread.se > 0, each.spread.pvalue(each.estimate), 1.0),
+            "shift_pvalue": each.shift_pvalue(found["as fitted"]),
+        }
+        parts.append(pd.DataFrame(columns))
+    # Each part's index numbers the contrasts, so sorting brings a contrast's analyses together.
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _group_heading(by: str, group: Any) -> str:
+    text = f"{group:g}" if isinstance(group, float) else str(group)
+    # A bin such as "age <= 40", or a user's label such as "week 2", names the variable itself.
+    return text if f"{by} " in text else f"{by} = {text}"
+
+
 def _notes(fit: Fit, comparison: Comparison, has_independence: bool) -> Iterator[str]:
     name = comparison.variable.name
-    if moved := fit.design.followers(name):
+    moved = fit.design.followers(name)
+    if moved:
         yield f"Made from {name}, and so moved with it: {', '.join(moved)}."
     if not (has_independence or fit.assumes_independence):
         yield "The model cannot be fitted under independence."
-    if (level := modelled_level(fit)) is not None:
+    level = modelled_level(fit)
+    if level is not None:
         yield f"The risk is that of {level}, the level that statsmodels models."

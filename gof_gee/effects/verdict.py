@@ -16,8 +16,8 @@ from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.reference import holm
 
 _MATERIAL = 0.5  # standard errors: a smaller shift costs a 95% interval under 3 points of coverage
-_WIDER = 1.5
-_VAGUE = 0.5  # standard deviations of the response
+_WIDER = 1.5  # times the usual interval: a wider flexible one is too weak a check
+_VAGUE = 0.5  # standard deviations of the response: an effect of this size counts as large
 _FEWEST_CLUSTERS = 10
 
 
@@ -39,6 +39,7 @@ def verdict(
     flexible: Flexible,
     alpha: float,
 ) -> Verdict:
+    """It moves if a shift is clear. Otherwise it stands, unless something leaves a doubt."""
     moved = _moves(fit, found, flexible, alpha)
     if moved is not None:
         return moved
@@ -51,33 +52,71 @@ def verdict(
 def _moves(
     fit: Fit, found: dict[AnalysisKind, Estimates], flexible: Flexible, alpha: float
 ) -> Verdict | None:
-    fitted = found["as fitted"]
+    """The verdict, if some analysis clearly shifts some contrast."""
     tested = [each for each in found.values() if each.has_shift_test]
     if not tested:
         return None
+    adjusted = _adjusted_shift_pvalues(tested, found["as fitted"])
+    if adjusted.min() > alpha:
+        return None
+    contrast = int(adjusted.min(axis=0).argmin())  # the one with the strongest evidence
+    clear = {
+        each.kind: pvalue
+        for each, pvalue in zip(tested, adjusted[:, contrast], strict=True)
+        if pvalue <= alpha
+    }
+    return _explained(fit, found, flexible, contrast, clear)
+
+
+def _adjusted_shift_pvalues(tested: list[Estimates], fitted: Estimates) -> Array:
+    """Analyses by contrasts, adjusted for them all. A shift too small to matter gets 1.
+
+    References
+    ----------
+    Holm (1979). *Scandinavian Journal of Statistics* 6, 65-70.
+    """
     pvalues = np.nan_to_num([each.shift_pvalue(fitted) for each in tested], nan=1.0)
+    # statsmodels' multipletests(method="holm") gives the same, but runs a full garbage collection
+    # on every call.
     adjusted = holm(pvalues.ravel()).reshape(pvalues.shape)
     shifts = np.array([each.estimate - fitted.estimate for each in tested])
     adjusted[np.abs(shifts) <= _MATERIAL * fitted.spread.se] = 1
-    if adjusted.min() > alpha:
-        return None
-    at = int(adjusted.min(axis=0).argmin())
-    clear = {each.kind: p for each, p in zip(tested, adjusted[:, at], strict=True) if p <= alpha}
-    plain = found.get("independence", fitted).estimate[at]
-    by_correlation = abs(plain - fitted.estimate[at])
+    return adjusted
+
+
+def _explained(
+    fit: Fit,
+    found: dict[AnalysisKind, Estimates],
+    flexible: Flexible,
+    contrast: int,
+    clear: dict[AnalysisKind, float],
+) -> Verdict:
+    """Why one contrast moves. `clear` has the p-values of the analyses that clearly shift it.
+
+    The flexible and the weighted analysis are both fitted under independence. So a shift of theirs
+    has two parts: that from giving up the working correlation, and their own. The larger is named.
+    """
+    fitted = found["as fitted"]
+    independent = found.get("independence", fitted).estimate[contrast]
+    by_correlation = abs(independent - fitted.estimate[contrast])
+
     if "flexible mean" in clear:
-        own = found["flexible mean"]
-        by_shape = own.estimate[at] - plain
+        reshaped = found["flexible mean"]
+        by_shape = reshaped.estimate[contrast] - independent
         if abs(by_shape) >= by_correlation and flexible.terms:
-            parts = flexible.shifts(fit, own.gradient[at])
-            cause = max(parts, key=lambda words: parts[words] * np.sign(by_shape))
+            by_term = flexible.shifts(fit, reshaped.gradient[contrast])
+            # The term that pushes furthest in the direction of the shift.
+            cause = max(by_term, key=lambda words: by_term[words] * np.sign(by_shape))
             reason = f"the model's shape matters for it, most of all {cause}"
             advice = "Report the flexible estimate."
             return Verdict("moves", reason, advice, clear["flexible mean"], cause)
-    weighted = found["weighted for dropout"] if "weighted for dropout" in clear else None
-    if weighted is not None and abs(weighted.estimate[at] - plain) >= by_correlation:
-        advice = "Report the weighted estimate, and see res.gof.dropout()."
-        return Verdict("moves", "dropout matters for it", advice, clear["weighted for dropout"])
+
+    if "weighted for dropout" in clear:
+        by_dropout = found["weighted for dropout"].estimate[contrast] - independent
+        if abs(by_dropout) >= by_correlation:
+            advice = "Report the weighted estimate, and see res.gof.dropout()."
+            return Verdict("moves", "dropout matters for it", advice, clear["weighted for dropout"])
+
     advice = (
         "Its effects within and between clusters may differ, or the rows may not be missing by "
         "chance. Say which estimate answers your question."
@@ -92,49 +131,77 @@ def _doubt(
     flexible: Flexible,
     alpha: float,
 ) -> str | None:
-    name, fitted, own = comparison.variable.name, found["as fitted"], found.get("flexible mean")
+    """Why the effect cannot be said to stand, though no shift is clear. None if it can."""
+    name = comparison.variable.name
     if fit.n_clusters < _FEWEST_CLUSTERS:
         return f"{fit.n_clusters} clusters are too few to check the model"
     if flexible.determined_by is not None:
         return f"there is no overlap, as {flexible.determined_by} determines {name}"
-    if own is None:
+    if "flexible mean" not in found:
         return "the flexible mean cannot be fitted"
     if flexible.lacks is not None:
         return f"the study is too small to allow for {flexible.lacks}"
-    margin = own.spread.quantile(alpha) * own.spread.se
-    plain = found.get("independence", fitted).spread
-    usual = plain.quantile(alpha) * np.maximum(plain.se, fitted.spread.se)
-    groups = 1 if comparison.by is None else len(comparison.by.distinct)
-    ratio = float(np.max(margin / usual, where=usual > 0, initial=0))
-    if ratio > _WIDER * np.sqrt(groups):
+
+    reshaped = found["flexible mean"]
+    margin = reshaped.spread.quantile(alpha) * reshaped.spread.se
+    widening = _widening(margin, found, alpha)
+    # The flexible mean gives each group an effect of its own, from that group's share of the data.
+    # That alone can widen the interval by the root of their number.
+    n_groups = 1 if comparison.by is None else len(comparison.by.distinct)
+    if widening > _WIDER * np.sqrt(n_groups):
         return (
-            f"the flexible interval is {ratio:.1f} times as wide, so the estimate leans on the "
+            f"the flexible interval is {widening:.1f} times as wide, so the estimate leans on the "
             f"model's shape. The values of {name} overlap too little, or a few rows are extreme"
         )
+
+    shift = _large_shift(found)
+    if shift is not None:
+        return shift
+
+    holds_no_effect = np.abs(reshaped.estimate) < margin
+    holds_large_effect = margin > _VAGUE * _response_sd(fit, comparison)
+    if (holds_no_effect & holds_large_effect).all():
+        return "the study is too small, as the interval holds both no effect and a large one"
+    return None
+
+
+def _widening(margin: Array, found: dict[AnalysisKind, Estimates], alpha: float) -> float:
+    """The flexible `margin` over that of the user's mean, for the contrast where it is largest."""
+    fitted = found["as fitted"]
+    # What independence costs in precision is not the doing of the flexible terms.
+    independent = found.get("independence", fitted).spread
+    usual = independent.quantile(alpha) * np.maximum(independent.se, fitted.spread.se)
+    return float(np.max(margin / usual, where=usual > 0, initial=0))
+
+
+def _large_shift(found: dict[AnalysisKind, Estimates]) -> str | None:
+    """In words, the first analysis that shifts a contrast by more than a standard error."""
+    fitted = found["as fitted"]
     for each in found.values():
-        unit = np.maximum(each.spread.se, fitted.spread.se)
-        moves = np.abs(each.estimate - fitted.estimate) / unit
-        if (size := float(np.max(moves, where=unit > 0, initial=0))) > 1:
+        se = np.maximum(each.spread.se, fitted.spread.se)
+        shifts = np.abs(each.estimate - fitted.estimate) / se
+        size = float(np.max(shifts, where=se > 0, initial=0))
+        if size > 1:
             if each.left_out is not None:
                 return f"cluster {each.left_out} alone shifts it by {size:.1f} standard errors"
             return (
                 f'the analysis "{each.name}" shifts it by {size:.1f} standard errors, which may be '
                 "chance"
             )
-    vague = (np.abs(own.estimate) < margin) & (margin > _VAGUE * _unit(fit, comparison))
-    if vague.all():
-        return "the study is too small, as the interval holds both no effect and a large one"
     return None
 
 
-def _unit(fit: Fit, comparison: Comparison) -> float:
+def _response_sd(fit: Fit, comparison: Comparison) -> float:
     """A standard deviation of the response, on the scale of the contrast."""
-    values: Array = fit.response
     weight = fit.stack(population(fit))
-    mean = float(np.average(values, weights=weight))
-    sd = float(np.sqrt(np.average((values - mean) ** 2, weights=weight)))
-    if fit.kind.trials is not None:
-        sd = float(np.sqrt(mean * (1 - mean)))
+    mean = float(np.average(fit.response, weights=weight))
+    if fit.kind.trials is None:
+        sd = float(np.sqrt(np.average((fit.response - mean) ** 2, weights=weight)))
+    else:
+        sd = float(np.sqrt(mean * (1 - mean)))  # of one trial, and not of a row's proportion
     if comparison.scale == "difference":
         return sd
-    return sd / abs(mean if comparison.scale == "ratio" else mean * (1 - mean))
+    # The delta method, for the log and for the logit.
+    if comparison.scale == "ratio":
+        return sd / abs(mean)
+    return sd / abs(mean * (1 - mean))
