@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from statsmodels.genmod.families import links
 
-from gof_gee._arrays import skewness
+from gof_gee._arrays import Array, skewness
 from gof_gee._kinds import ChangeKind
 from gof_gee._limits import MAX_DEFAULT_TERMS
 from gof_gee.gee.soundness import lacks_intercept
@@ -47,7 +47,7 @@ def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
     pairs = shapes.pairs_earliest_first(covariates)
     for one, other in pairs[:MAX_DEFAULT_TERMS]:
         found.append(_product(model, one, other))
-        if len(pairs) <= MAX_DEFAULT_TERMS:
+        if len(pairs) <= MAX_DEFAULT_TERMS:  # only in a model small enough to try every pair
             found += [*_by_group(model, one, other), *_by_group(model, other, one)]
     found += [*_cluster_means(model), *_unequal_slopes(model)]
     if lacks_intercept(model.fit):
@@ -63,14 +63,17 @@ def _needs_no_intercept(change: Change) -> bool:
 
 
 def _mains(model: Model, name: str) -> list[Term]:
+    """The terms that read this variable and no other."""
     return [term for term in model.terms if model.fit.design.reads(term) == {name}]
 
 
 def _can_be_factor(model: Model, variable: Variable) -> bool:
+    """Whether it has few values, and each occurs in at least 3 clusters."""
     count = len(variable.distinct)
     if not 2 < count <= shapes.MOST_LEVELS:
         return False
-    return bool(model.fit.observations.count_in(variable.codes, count).min() >= 3)
+    clusters_per_value = model.fit.observations.count_in(variable.codes, count)
+    return bool(clusters_per_value.min() >= 3)
 
 
 def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
@@ -92,10 +95,12 @@ def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
     # The others start again from the data's own column.
     if variable.kind != "number" or not known.has(name):
         return
-    if log := variable.logarithm(_LOG_RANGE):
+    log = variable.logarithm(_LOG_RANGE)
+    if log is not None:
         words = f"the log of {name}" if log is np.log else f"the log of 1 + {name}"
         yield _Form("log", words, (parts.logarithm(variable, log),))
     for df in SPLINE_DF:
+        # With only df + 1 values, a spline is the same as a factor.
         if count > df + 1 and parts.can_be_spline(name):
             spline = parts.spline(variable, df, known)
             yield _Form("spline", f"a spline in {name} ({df} df)", (spline,))
@@ -133,6 +138,7 @@ def _reshaped(model: Model, covariate: Covariate, form: _Form) -> Change:
 
 
 def _missing(model: Model, covariate: Covariate) -> list[NewTerm]:
+    """The variable's main effect, if the model lacks it."""
     if _mains(model, covariate.variable.name):
         return []
     return [(parts.as_it_is(covariate, model.fit.variables),)]
@@ -142,9 +148,8 @@ def _product(model: Model, one: Covariate, other: Covariate) -> Change:
     names = one.variable.name, other.variable.name
     term = tuple(parts.as_it_is(each, model.fit.variables) for each in (one, other))
     add = (*_missing(model, one), *_missing(model, other), term)
-    return _tidied(
-        model, Change("interaction", f"the product of {' and '.join(names)}", names, add)
-    )
+    words = f"the product of {' and '.join(names)}"
+    return _tidied(model, Change("interaction", words, names, add))
 
 
 def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[Change]:
@@ -158,7 +163,8 @@ def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[
     yield from _slope_by_group(model, covariate, names, member)
 
     mains = tuple(parts.of_model(term[0], fit) for term in _mains(model, name) if len(term) == 1)
-    if covariate.form.kind == "number" and sum(each.width for each in mains) > 1:
+    has_curve = covariate.form.kind == "number" and sum(each.width for each in mains) > 1
+    if has_curve:
         forms = [_Form("spline", f"the curve in {name}", mains)]
     else:
         forms = [each for each in _forms(model, covariate) if each.kind in ("curvature", "factor")]
@@ -197,6 +203,7 @@ def _slope_by_group(
 
 
 def _entering(model: Model, variable: Variable) -> Part:
+    """The plain form in which a variable joins the model."""
     known = model.fit.variables
     if variable.kind == "label":
         return parts.levels(quote(variable.name), variable, known)
@@ -214,64 +221,105 @@ def joining(model: Model, names: Sequence[str]) -> Iterator[Change]:
 
 def _time(model: Model) -> Iterator[Change]:
     """A time that the model lacks, unless one of its variables all but tells it."""
-    fit, known = model.fit, model.fit.variables
-    if fit.occasions is None or not known.has(name := known.source_of(fit.occasions.variable).name):
+    fit = model.fit
+    known = fit.variables
+    if fit.occasions is None:
+        return
+    name = known.source_of(fit.occasions.variable).name
+    if not known.has(name):  # a formula could not refer to it
         return
     time = Variable.of(name, known.column(name))
-    ties = (np.corrcoef(each.values, time.values)[0, 1] for each in fit.design.variables.values())
-    if name in fit.design.variables or any(abs(each) > 0.95 for each in ties):
+    if name in fit.design.variables:
         return
+    for variable in fit.design.variables.values():
+        if abs(np.corrcoef(variable.values, time.values)[0, 1]) > 0.95:
+            return
     if time.kind != "label":
-        yield Change("time", f"a trend in {name}", (name,), ((_entering(model, time),),))
+        trend = _entering(model, time)
+        yield Change("time", f"a trend in {name}", (name,), ((trend,),))
     if _can_be_factor(model, time) or time.kind == "label":
-        part = parts.levels(f"C({quote(name)})", time, known)
-        yield Change("factor", f"{name} as a factor", (name,), ((part,),), opens_with_name=True)
+        factor = parts.levels(f"C({quote(name)})", time, known)
+        yield Change("factor", f"{name} as a factor", (name,), ((factor,),), opens_with_name=True)
 
 
 def _offset(model: Model) -> Iterator[Change]:
+    """The offset as a term too. Its coefficient is then the departure from 1."""
     fit = model.fit
     offset = fit.unstack(fit.offset)
     if np.ptp(offset) > 0:
-        code, columns = "the_offset", {"the_offset": offset}
-        for text, form in (("np.log({})", np.log), ("{}", np.asarray)):
-            if name := fit.variables.name_of(offset, form):  # type: ignore[arg-type]
-                code, columns = text.format(quote(name)), {}
+        code = _offset_code(model, offset)
+        columns = {}
+        if code is None:
+            code = "the_offset"
+            columns[code] = offset
         add = ((parts.number(code, offset),),)
-        yield Change(
-            "offset", "a coefficient other than 1 for the offset", (), add, columns=columns
-        )
+        words = "a coefficient other than 1 for the offset"
+        yield Change("offset", words, (), add, columns=columns)
+
+
+def _offset_code(model: Model, offset: Array) -> str | None:
+    """statsmodels keeps the offset without its name, so a column is looked for that gives it."""
+    known = model.fit.variables
+    name = known.name_of(offset, np.asarray)
+    if name:
+        return quote(name)
+    exposure = known.name_of(offset, np.log)
+    return f"np.log({quote(exposure)})" if exposure else None
 
 
 def _links(model: Model) -> Iterator[Change]:
     fit = model.fit
-    binomial = fit.kind.law.form == "binomial"
-    if np.ptp(fit.offset) > 0 or (fit.is_binary and not binomial) or not fit.outcome.ordered:
-        return  # the link is what makes this a model of rates, or of a risk ratio
-    kinds = [links.Logit, links.Probit, links.CLogLog] if binomial else [links.Log, links.Identity]
-    if binomial or np.quantile(fit.mean, 0.25) > 0:
-        for kind in kinds:
-            if kind is not type(fit.family.link) and issubclass(kind, tuple(fit.family.links)):
-                yield Change("link", f"the {kind.__name__} link", link=kind())
+    is_binomial = fit.kind.law.form == "binomial"
+    is_model_of_rates = np.ptp(fit.offset) > 0
+    is_model_of_risks = fit.is_binary and not is_binomial  # as a Poisson fit for a risk ratio is
+    if is_model_of_rates or is_model_of_risks or not fit.outcome.ordered:
+        return  # the link is what gives such a model its meaning
+    if is_binomial:
+        kinds = [links.Logit, links.Probit, links.CLogLog]
+    elif np.quantile(fit.mean, 0.25) > 0:  # a log link needs positive means
+        kinds = [links.Log, links.Identity]
+    else:
+        return
+    allowed = tuple(fit.family.links)
+    for kind in kinds:
+        # Not isinstance: statsmodels derives Probit and CLogLog from Logit.
+        if kind is not type(fit.family.link) and issubclass(kind, allowed):
+            yield Change("link", f"the {kind.__name__} link", link=kind())
 
 
 def _cluster_means(model: Model) -> Iterator[Change]:
-    """A working correlation misfits if an effect differs within and between clusters."""
+    """A working correlation misfits if an effect differs within and between clusters.
+
+    References
+    ----------
+    Mundlak (1978). *Econometrica* 46, 69-85.
+    """
     fit = model.fit
-    for at, each in enumerate([] if fit.assumes_independence else varying_covariates(fit)):
-        if each.form.kind == "number":
-            name, (code, values) = each.variable.name, cluster_mean(fit, each)
-            columns = {} if code else {f"cluster_mean_{at}": values}
-            add = ((parts.number(code or f"cluster_mean_{at}", values),),)
-            yield Change(
-                "cluster mean", f"the cluster's mean of {name}", (name,), add, columns=columns
-            )
+    if fit.assumes_independence:
+        return
+    for at, covariate in enumerate(varying_covariates(fit)):
+        if covariate.form.kind != "number":
+            continue
+        name = covariate.variable.name
+        code, values = cluster_mean(fit, covariate)
+        columns = {}
+        if not code:  # no formula can work it out, so the change brings its values
+            code = f"cluster_mean_{at}"
+            columns[code] = values
+        add = ((parts.number(code, values),),)
+        yield Change("cluster mean", f"the cluster's mean of {name}", (name,), add, columns=columns)
 
 
 def _unequal_slopes(model: Model) -> Iterator[Change]:
+    """The partial proportional odds model, for one more variable.
+
+    References
+    ----------
+    Peterson and Harrell (1990). *Applied Statistics* 39, 205-217.
+    """
     fit = model.fit
-    if fit.outcome.extra_slopes and fit.dropout is None:
-        for name in fit.design.variables:
-            if name not in model.unequal and fit.variables.has(name) and _mains(model, name):
-                yield Change(
-                    "unequal slopes", f"slopes of {name} that differ by threshold", (name,)
-                )
+    if not fit.outcome.extra_slopes or fit.dropout is not None:
+        return
+    for name in fit.design.variables:
+        if name not in model.unequal and fit.variables.has(name) and _mains(model, name):
+            yield Change("unequal slopes", f"slopes of {name} that differ by threshold", (name,))

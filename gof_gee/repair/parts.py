@@ -19,6 +19,7 @@ from gof_gee.variables.relations import one_row_each
 from gof_gee.variables.shapes import Shape
 
 _FAR = 20  # standard deviations from 0, beyond which powers are centred
+_SECONDS_PER_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,18 @@ def arithmetic(text: str, known: Variables) -> str:
 
 
 def levels(code: str, variable: Variable, known: Variables) -> Part:
-    values = []
-    if known.has(variable.name):
-        values = pd.Series(known.column(variable.name)).iloc[one_row_each(variable)[1:]].tolist()
+    """A factor. A level that is neither text nor a number, such as a date, gets no indicator."""
+    name = variable.name
+    later_levels = []
+    if known.has(name):
+        rows = one_row_each(variable)[1:]
+        later_levels = pd.Series(known.column(name)).iloc[rows].tolist()
+    # Without "1 *" a formula engine would take the comparison for a factor again.
     indicators = [
-        arithmetic(f"1 * ({quote(variable.name)} == {_literal(each)})", known)
-        for each in values
-        if isinstance(each, str | int | float)
+        arithmetic(f"1 * ({quote(name)} == {_literal(level)})", known)
+        for level in later_levels
+        if isinstance(level, str | int | float)
     ]
-
     return Part(code, shapes.levels(variable), categorical=True, indicators=tuple(indicators))
 
 
@@ -77,8 +81,9 @@ def of_model(factor: Factor, fit: Fit) -> Part:
             return as_it_is(each, fit.variables)
     columns = fit.design.columns_of(factor)
     categorical = columns.shape[1] > 1 and bool(np.isin(columns, (0, 1)).all())
-    own = columns[:, 1:] if categorical else columns
-    return Part(factor.code, shapes.given(own), categorical)
+    if categorical:  # `columns_of` gives an indicator for every level, the first too
+        columns = columns[:, 1:]
+    return Part(factor.code, shapes.given(columns), categorical)
 
 
 def powers(covariate: Covariate, degree: int, known: Variables) -> tuple[Part, ...]:
@@ -112,24 +117,35 @@ def can_be_spline(name: str) -> bool:
 
 def spline(variable: Variable, df: int, known: Variables) -> Part:
     """A natural cubic spline, which unlike bs() can predict beyond the range of the data."""
-    name, column = quote(variable.name), known.source[0][variable.name]
-    whole = len(column) == len(variable.values)
-    seen = variable.distinct if whole else np.unique(column.dropna().to_numpy(float))
+    name = quote(variable.name)
+    # The formula will place the knots by all rows of the frame, the dropped ones too.
+    frame, _ = known.source
+    column = frame[variable.name]
+    if len(column) == len(variable.values):
+        seen = variable.distinct
+    else:
+        seen = np.unique(column.dropna().to_numpy(float))
     if not known.has("cr") and column.notna().all():
         code = f'cr({name}, df={df}, constraints="center")'
         return Part(code, shapes.spline(variable, df, seen).centred())
+
     # cr() fails on a column with missing values, and so does bs() unless it is given its knots.
-    inner = [float(f"{each:.6g}") for each in shapes.spline_knots(seen, df - 2)[1:-1]]
-    bounds = {"lower_bound": float(seen[0]), "upper_bound": float(seen[-1])}
-    code = f"bs({name}, knots={inner}, {', '.join(f'{k}={exact(v)}' for k, v in bounds.items())})"
-    return Part(code, shapes.b_spline(variable, inner, **bounds))
+    inner = shapes.spline_knots(seen, df - 2)[1:-1]  # df - 3 of them give a cubic df columns
+    knots = [float(f"{each:.6g}") for each in inner]  # short enough to print
+    lower = float(seen[0])
+    upper = float(seen[-1])
+    code = f"bs({name}, knots={knots}, lower_bound={exact(lower)}, upper_bound={exact(upper)})"
+    return Part(code, shapes.b_spline(variable, knots, lower, upper))
 
 
 def in_days(variable: Variable, known: Variables) -> Part:
-    """A date or a duration as a number."""
-    name, seconds = quote(variable.name), variable.values
+    """A duration as a number, or a date as the days since the first in the frame."""
+    elapsed = quote(variable.name)
+    seconds = variable.values
     if variable.kind == "date":
-        column = known.source[0][variable.name]
-        name = f"({name} - {name}.min())"
-        seconds = seconds - Variable.of("", pd.Series([column.min()])).values
-    return number(arithmetic(f'{name} / np.timedelta64(1, "D")', known), seconds / 86_400)
+        frame, _ = known.source
+        first = Variable.of("", pd.Series([frame[variable.name].min()]))
+        elapsed = f"({elapsed} - {elapsed}.min())"
+        seconds = seconds - first.values
+    code = arithmetic(f'{elapsed} / np.timedelta64(1, "D")', known)
+    return number(code, seconds / _SECONDS_PER_DAY)

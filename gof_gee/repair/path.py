@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -82,7 +82,9 @@ class RefinementPath(ShowsSummary):
         """Whether the last model is no longer rejected. A saturated model is not rejected, and
         none is accepted on too few flips to reject it."""
         report = self.report
-        return not report.adjusted_pvalues or (report.can_reject and report.pvalue > report.alpha)
+        if not report.adjusted_pvalues:  # no test applies
+            return True
+        return report.can_reject and report.pvalue > report.alpha
 
     @property
     def stopped(self) -> Stop:
@@ -90,6 +92,7 @@ class RefinementPath(ShowsSummary):
         coefficients, or `max_steps`) or "cannot test"."""
         if self._stopped is not None:
             return self._stopped
+        # A path of release 0.2.0 did not store it.
         if not self.report.can_reject:
             return "cannot test"
         if self.accepted:
@@ -101,7 +104,8 @@ class RefinementPath(ShowsSummary):
         """Each variable's average effect and its standard error, in the first and the last model.
 
         It is the mean change of the linear predictor per unit of a number, or from a label's
-        reference level, on the scale of the first model's link.
+        reference level, on the scale of the first model's link. In a model of main effects that
+        is the coefficient. The standard errors are by the delta method.
         """
         return self._effects.value.copy()
 
@@ -119,18 +123,7 @@ class RefinementPath(ShowsSummary):
         """
         blocks: list[Paragraph | Table] = [Paragraph(self._verdict())]
         if len(self.steps) > 1:
-            changes, sizes = ["the first model", *self.steps["change"][1:]], self.steps["misfit"]
-            rows = zip(changes, self._pvalues, sizes, strict=True)
-            cells = [[str(at), c, p or "no test", f"{m:.2f}"] for at, (c, p, m) in enumerate(rows)]
-            blocks += [GAP, Table(cells, "rlrr", ["step", "change", "p", "misfit"]), GAP]
-            link = f", with the {self._link} link" if self._link else ""
-            blocks.append(Paragraph(self.formula + link, label="Model", code=True))
-            if self._unequal:
-                text = f"Fitted by gof_gee.OrdinalGEE, with unequal={list(self._unequal)}."
-                blocks.append(Paragraph(text, label=" "))
-            if self._nameless:
-                text = f"Your data have no column for {a_few(self._nameless)}: path.result has it."
-                blocks.append(Paragraph(text, label=" "))
+            blocks += [GAP, self._steps_table(), GAP, *self._last_model()]
         if self._beyond_the_tests:
             blocks.append(Paragraph(_BEYOND_THE_TESTS))
         if self.report._rejected:
@@ -145,16 +138,38 @@ class RefinementPath(ShowsSummary):
             blocks.append(Paragraph(caveat))
         return Summary(f"GEE refinement: {self.steps['formula'].iloc[0]}", blocks)
 
+    def _steps_table(self) -> Table:
+        changes = ["the first model", *self.steps["change"][1:]]
+        steps = zip(changes, self._pvalues, self.steps["misfit"], strict=True)
+        cells = [
+            [str(number), change, pvalue or "no test", f"{misfit:.2f}"]
+            for number, (change, pvalue, misfit) in enumerate(steps)
+        ]
+        return Table(cells, "rlrr", ["step", "change", "p", "misfit"])
+
+    def _last_model(self) -> Iterator[Paragraph]:
+        """Its formula, and whatever else it takes to fit it again."""
+        link = f", with the {self._link} link" if self._link else ""
+        yield Paragraph(self.formula + link, label="Model", code=True)
+        if self._unequal:
+            text = f"Fitted by gof_gee.OrdinalGEE, with unequal={list(self._unequal)}."
+            yield Paragraph(text, label=" ")
+        if self._nameless:
+            text = f"Your data have no column for {a_few(self._nameless)}: path.result has it."
+            yield Paragraph(text, label=" ")
+
     def _verdict(self) -> str:
-        stopped, taken = self.stopped, len(self.steps) - 1
-        opening = f"After {counted(taken, 'step')} the model" if taken else "The model"
+        stopped = self.stopped
+        n_steps = len(self.steps) - 1
+        opening = f"After {counted(n_steps, 'step')} the model" if n_steps else "The model"
         if stopped == "cannot test" and self.report.adjusted_pvalues:
             return f"{opening} cannot be tested. {why_untestable(self.report)}"
         if self.accepted:
             state = "is not rejected"
             if stopped == "cannot test":
                 state = "is saturated" if self.report._saturated else "has no test that applies"
-            return f"{opening} {state}{'' if taken else ', so it was left as it is'}."
+            ending = "" if n_steps else ", so it was left as it is"
+            return f"{opening} {state}{ending}."
         why = {
             "slight": "but the misfit that is left is slight",
             "nothing helps": "and no change that was tried helps",
@@ -162,7 +177,8 @@ class RefinementPath(ShowsSummary):
         }[stopped]
         if self._exhausted:
             why = "and max_steps was reached"
-        return f"{opening} is {'still ' if taken else ''}rejected, {why}."
+        state = "is still rejected" if n_steps else "is rejected"
+        return f"{opening} {state}, {why}."
 
     def _what_moved(self) -> list[Paragraph | Table]:
         table = self._average_effects() if self._contrasts is None else or_none(self._contrasts)
@@ -203,7 +219,7 @@ class RefinementPath(ShowsSummary):
 
         assert self._first._means is not None
         left, right = panels(2, None, fig)
-        right.sharey(left)
+        right.sharey(left)  # so that the gaps can be compared by eye
         self._first._means.value.plot(left, "Before")
         return self._same_view.value.plot(right, "After")
 
@@ -213,7 +229,7 @@ def _before_and_after(table: pd.DataFrame, alpha: float) -> Table:
     back: Any = np.exp if table.attrs["ratios"] else np.asarray  # ratios are held as logarithms
     rows = []
     for label, row in table.iterrows():
-        # The estimate, and its lower and upper limit.
+        # For each side: the estimate, and its lower and upper limit.
         sides = [back(row[side] + row[f"{side}_margin"] * np.array([0, -1, 1])) for side in _SIDES]
         digits = decimals(min(upper - lower for _, lower, upper in sides))
         cells = [str(label)]
@@ -230,9 +246,11 @@ def _movement(table: pd.DataFrame, alpha: float) -> str:
 
     def conclusion(side: str) -> pd.Series:
         """The sign of a significant effect, or else 0."""
-        return np.sign(table[side]) * (table[side].abs() > table[f"{side}_margin"])
+        is_significant = table[side].abs() > table[f"{side}_margin"]
+        return np.sign(table[side]) * is_significant.astype(float)
 
-    moved = table["variable"][(table["after"] - table["before"]).abs() > table["before_se"]]
+    shift = (table["after"] - table["before"]).abs()
+    moved = table["variable"][shift > table["before_se"]]
     changed = table["variable"][conclusion("before") != conclusion("after")]
     text = "No effect moved by more than its standard error."
     if len(moved):

@@ -26,6 +26,7 @@ class Suggestions:
     search: ChangeSearch
 
     def first_step(self) -> FirstStep | None:
+        """The best change with its refit, or None if no change helps."""
         if not self.search.trials:
             return None
         trial = self.search.trials[0]
@@ -34,6 +35,7 @@ class Suggestions:
         return FirstStep(change.kind, change.variables, trial.fit, test.statistic, test.df)
 
     def lead(self) -> Lead | None:
+        """The same change, as the report words it. Unlike a refit, this is stored with it."""
         if not self.search.trials:
             return None
         change = self.search.trials[0].change
@@ -76,6 +78,7 @@ class Suggestions:
             rows = [*helping, *(each for each in rows if each not in helping)]
         else:
             rows.sort(key=lambda each: (each.adjusted_pvalue, each.pvalue))
+        # Two changes can lead to one model, which is shown once.
         first_of_model: dict[object, Scored] = {}
         for each in rows:
             first_of_model.setdefault(self._model_after(each.change), each)
