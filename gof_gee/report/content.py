@@ -70,6 +70,7 @@ class Content:
 
     @property
     def pvalue(self) -> float:
+        # The first step of the step-down adjustment is the test of them all.
         return min(self.adjusted_pvalues.values(), default=math.nan)
 
     @property
@@ -88,7 +89,8 @@ class Content:
     @property
     def can_reject(self) -> bool:
         """False if no test applies, or there are too few sign flips for a p-value below `alpha`."""
-        return bool(self.adjusted_pvalues) and 1 / (self.n_resamples + 1) <= self.alpha
+        smallest_possible = 1 / (self.n_resamples + 1)  # the observed draw counts too
+        return bool(self.adjusted_pvalues) and smallest_possible <= self.alpha
 
     @property
     def misfit(self) -> pd.Series:
@@ -96,6 +98,10 @@ class Content:
 
         It is the root mean square over the rows of (true mean - fitted mean) / sd, as far as
         curves in the model's variables and their products can see it. 0.05 is slight, 0.5 gross.
+
+        Those terms are added by one scoring step ``t``, to which cluster ``i`` contributes ``u_i``.
+        The squared misfit is estimated from ``|t|^2 - sum |u_i|^2``, which noise does not inflate.
+        The measure is this package's own: see :doc:`/methods`.
         """
         if self._misfit is None:
             raise GofError("This report was stored without a misfit. Run res.gof() again.")
@@ -112,7 +118,7 @@ class Content:
         """
         if self._suggestions is not None:
             return self._suggestions.value.copy()
-        table = tested_terms(self)
+        table = tested_terms(self)  # a report of release 0.1.0 had no search
         formula = [f"{self.model['Model']} + {term}" for term in table["term"]]
         return table.assign(formula=formula, change=table["term"], link=None)
 
@@ -123,6 +129,8 @@ def tested_terms(report: Content) -> pd.DataFrame:
     if isinstance(result, TermsResult):
         table = result.table
     else:
+        # No rows, but the same columns and dtypes.
         table = pd.DataFrame({"term": [], "kind": []}, dtype=object)
         table = table.assign(statistic=0.0, df=0, pvalue=0.0, adjusted_pvalue=0.0)
-    return table.assign(significant=(table["adjusted_pvalue"] <= report.alpha) & report._rejected)
+    significant = (table["adjusted_pvalue"] <= report.alpha) & report._rejected
+    return table.assign(significant=significant)

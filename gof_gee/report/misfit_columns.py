@@ -31,6 +31,7 @@ def likely_misfits(fit: Fit) -> Array:
     for shape, by_threshold in _in_order_of_likelihood(fit):
         own = shape.columns()
         columns = fit.outcome.by_threshold(own) if by_threshold else fit.outcome.added(own)
+        # Columns by threshold differ between an observation's rows, and so within a cluster.
         between = not by_threshold and budget.is_between(own)
         if budget.affords(columns.shape[1], between=between):
             chosen.append(columns)
@@ -41,8 +42,12 @@ def likely_misfits(fit: Fit) -> Array:
 
 
 def curves_in_time(fit: Fit) -> Array:
-    time = None if fit.occasions is None else fit.occasions.variable
-    if time is None or len(time.distinct) < 3 or shapes.plain(time).width > shapes.MOST_LEVELS:
+    """The columns of any course over time. There are none if the time cannot carry a curve."""
+    if fit.occasions is None:
+        return _no_columns(fit)
+    time = fit.occasions.variable
+    has_too_many_labels = shapes.plain(time).width > shapes.MOST_LEVELS
+    if len(time.distinct) < 3 or has_too_many_labels:
         return _no_columns(fit)
     return fit.outcome.added(_any_course(time, 4).columns())
 
@@ -58,7 +63,9 @@ def _in_order_of_likelihood(fit: Fit) -> Iterator[tuple[Shape, bool]]:
         yield shape, False
     lines = {each: shapes.line(each) for each in forms}
     if fit.outcome.extra_slopes:
-        yield from ((line, True) for line in lines.values() if line.width <= shapes.MOST_LEVELS)
+        for line in lines.values():
+            if line.width <= shapes.MOST_LEVELS:
+                yield line, True
     for shape in _products(lines):
         yield shape, False
 
@@ -76,6 +83,7 @@ def _single_shapes(fit: Fit, forms: list[Variable]) -> Iterator[Shape]:
     for number in filter(shapes.can_curve, forms):
         yield _any_course(number, 5)
         log = number.logarithm(shapes.LOG_RANGE)
+        # With few values, a mean for each has spanned the logarithm already.
         if log is not None and len(number.distinct) > shapes.MOST_LEVELS:
             yield shapes.function_of(number, log)
     if fit.outcome.ordered and fit.risk_score.std() > 0:

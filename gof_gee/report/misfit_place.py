@@ -28,7 +28,9 @@ def view_of(
     if kind == "offset":
         return Variable("offset", fit.unstack(fit.offset)), None
     if kind is not None:
-        return _along(fit, variables) if variables else (fit.fitted_level, None)
+        if not variables:  # a link or an intercept
+            return fit.fitted_level, None
+        return _along(fit, variables)
     for view in _tested(fit, report):
         # A model with a mean of its own at each place would show nothing there.
         if means.means_along(fit, *view).table["z"].abs().max() > _NO_GAP:
@@ -57,6 +59,7 @@ def _tested(fit: Fit, report: GofReport) -> Iterator[View]:
 
 
 def _variables(fit: Fit) -> dict[str, Variable]:
+    """Those of the model, and the time."""
     known = {each.variable.name: each.variable for each in fit.variables.covariates}
     if fit.occasions is not None:
         known.setdefault(fit.occasions.variable.name, fit.occasions.variable)
@@ -70,4 +73,6 @@ def _along(fit: Fit, names: Iterable[str]) -> View:
     found = sorted(named, key=lambda each: -len(each.distinct))
     if not found or not means.can_order(found[0]):
         return means.usual_view(fit)
-    return found[0], next(filter(means.can_group, found[1:]), None)
+    over, *others = found
+    by = next(filter(means.can_group, others), None)
+    return over, by

@@ -17,9 +17,11 @@ _LONGEST_TERM = 40
 
 
 def size_and_place(report: Content) -> Iterator[Paragraph]:
-    if (size := or_none(report._misfit)) is not None:
+    size = or_none(report._misfit)
+    if size is not None:
         yield Paragraph(_size_in_words(*size), label="Size")
-    if (means := or_none(report._means)) is not None:
+    means = or_none(report._means)
+    if means is not None:
         yield Paragraph(shortened(f"Most at {means.worst}."), label="Where")
 
 
@@ -27,21 +29,26 @@ def _size_in_words(estimate: float, lower: float, upper: float) -> str:
     if estimate < 0.005:  # which would print as 0.00
         return f"Fitted means are off by less than {upper:.2f} residual SDs."
     text = f"Fitted means are off by {estimate:.2f} residual SDs ({lower:.2f} to {upper:.2f})"
-    grade = "gross"
-    if estimate < _GROSS:
-        grade = "slight" if estimate < _SLIGHT else "moderate"
+    if estimate < _SLIGHT:
+        grade = "slight"
+    elif estimate < _GROSS:
+        grade = "moderate"
+    else:
+        grade = "gross"
     # The grade is withheld where the interval would belie it.
     may_be_none = lower <= 0 and upper >= _SLIGHT
-    may_be_gross = grade == "slight" and upper >= _GROSS
+    may_be_gross = estimate < _SLIGHT and upper >= _GROSS
     return f"{text}." if may_be_none or may_be_gross else f"{text}: {grade}."
 
 
 def remedy(report: Content, *, full: bool) -> Iterator[Paragraph]:
+    """What to try first, and what to do then."""
     lead = report._first_change
     slopes = list(unequal_slopes(report))
     if report._lead is None:  # a report of release 0.1.0, which had no search
         terms = report.suggestions.query("significant")["term"]
-        yield from (Paragraph(f"Adding {term}.", label="Try") for term in terms[:1])
+        if len(terms):
+            yield Paragraph(f"Adding {terms.iloc[0]}.", label="Try")
     elif lead is None:
         if not slopes:
             text = "No small change that was tried predicts left-out clusters better."
@@ -92,6 +99,7 @@ def held_back(report: Content) -> Iterator[Paragraph]:
 
 
 def unequal_slopes(report: Content) -> Iterator[Paragraph]:
+    """The slope that differs most clearly by threshold, if that test rejects."""
     name = "proportional_odds"
     result = report.results.get(name)
     if not isinstance(result, TermsResult) or report.adjusted_pvalues.get(name, 1) > report.alpha:

@@ -28,7 +28,7 @@ class UnknownTestError(GofError, KeyError):
     """A name that is not in the report."""
 
     def __str__(self) -> str:
-        return str(self.args[0])
+        return str(self.args[0])  # KeyError would print the message in quotes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,9 +45,20 @@ class GofReport(Content, ShowsSummary):
     misfit : Series
     suggestions : DataFrame
     warnings, notes : list of str
+
+    Notes
+    -----
+    All tests use the same sign flips. The overall p-value is the share of the draws, the observed
+    one included, whose smallest p-value is as small as the observed smallest. The adjusted
+    p-values come from the step-down form of this, and the smallest of them is the overall one.
+
+    References
+    ----------
+    Westfall and Young (1993). *Resampling-Based Multiple Testing*. Wiley.
     """
 
     def __getstate__(self) -> dict[str, Any]:
+        # The fit holds the user's data, and a formula engine's record that may not pickle.
         return {**vars(self), "_fit": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -32,10 +32,13 @@ def _seen(report: Content, result: GofResult, room: int) -> str:
     seen = result._seen()
     if isinstance(result, CumulativeResult) and report._is_explained_by_cluster_mean:
         seen = "effects within and between clusters"  # a drift is only their symptom
-    return seen if 0 < len(seen) <= room else result.question[:room]
+    if seen and len(seen) <= room:
+        return seen
+    return result.question[:room]
 
 
 def full_table(report: Content) -> Table:
+    """Every test. One that is no part of the overall p-value is said to stand apart."""
     rows = [_full_row(report, name, result) for name, result in report.results.items()]
     return Table(rows, "llrrrr", ["test", "looks for", "stat.", "df", "p", "adj. p"])
 
