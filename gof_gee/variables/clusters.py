@@ -11,7 +11,7 @@ from gof_gee._arrays import Array, Matrix, by_row, compact, one_per_row
 
 _MOST_SUMS_PER_ROW = 6  # of a dense table of sums by cluster
 _MANY_CLUSTERS = 1_000
-_LEADING = 200
+_LEADING = 200  # rows that are looked at first
 _LONG_RUN = 20  # rows in a cluster, from which repeating its value beats looking it up
 
 
@@ -25,6 +25,7 @@ class Clusters:
         self.count = count
         self.order = np.argsort(codes, kind="stable") if order is None else order
         self.sizes = np.bincount(codes, minlength=count) if sizes is None else sizes
+        # Cluster i has the rows order[bounds[i] : bounds[i + 1]].
         self.bounds = np.concatenate([[0], np.cumsum(self.sizes)])
         self.largest = int(self.sizes.max())
 
@@ -45,16 +46,24 @@ class Clusters:
 
     def sum_scaled(self, factor: Array, matrix: Matrix) -> Matrix:
         """``summer(factor) @ matrix``. It is dense unless that would take much more room."""
-        shape = (self.count, matrix.shape[1])
-        if not sparse.issparse(matrix):
-            if self.is_grid:
-                return np.einsum("cs,csk->ck", self._as_grid(factor), self._as_grid(matrix))
-        elif self.count * shape[1] <= _MOST_SUMS_PER_ROW * len(factor) and one_per_row(matrix):
-            # Put a cluster's entries in one row. Making that dense adds those of the same column.
-            entries, columns = self._in_order(factor * matrix.data), self._in_order(matrix.indices)
-            sums = sparse.csr_matrix((entries, columns, self._pattern[1]), shape=shape)
-            return sums.toarray(out=np.empty(shape))
+        if sparse.issparse(matrix):
+            fits_densely = self.count * matrix.shape[1] <= _MOST_SUMS_PER_ROW * len(factor)
+            if fits_densely and one_per_row(matrix):
+                return self._sum_scaled_indicators(factor, matrix)
+        elif self.is_grid:
+            # c: clusters, s: a cluster's rows, k: columns
+            return np.einsum("cs,csk->ck", self._as_grid(factor), self._as_grid(matrix))
         return self.summer(factor) @ matrix
+
+    def _sum_scaled_indicators(self, factor: Array, matrix: Matrix) -> Array:
+        """The same for a sparse matrix with one entry in each row, which needs no product."""
+        shape = (self.count, matrix.shape[1])
+        entries = self._in_order(factor * matrix.data)
+        columns = self._in_order(matrix.indices)
+        _, bounds = self._pattern
+        # Put a cluster's entries in one row. Making that dense adds those of the same column.
+        sums = sparse.csr_matrix((entries, columns, bounds), shape=shape)
+        return sums.toarray(out=np.empty(shape))
 
     @cached_property
     def is_sorted(self) -> bool:
@@ -75,6 +84,7 @@ class Clusters:
 
     @cached_property
     def _pattern(self) -> tuple[Array, Array]:
+        """`order` and `bounds` are the indices and the row pointers of `summer`'s CSR matrix."""
         return compact(self.order), compact(self.bounds)
 
     @cached_property
@@ -100,7 +110,8 @@ class Clusters:
     def position(self) -> Array:
         """Each row's place in its cluster, from 0."""
         position = np.empty(len(self.codes), dtype=np.intp)
-        position[self.order] = np.arange(len(self.codes)) - np.repeat(self.bounds[:-1], self.sizes)
+        starts = np.repeat(self.bounds[:-1], self.sizes)
+        position[self.order] = np.arange(len(self.codes)) - starts
         return position
 
     @cached_property
@@ -109,23 +120,25 @@ class Clusters:
         groups = []
         for size in np.unique(self.sizes):
             members = np.flatnonzero(self.sizes == size)
-            groups.append((members, self.order[self.bounds[members, None] + np.arange(size)]))
+            rows = self.order[self.bounds[members, None] + np.arange(size)]  # members by size
+            groups.append((members, rows))
         return groups
 
     def pairs(self, max_lag: int | None = None) -> tuple[Array, Array]:
         """The later and the earlier row of each pair at most `max_lag` places apart."""
-        reach = self.position[self.order]
+        reach = self.position[self.order]  # how many earlier rows each row pairs with
         if max_lag is not None:
             reach = np.minimum(reach, max_lag)
         later = np.repeat(np.arange(len(reach)), reach)
+        # For a row with a reach of 3, this counts 3, 2, 1.
         lag = np.repeat(np.cumsum(reach), reach) - np.arange(len(later))
         return self.order[later], self.order[later - lag]
 
     def count_in(self, codes: Array, count: int) -> Array:
         """How many clusters have a row with each code."""
-        keys = self.codes * count
+        keys = self.codes * count  # one key for each cluster and code
         keys += codes
-        if self.count * count > 50 * len(keys):
+        if self.count * count > 50 * len(keys):  # a table of all keys would be nearly empty
             return np.bincount(np.unique(keys) % count, minlength=count)
         seen = np.zeros(self.count * count, dtype=np.uint8)
         seen[keys] = 1
@@ -134,8 +147,11 @@ class Clusters:
     def is_constant(self, values: Array) -> bool:
         """Whether `values` are the same in all rows of each cluster."""
         leading = self.order[:_LEADING]  # which as a rule settle it
-        if np.diff(values[leading] * 1.0)[np.diff(self.codes[leading]) == 0].any():
+        changes = np.diff(values[leading] * 1.0)
+        same_cluster = np.diff(self.codes[leading]) == 0
+        if changes[same_cluster].any():
             return False
+        # An empty cluster at the end would start beyond the last row.
         first = self.order[np.minimum(self.bounds[:-1], len(self.codes) - 1)]
         return bool((values == self.spread(values[first])).all())
 
@@ -153,25 +169,23 @@ class Clusters:
     def sorted_by(self, values: Array) -> Clusters:
         """The same grouping, with each cluster's rows in the order of `values`."""
         falls = np.diff(self._in_order(values)) < 0
-        falls[self.bounds[1:-1] - 1] = False
-        return (
-            Clusters(self.codes, self.count, np.lexsort((values, self.codes)))
-            if falls.any()
-            else self
-        )
+        falls[self.bounds[1:-1] - 1] = False  # from one cluster's last row to the next one's first
+        if not falls.any():
+            return self
+        return Clusters(self.codes, self.count, np.lexsort((values, self.codes)))
 
     def apart(self, lag: int) -> tuple[Array, Array]:
         """The earlier and the later row of each pair that is `lag` places apart."""
         later = np.flatnonzero(self._in_order(self.position) >= lag)
-        return (
-            (later - lag, later) if self.is_sorted else (self.order[later - lag], self.order[later])
-        )
+        if self.is_sorted:
+            return later - lag, later
+        return self.order[later - lag], self.order[later]
 
     def subtract(self, values: Array, of_cluster: Array) -> Array:
         """Each row of `values` less its cluster's row of the other."""
         if self.is_grid:
             return (self._as_grid(values) - of_cluster[:, None]).reshape(values.shape)
-        result = self.spread(of_cluster)
+        result = self.spread(of_cluster)  # a new array, which may be overwritten
         return np.subtract(values, result, out=result)
 
     def told_apart_by(self, codes: Array, count: int) -> bool:

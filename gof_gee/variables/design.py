@@ -38,8 +38,12 @@ class Setting:
 
 
 class Design:
+    """The design of a fit, as a function of its variables."""
+
     def __init__(self, known: Variables, clusters: Clusters) -> None:
-        self._known, self._clusters = known, clusters
+        self._known = known
+        self._clusters = clusters
+        # Each instance has its own caches. Those of a decorated method would keep every fit alive.
         self._followers = cache(self._find_followers)
         self.columns_of = cache(self._find_columns)
         self._builder = cache(self._make_builder)
@@ -48,7 +52,10 @@ class Design:
         self._map = cache(self._find_map)
 
     def __reduce__(self) -> tuple[type, tuple[Variables, Clusters]]:
+        # The caches cannot be pickled, so a copy starts without them.
         return Design, (self._known, self._clusters)
+
+    # ---- Which variables a term reads
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -63,18 +70,25 @@ class Design:
 
     def reads(self, term: Term) -> frozenset[str]:
         """The variables that a term reads. A cluster's mean counts as a variable of its own."""
-        return frozenset(name for each in term for name in self._reads(each) or [each.code])
+        names: list[str] = []
+        for factor in term:
+            names += self._reads(factor) or [factor.code]
+        return frozenset(names)
 
     def columns_reading(self, *names: str) -> list[int]:
         """The design columns of the terms that read these variables, and no others."""
-        terms = self._known.terms.columns.items()
-        return [at for term, columns in terms if self.reads(term) == set(names) for at in columns]
+        found: list[int] = []
+        for term, columns in self._known.terms.columns.items():
+            if self.reads(term) == set(names):
+                found += columns
+        return found
 
     def _reads(self, factor: Factor) -> list[str]:
-        if factor.code in self.variables:
+        """The variables with which a factor moves."""
+        if factor.code in self.variables:  # it serves as a variable itself
             return [factor.code]
         if factor.grouping and self._clusters.is_constant(self.columns_of(factor).sum(axis=1)):
-            return []
+            return []  # a cluster's mean, say, which stays when a row's value is set
         return [name for name in factor.names if name in self.variables]
 
     def followers(self, name: str) -> list[str]:
@@ -85,17 +99,20 @@ class Design:
         others = [each for key, each in self.variables.items() if key != name]
         return followers(self.variable(name), others, self._clusters)
 
+    # ---- The design at other values
+
     def at(self, name: str, values: Array | float) -> Setting:
         """With one variable set, on the scale of its `values`, in all rows or row by row."""
         moved = {name: np.atleast_1d(np.asarray(values, dtype=float))}
         for each in self._followers(name):
             moved[each.name] = each.values(moved)
-        design, terms = self._known.design.copy(), self._known.terms.columns
+        terms = self._known.terms.columns
         if not any(name in self.reads(term) for term in terms):
             raise GofError(
                 f"The design cannot be worked out at other values of {name!r}: no term reads it "
                 "row by row. Make each term a column of the data frame."
             )
+        design = self._known.design.copy()
         for term, columns in terms.items():
             if columns and self.reads(term) & set(moved):
                 design[:, columns] = self._term_at(term, moved)
@@ -103,11 +120,16 @@ class Design:
 
     def has_steps(self, name: str) -> bool:
         """Whether some factor of the variable is flat between some of its values."""
-        variable = self.variable(name)
-        rows = relations.one_row_each(variable)
-        factors = {f for term in self._known.terms.columns for f in term if name in self._reads(f)}
-        tables = (self.columns_of(each)[rows] for each in factors)
-        return any((np.diff(table, axis=0) == 0).all(axis=1).any() for table in tables)
+        rows = relations.one_row_each(self.variable(name))  # in the order of its values
+        every_factor = {factor for term in self._known.terms.columns for factor in term}
+        factors = [factor for factor in every_factor if name in self._reads(factor)]
+        for factor in factors:
+            changes = np.diff(self.columns_of(factor)[rows], axis=0)
+            if (changes == 0).all(axis=1).any():
+                return True
+        return False
+
+    # ---- The design of new rows
 
     def on(self, frame: pd.DataFrame) -> Array:
         """The design of new rows. A cluster's mean is looked up by the variable that groups it."""
@@ -124,16 +146,17 @@ class Design:
         variable = self.variables[name]
         if variable.kind != "label":
             return Variable.of(name, frame[name]).values
+        # A label's value is its place among the fitted levels, which the new rows may not all have.
         return variable.values[self._rows_with(name, frame[name])]
 
     def _rows_with(self, name: str, column: pd.Series) -> Array:
         """For each value, a fitted row that has it."""
-        own = pd.Series(self._known.column(name)).astype(object).drop_duplicates()
-        places = pd.Index(own, dtype=object).get_indexer(column.astype(object))
+        fitted = pd.Series(self._known.column(name)).astype(object).drop_duplicates()
+        places = pd.Index(fitted, dtype=object).get_indexer(column.astype(object))
         if (places < 0).any():
             unseen = a_few(map(repr, pd.unique(column[places < 0].astype(object))))
             raise GofError(f"{name!r} was never {unseen} in the fitted rows.")
-        return own.index.to_numpy()[places]
+        return fitted.index.to_numpy()[places]
 
     def _factor_on(self, factor: Factor, values: Values, frame: pd.DataFrame) -> Array:
         if self._reads(factor):
@@ -143,32 +166,44 @@ class Design:
             return self.columns_of(factor)[self._rows_with(key, frame[key])]
         if np.ptp(self.columns_of(factor), axis=0).any():
             raise _cannot(factor.code, "its variables are not in the data frame")
-        return self.columns_of(factor)[:1]
+        return self.columns_of(factor)[:1]  # a constant: one row stands for all
+
+    # ---- From factors to a term
 
     def _term_at(self, term: Term, moved: Values) -> Array:
-        if len(term) == 1 and (rows := self._lookup(term[0], moved)) is not None:
-            return self._known.design[:, self._known.terms.columns[term]][rows]
+        if len(term) == 1:
+            rows = self._lookup(term[0], moved)
+            if rows is not None:  # the fitted design has these very rows, in the formula's coding
+                return self._known.design[:, self._known.terms.columns[term]][rows]
         return self._joined(term, [self._factor_at(each, moved) for each in term])
 
     def _joined(self, term: Term, blocks: list[Array]) -> Array:
-        weights, unseen = self._map(term)
-        columns = row_products(*blocks)
-        if np.abs(columns @ unseen).max(initial=0) > 1e-6 * np.sqrt(len(unseen)):
+        """A term's columns, from those of each of its factors."""
+        to_term, unseen = self._map(term)
+        products = row_products(*blocks)
+        # Along a direction that no fitted row has, the map is arbitrary.
+        if np.abs(products @ unseen).max(initial=0) > 1e-6 * np.sqrt(len(unseen)):
             raise _cannot(term_name(term), "it would need a combination that no row has")
-        return columns @ weights
+        return products @ to_term
 
     def _find_map(self, term: Term) -> tuple[Array, Array]:
-        """From the product of the factors to the term, and the directions that no row informs."""
-        columns = row_products(*map(self.columns_of, term))
-        weights = relations.linear_map(
-            columns, self._known.design[:, self._known.terms.columns[term]]
-        )
-        if weights is None:
+        """From the product of the factors to the term, and the directions that no row informs.
+
+        The map is found from the fitted rows, and so holds for any coding of the factors.
+        """
+        products = row_products(*map(self.columns_of, term))
+        fitted = self._known.design[:, self._known.terms.columns[term]]
+        to_term = relations.linear_map(products, fitted)
+        if to_term is None:
             raise _cannot(term_name(term), "it no longer gives the fitted columns")
-        sizes = np.sqrt((columns**2).mean(axis=0))
+        # The null space of the products. They are scaled first, so that units do not decide it.
+        sizes = np.sqrt((products**2).mean(axis=0))
         sizes[sizes == 0] = 1
-        values, vectors = np.linalg.eigh(columns.T @ columns / sizes / sizes[:, None])
-        return weights, vectors[:, values < 1e-13 * values[-1]] / sizes[:, None]
+        values, vectors = np.linalg.eigh(products.T @ products / sizes / sizes[:, None])
+        unseen = vectors[:, values < 1e-13 * values[-1]] / sizes[:, None]
+        return to_term, unseen
+
+    # ---- One factor
 
     def _lookup(self, factor: Factor, moved: Values) -> Array | None:
         """The fitted rows that have the factor's new values, if it can be looked up."""
@@ -182,29 +217,36 @@ class Design:
         return relations.one_row_each(variable)[codes]
 
     def _check_lookup(self, factor: Factor) -> bool:
+        """Whether the factor's value in a row follows from that of its one variable."""
         if self._is_itself(factor) or factor.categorical:
             return True
-        variable, columns = self.variables[self._reads(factor)[0]], self.columns_of(factor)
+        variable = self.variables[self._reads(factor)[0]]
+        columns = self.columns_of(factor)
         if factor.grouping or not relations.ties_agree(variable, columns):
             return False
         if relations.is_smooth_in(variable, columns):
             return True
-        build, frame = self._builder(factor), self._frame(factor)
+        # Without ties, a lag or a running sum looks like a function too. But it changes when
+        # the rows are reversed.
+        build = self._builder(factor)
         if build is None:
             return False
-        backwards = frame.iloc[::-1].reset_index(drop=True)
-        return relations.agree(np.nan_to_num(build(backwards)[::-1]), np.nan_to_num(build(frame)))
+        frame = self._frame(factor)
+        backwards = build(frame.iloc[::-1].reset_index(drop=True))[::-1]
+        return relations.agree(np.nan_to_num(backwards), np.nan_to_num(build(frame)))
 
     def _is_itself(self, factor: Factor) -> bool:
         return factor.plain or factor.code in self.variables
 
     def _factor_at(self, factor: Factor, moved: Values) -> Array:
+        """The factor's columns, by the cheapest way that is valid."""
         names = self._reads(factor)
         if not set(names) & set(moved):
             return self.columns_of(factor)
         if self._is_itself(factor) and self.variables[names[0]].kind == "number":
             return moved[names[0]][:, None]
-        if (rows := self._lookup(factor, moved)) is not None:
+        rows = self._lookup(factor, moved)
+        if rows is not None:
             return self.columns_of(factor)[rows]
         columns = self._row_wise(factor)(self._moved_frame(factor, moved))
         if not np.isfinite(columns).all():
@@ -212,77 +254,105 @@ class Design:
         return columns
 
     def _moved_frame(self, factor: Factor, moved: Values) -> pd.DataFrame:
-        fitted = self._frame(factor).iloc[self._known.source[1]]
-        count = max(len(moved[name]) if name in moved else len(fitted) for name in fitted)
+        """The factor's variables, with the moved ones at their new values."""
+        fitted = self._fitted_frame(factor)
+        # If each is set to a single value, one row is enough.
+        n_rows = max(len(moved[name]) if name in moved else len(fitted) for name in fitted)
         columns = {}
         for name, column in fitted.items():
-            columns[name] = column.array
-            if name in moved:
-                variable, values = self.variables[name], np.broadcast_to(moved[name], count)
-                codes = seen_codes(variable, values)
-                if codes is not None:
-                    columns[name] = column.array.take(relations.one_row_each(variable)[codes])
-                elif variable.kind == "number":
-                    columns[name] = values
-                else:
-                    raise _cannot(factor.code, f"{name!r} is known only at its fitted values")
+            if name not in moved:
+                columns[name] = column.array
+                continue
+            variable = self.variables[name]
+            values = np.broadcast_to(moved[name], n_rows)
+            codes = seen_codes(variable, values)
+            if codes is not None:  # taken from the column, which keeps its dtype
+                columns[name] = column.array.take(relations.one_row_each(variable)[codes])
+            elif variable.kind == "number":
+                columns[name] = values
+            else:
+                raise _cannot(factor.code, f"{name!r} is known only at its fitted values")
         return pd.DataFrame(columns)
 
     def _frame(self, factor: Factor) -> pd.DataFrame:
-        frame = self._known.source[0]
+        """The factor's variables in all rows that the formula saw, the dropped ones too."""
+        frame, _ = self._known.source
         return plain_columns(frame, [name for name in factor.names if name in frame.columns])
+
+    def _fitted_frame(self, factor: Factor) -> pd.DataFrame:
+        _, fitted_rows = self._known.source
+        return self._frame(factor).iloc[fitted_rows]
 
     def _make_builder(self, factor: Factor) -> Callable[[pd.DataFrame], Array] | None:
         known = self._known
         return evaluation.factor_builder(factor, self._frame(factor), known.terms.scope, known.spec)
 
+    def _required_builder(self, factor: Factor) -> Callable[[pd.DataFrame], Array]:
+        build = self._builder(factor)
+        if build is None:
+            raise _cannot(factor.code, "its functions or variables are out of reach")
+        return build
+
     def _find_columns(self, factor: Factor) -> Array:
         """The factor in the fitted rows: its numbers, or an indicator for each of its levels."""
-        known, name = self._known, factor.code if not factor.names else factor.names[0]
         variable = self.variables.get(factor.code)
         if variable is None and (factor.plain or factor.categorical):
-            variable = self.variables.get(name)
+            variable = self.variables.get(factor.names[0])
         if variable is not None:
             if variable.kind == "label":
                 return np.eye(len(variable.distinct))[variable.codes]
             return variable.values[:, None]
-        if own := known.terms.columns.get((factor,)):
-            columns = known.design[:, own]
-            if names_a_level(known.names[own[0]]):
-                codes, patterns = pd.factorize(columns @ np.sqrt(np.arange(2, len(own) + 2)))
-                if len(patterns) <= len(own) + 1:
-                    return np.eye(len(patterns))[codes]
+
+        # The design is surer than evaluating the factor again, whose functions may have changed.
+        known = self._known
+        main_effect = known.terms.columns.get((factor,))
+        if main_effect:
+            columns = known.design[:, main_effect]
+            if names_a_level(known.names[main_effect[0]]):
+                return _as_indicators(columns)
             return columns
-        build = self._builder(factor)
-        if build is None:
-            raise _cannot(factor.code, "its functions or variables are out of reach")
-        return build(self._frame(factor))[known.source[1]]
+
+        build = self._required_builder(factor)
+        _, fitted_rows = known.source
+        return build(self._frame(factor))[fitted_rows]
 
     def _make_row_wise(self, factor: Factor) -> Callable[[pd.DataFrame], Array]:
-        build = self._builder(factor)
-        if build is None:
-            raise _cannot(factor.code, "its functions or variables are out of reach")
-        fitted = self._frame(factor).iloc[self._known.source[1]].reset_index(drop=True)
+        """A function from any frame to the factor's columns. Refuses a factor that has none."""
+        build = self._required_builder(factor)
+        fitted = self._fitted_frame(factor).reset_index(drop=True)
         whole = build(fitted)
         for name in self._reads(factor):
+            # A mean, a rank or a lag comes out otherwise on one of these parts of the rows.
             order = np.argsort(self.variables[name].values, kind="stable")
-            for rows in (order[: len(order) // 2][::-1], order[len(order) // 2 :], order[-1:]):
-                if not relations.agree(
-                    build(fitted.iloc[rows].reset_index(drop=True)), whole[rows]
-                ):
+            half = len(order) // 2
+            for rows in (order[:half][::-1], order[half:], order[-1:]):
+                part = build(fitted.iloc[rows].reset_index(drop=True))
+                if not relations.agree(part, whole[rows]):
                     raise _cannot(factor.code, "its value in a row depends on the other rows")
-        ones = np.ones(len(whole))
-        weights = relations.linear_map(np.column_stack([ones, whole]), self.columns_of(factor))
-        if weights is None:
+
+        # Built alone, the factor may have another coding than in the fit. Row 0 is the constant.
+        with_constant = np.column_stack([np.ones(len(whole)), whole])
+        to_fitted = relations.linear_map(with_constant, self.columns_of(factor))
+        if to_fitted is None:
             raise _cannot(factor.code, "it no longer gives the fitted columns")
 
         def columns(frame: pd.DataFrame) -> Array:
-            found = build(frame)
-            if found.shape[1] != whole.shape[1]:
+            built = build(frame)
+            if built.shape[1] != whole.shape[1]:  # the builder failed on this frame
                 return np.full((len(frame), 1), np.nan)
-            return weights[0] + found @ weights[1:]
+            return to_fitted[0] + built @ to_fitted[1:]
 
         return columns
+
+
+def _as_indicators(columns: Array) -> Array:
+    """An indicator for each level that the columns code. Other columns are returned as they are."""
+    width = columns.shape[1]
+    # Unequal weights turn each level's pattern into a number of its own.
+    codes, patterns = pd.factorize(columns @ np.sqrt(np.arange(2, width + 2)))
+    if len(patterns) > width + 1:  # more than so many columns can code: a spline, say
+        return columns
+    return np.eye(len(patterns))[codes]
 
 
 def _cannot(code: str, reason: str) -> GofError:

@@ -68,6 +68,7 @@ class Layout:
 
 def quote(name: str) -> str:
     """A variable's name as it has to be written in a formula."""
+    # Python normalizes identifiers, so a bare name with a micro sign would miss its column.
     as_python_reads_it = unicodedata.normalize("NFKC", name)
     if name.isidentifier() and not keyword.iskeyword(name) and name == as_python_reads_it:
         return name
@@ -76,12 +77,14 @@ def quote(name: str) -> str:
 
 def engine() -> str:
     """The library with which statsmodels reads formulas at present."""
-    return getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy")
+    options = getattr(statsmodels.formula, "options", None)  # 0.14 has none, and only patsy
+    return getattr(options, "formula_engine", "patsy")
 
 
 def squeeze(text: str) -> str:
     """Drop the differences of spelling between the formula engines."""
-    return re.sub(r"""Q\(["'](.*?)["']\)|`""", r"\1", text).replace(" ", "").replace("'", '"')
+    unquoted = re.sub(r"""Q\(["'](.*?)["']\)|`""", r"\1", text)  # Q("a b") and `a b` become a b
+    return unquoted.replace(" ", "").replace("'", '"')
 
 
 def term_name(term: Term) -> str:
@@ -95,7 +98,7 @@ def names_in(terms: Iterable[Term]) -> list[str]:
 
 def parse(formula: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     """The terms on the left and right of a formula. The intercept is the empty term."""
-    return _parse(formula, engine())
+    return _parse(formula, engine())  # the engine can be switched, so it is part of the cache's key
 
 
 @lru_cache(maxsize=256)
@@ -105,20 +108,23 @@ def _parse(formula: str, library: str) -> tuple[tuple[Term, ...], tuple[Term, ..
 
         with suppress(formulaic.errors.FormulaicError):  # patsy then words the error
             parsed: Any = formulaic.Formula(formula)
-            sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
-            return tuple(map(_term, sides[0])), tuple(map(_term, sides[1]))
+            if hasattr(parsed, "lhs"):
+                return _terms(parsed.lhs), _terms(parsed.rhs)
+            return (), _terms(parsed)
     described = patsy.ModelDesc.from_formula(_without_backticks(formula))
-    return tuple(map(_term, described.lhs_termlist)), tuple(map(_term, described.rhs_termlist))
+    return _terms(described.lhs_termlist), _terms(described.rhs_termlist)
 
 
 def text_of(formula: Any) -> str:
     """Of a formula that was given as an object. A column's name is quoted, and so stays a name."""
     if not isinstance(formula, patsy.ModelDesc):
         return str(formula)
-    left, right = ([*map(_term, side)] for side in (formula.lhs_termlist, formula.rhs_termlist))
-    terms = [term_name(term) for term in right if term]
-    terms = terms if () in right else ["0", *terms]
-    return f"{' + '.join(map(term_name, left))} ~ {' + '.join(terms) or '1'}"
+    left = [term_name(term) for term in _terms(formula.lhs_termlist)]
+    terms = _terms(formula.rhs_termlist)
+    right = [term_name(term) for term in terms if term]
+    if () not in terms:  # no intercept
+        right = ["0", *right]
+    return f"{' + '.join(left)} ~ {' + '.join(right) or '1'}"
 
 
 def layout_of(spec: Any) -> Layout:
@@ -128,35 +134,65 @@ def layout_of(spec: Any) -> Layout:
         found = {factor: info.categories for factor, info in spec.factor_infos.items()}
     else:
         found = {factor: state.levels for factor, state in spec.factor_contrasts.items()}
-    levels = {_of_engine(f).code: list(each) for f, each in found.items() if each is not None}
+    levels = {
+        _of_engine(factor).code: list(categories)
+        for factor, categories in found.items()
+        if categories is not None  # None for a number
+    }
     return Layout(columns, levels)
 
 
+def _terms(terms: Iterable[Any]) -> tuple[Term, ...]:
+    return tuple(map(_term, terms))
+
+
 def _term(term: Any) -> Term:
-    literal = "EvalMethod.LITERAL"
-    kept = (each for each in term.factors if str(getattr(each, "eval_method", "")) != literal)
-    return tuple(map(_of_engine, kept))
+    """From either engine's term."""
+    # formulaic's intercept has one factor, the literal 1. patsy's has none.
+    return tuple(_of_engine(factor) for factor in term.factors if not _is_literal(factor))
+
+
+def _is_from_formulaic(factor: Any) -> bool:
+    """formulaic is optional, so its class cannot be imported here."""
+    return hasattr(factor, "eval_method")
+
+
+def _is_literal(factor: Any) -> bool:
+    return _is_from_formulaic(factor) and factor.eval_method is factor.EvalMethod.LITERAL
 
 
 def _of_engine(factor: Any) -> Factor:
-    if str(getattr(factor, "eval_method", "")) == "EvalMethod.LOOKUP":
-        return factor_of(quote(factor.expr))
-    if hasattr(factor, "expr"):
-        code = _without_backticks(factor.expr)
-        bare = not isinstance(ast.parse(code, mode="eval").body, ast.Call | ast.Name)
-        return factor_of(f"I({code})" if bare else code)
-    code = getattr(factor, "code", None) or quote(factor.name())
+    """From either engine's factor, in a spelling that both can read."""
+    if _is_from_formulaic(factor):
+        return factor_of(_formulaic_code(factor))
+    return factor_of(_patsy_code(factor))
+
+
+def _formulaic_code(factor: Any) -> str:
+    if factor.eval_method is factor.EvalMethod.LOOKUP:  # a column's name, whatever it holds
+        return quote(factor.expr)
+    code = _without_backticks(factor.expr)
+    # formulaic has dropped the braces of {a + b}. Bare, that would be read as two terms.
+    is_bare = not isinstance(ast.parse(code, mode="eval").body, ast.Call | ast.Name)
+    return f"I({code})" if is_bare else code
+
+
+def _patsy_code(factor: Any) -> str:
+    code = getattr(factor, "code", None) or quote(factor.name())  # a LookupFactor has only a name
     root = ast.parse(code, mode="eval").body
-    braced = isinstance(root, ast.Set) and len(root.elts) == 1  # formulaic's way to write I()
-    return factor_of(f"I({code[1:-1]})" if braced else code)
+    is_braced = isinstance(root, ast.Set) and len(root.elts) == 1  # formulaic's way to write I()
+    return f"I({code[1:-1]})" if is_braced else code
 
 
 def _without_backticks(code: str) -> str:
+    """formulaic's quoted names, in patsy's spelling."""
+    # Strings are split off too, so that a backtick inside one is left alone.
     parts = re.split(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""", code)
     return "".join(quote(part[1:-1]) if part.startswith("`") else part for part in parts)
 
 
 def _name_of(node: ast.AST) -> str | None:
+    """The name, if the node is just that: bare, or inside Q()."""
     if isinstance(node, ast.Name):
         return node.id
     if _calls(node, "Q") and isinstance(node, ast.Call) and isinstance(node.args[0], ast.Constant):
@@ -172,20 +208,25 @@ def _calls(node: ast.AST, function: str) -> bool:
 
 def factor_of(code: str) -> Factor:
     root = ast.parse(code, mode="eval").body
-    called = {id(node.func) for node in ast.walk(root) if isinstance(node, ast.Call)}
-    found = (_name_of(node) for node in ast.walk(root) if id(node) not in called)
+    calls = [node for node in ast.walk(root) if isinstance(node, ast.Call)]
+    functions = {id(call.func) for call in calls}
+    found = (_name_of(node) for node in ast.walk(root) if id(node) not in functions)
     names = tuple(dict.fromkeys(name for name in found if name is not None))
-    wrapped = isinstance(root, ast.Call) and _calls(root, "C") and _name_of(root.args[0])
-    calls = (node for node in ast.walk(root) if isinstance(node, ast.Call))
-    keys = (
-        key for each in calls if getattr(each.func, "attr", "") == "groupby" for key in each.args
-    )
-    grouping = tuple(filter(None, map(_name_of, keys)))
-    return Factor(code, names, _name_of(root) is not None, bool(wrapped), grouping)
+
+    categorical = False
+    if isinstance(root, ast.Call) and _calls(root, "C"):
+        categorical = bool(_name_of(root.args[0]))  # and not an expression, as in C(age > 60)
+
+    grouping: list[str] = []
+    for call in calls:
+        if isinstance(call.func, ast.Attribute) and call.func.attr == "groupby":
+            grouping += filter(None, map(_name_of, call.args))
+    return Factor(code, names, _name_of(root) is not None, categorical, tuple(grouping))
 
 
 def columns_by_term(terms: Sequence[Term], columns: Sequence[str]) -> dict[str, list[int]]:
     """Assign design columns to terms. A column that matches none is a term of its own."""
+    # The pattern for a level matches any text, so that of a would also claim a[T.1]:b[T.2].
     longest_first = sorted((term for term in terms if term), key=len, reverse=True)
     patterns = [
         (term_name(term), re.compile(":".join(each.label + r"(\[.*\])?" for each in term), re.S))
@@ -217,9 +258,14 @@ def exact(value: float) -> str:
 
 def _roundest(low: float, high: float) -> float:
     """The number with the fewest digits from `low` up to, but not including, `high`."""
-    first = -int(np.ceil(np.log10(max(abs(low), abs(high), 1e-300)))) - 1
-    rounded = (float(round((low + high) / 2, digits)) + 0.0 for digits in range(first, first + 17))
-    return next((each for each in rounded if low <= each < high), float(low))
+    magnitude = int(np.ceil(np.log10(max(abs(low), abs(high), 1e-300))))
+    middle = (low + high) / 2
+    coarsest = -magnitude - 1  # decimals at which the middle rounds to 0
+    for decimals in range(coarsest, coarsest + 17):  # a float has no more digits
+        rounded = float(round(middle, decimals)) + 0.0  # which turns -0.0 into 0.0
+        if low <= rounded < high:
+            return rounded
+    return float(low)
 
 
 def centred_code(code: str, values: Array, reach: float) -> tuple[str, float]:

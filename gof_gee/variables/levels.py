@@ -19,6 +19,7 @@ from gof_gee._kinds import VariableKind
 FEW_VALUES = 10  # a numeric variable with no more distinct values than this counts as discrete
 _MANY_VALUES = 2_000  # from which ranking the rows beats looking each one up
 
+# A minus sign counts only at the start, or after a space or "(". In "visit-2" it is a hyphen.
 _NUMBER = re.compile(r"((?:(?<![^\s(])-)?\d+(?:\.\d+)?)")
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([ T][\d:.]+)?)?")
 
@@ -76,10 +77,13 @@ class Variable:
 
     @cached_property
     def distinct(self) -> Array:
-        return self._sorted[np.append(True, self._sorted[1:] != self._sorted[:-1])]
+        """In increasing order."""
+        is_first = np.append(True, self._sorted[1:] != self._sorted[:-1])
+        return self._sorted[is_first]
 
     @cached_property
     def codes(self) -> Array:
+        """Each row's place in `distinct`."""
         if len(self.distinct) < _MANY_VALUES:
             return self._count_below(self.distinct[:-1])
         return np.unique(self.values, return_inverse=True)[1]
@@ -101,10 +105,9 @@ class Variable:
         """Whether each row has the same value in both, however they order their labels."""
         if len(self.distinct) != len(other.distinct):
             return False
-        one, two = (
-            np.array([each.describe(value) for value in each.distinct]) for each in (self, other)
-        )
-        return bool((one[self.codes] == two[other.codes]).all())
+        labels = np.array([self.describe(value) for value in self.distinct])
+        other_labels = np.array([other.describe(value) for value in other.distinct])
+        return bool((labels[self.codes] == other_labels[other.codes]).all())
 
     def orders_like(self, other: Variable) -> bool:
         """Whether the two are the same variable under other names or values."""
@@ -123,15 +126,17 @@ class Variable:
         if self.kind == "label":
             return self.levels[int(number)]
         if self.kind == "number":
-            return int(number) if float(number).is_integer() and abs(number) < 1e15 else number
-        elapsed = pd.Timedelta(round(number, 6), unit="s")
+            # Every very large float is whole, and as an int would print digits that it lacks.
+            is_whole = float(number).is_integer() and abs(number) < 1e15
+            return int(number) if is_whole else number
+        elapsed = pd.Timedelta(round(number, 6), unit="s")  # a float holds no date's nanoseconds
         return elapsed if self.kind == "duration" else pd.Timestamp(0) + elapsed
 
     def describe(self, number: float, digits: int = 6) -> str:
         value = self.value(number)
         if self.kind == "number" and isinstance(value, float):
             return f"{value:.{digits}g}"
-        return str(value).removesuffix(" 00:00:00")
+        return str(value).removesuffix(" 00:00:00")  # a whole day needs no time
 
     def _describe_all(self, numbers: Array) -> list[str]:
         """Short labels, with as many digits as it takes to tell the numbers apart."""
@@ -148,7 +153,8 @@ class Variable:
     def quantile_cuts(self, count: int) -> Array:
         """The values that end each of `count` groups of equal size, but the last."""
         ordered = self._sorted
-        return self._between(ordered[(len(ordered) - 1) * np.arange(1, count) // count])
+        last_rows = (len(ordered) - 1) * np.arange(1, count) // count
+        return self._between(ordered[last_rows])
 
     def finest_cuts(self, most: int) -> Array:
         """Cuts between all distinct values, or quantiles if that would make over `most` groups."""
@@ -159,7 +165,8 @@ class Variable:
 
     def _between(self, values: Array) -> Array:
         """Those of the sorted `values` that, as cut points, have rows on both sides."""
-        return values[np.diff(values, append=self._sorted[-1]) > self._rounding]
+        gap_to_next = np.diff(values, append=self._sorted[-1])
+        return values[gap_to_next > self._rounding]
 
     @cached_property
     def _rounding(self) -> float:
@@ -171,8 +178,10 @@ class Variable:
         return self._count_below(cuts + self._rounding)
 
     def _count_below(self, edges: Array) -> Array:
+        """For each row, how many of the sorted `edges` lie below its value."""
         if len(edges) > 40:
             return np.searchsorted(edges, self.values)
+        # For a few edges, one pass over the rows for each is quicker than a binary search.
         codes = np.zeros(len(self.values), dtype=np.int8)
         for edge in edges:
             codes += self.values > edge
@@ -186,7 +195,8 @@ class Variable:
             groups = np.split(self.distinct, np.searchsorted(self.distinct, cuts, side="right"))
             levels = [self._one_of(each) for each in groups]
             return Bins(self.cut(cuts), [f"{self.name} = {each}" for each in levels], levels)
-        name, ends = self.name, self._describe_all(cuts)
+        name = self.name
+        ends = self._describe_all(cuts)
         middle = [f"{low} < {name} <= {high}" for low, high in pairwise(ends)]
         return Bins(self.cut(cuts), [f"{name} <= {ends[0]}", *middle, f"{name} > {ends[-1]}"])
 
@@ -222,8 +232,12 @@ class Variable:
         if self.kind == "label":
             self.require_order("Cutting at given points")
             return np.array([list(self.levels).index(point) for point in points], dtype=float)
-        convert = {"date": pd.to_datetime, "duration": pd.to_timedelta}.get(self.kind)
-        column = np.array(points, dtype=float) if convert is None else convert(list(points))
+        if self.kind == "date":
+            column = pd.to_datetime(list(points))
+        elif self.kind == "duration":
+            column = pd.to_timedelta(list(points))
+        else:
+            column = np.array(points, dtype=float)
         return Variable.of(self.name, column).values
 
 
@@ -238,14 +252,17 @@ def plain_series(series: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype | pd.CategoricalDtype):
         return series
     if dtype.kind in "fiu":
-        exact = dtype.kind != "f" and not series.isna().any()
-        values = series.to_numpy(np.int64) if exact else series.to_numpy(float, na_value=np.nan)
-        return pd.Series(values, index=series.index)
+        if dtype.kind == "f" or series.isna().any():  # numpy's integers have no NaN
+            return pd.Series(series.to_numpy(float, na_value=np.nan), index=series.index)
+        return pd.Series(series.to_numpy(np.int64), index=series.index)
     values = series.astype(object).where(series.notna(), np.nan)
-    if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+    arrow_type = getattr(dtype, "pyarrow_dtype", None)
+    if getattr(arrow_type, "ordered", False):  # pyarrow's form of an ordered categorical
         levels = series.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
         return values.astype(pd.CategoricalDtype(levels, ordered=True))
-    return values.infer_objects() if dtype.kind in "bMm" else values
+    if dtype.kind in "bMm":  # booleans, dates and durations
+        return values.infer_objects()
+    return values
 
 
 def _from_series(name: str, series: pd.Series) -> Variable:
@@ -254,6 +271,7 @@ def _from_series(name: str, series: pd.Series) -> Variable:
         if series.cat.ordered or isinstance(series.cat.categories, pd.IntervalIndex):
             used = series.cat.remove_unused_categories().cat
             return _from_codes(name, used.codes.to_numpy(), list(used.categories), ordered=True)
+        # The order of unordered categories means nothing, so the labels must show their own.
         variable = _from_series(name, series.astype(object))
         return variable.as_labels() if np.isfinite(variable.values).all() else variable
     content = pd.api.types.infer_dtype(series, skipna=True)
@@ -264,12 +282,19 @@ def _from_series(name: str, series: pd.Series) -> Variable:
         return Variable(name, elapsed.dt.total_seconds().to_numpy(), "date")
     if content in ("timedelta64", "timedelta"):
         return Variable(name, pd.to_timedelta(series).dt.total_seconds().to_numpy(), "duration")
+    return _from_labels(name, series)
+
+
+def _from_labels(name: str, series: pd.Series) -> Variable:
+    """In the order that the labels show, or else in that of the alphabet."""
     codes, uniques = pd.factorize(series)
     labels = list(uniques)
-    keys = _natural_keys(labels)
-    order = sorted(range(len(labels)), key=lambda at: keys[at] if keys else str(labels[at]))
-    ranks = np.append(np.argsort(order), -1)
-    return _from_codes(name, ranks[codes], [labels[at] for at in order], ordered=keys is not None)
+    natural = _natural_keys(labels)
+    keys = natural or [str(label) for label in labels]
+    order = sorted(range(len(labels)), key=lambda at: keys[at])
+    ranks = np.append(np.argsort(order), -1)  # so that a missing value's code, -1, stays -1
+    levels = [labels[at] for at in order]
+    return _from_codes(name, ranks[codes], levels, ordered=natural is not None)
 
 
 def _from_codes(name: str, codes: Array, levels: list[Any], *, ordered: bool) -> Variable:
@@ -283,11 +308,13 @@ def _natural_keys(labels: list[Any]) -> list[Any] | None:
         return labels
     texts = [str(label).strip() for label in labels]
     if all(_ISO_DATE.fullmatch(text) for text in texts):
-        return texts
+        return texts  # which sort as the dates do
+    # Text stands at the even places of a split, and numbers at the odd ones.
     parts = [_NUMBER.split(text.lower()) for text in texts]
     if len({len(each) for each in parts}) != 1:
         return None
     varying = [at for at, each in enumerate(zip(*parts, strict=True)) if len(set(each)) > 1]
+    # The labels must differ in one number, and in nothing else.
     if len(varying) != 1 or varying[0] % 2 == 0:
         return None
     keys = [float(each[varying[0]]) for each in parts]

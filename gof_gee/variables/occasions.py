@@ -23,6 +23,8 @@ _TIME_WORDS = {"time", "period", "visit", "occasion", "wave", "day", "week", "mo
 
 @dataclass(frozen=True, eq=False)
 class Occasions:
+    """The time of each observation. `source` says, for the user, how it was found."""
+
     variable: Variable
     source: str
     clusters: Clusters
@@ -35,7 +37,8 @@ class Occasions:
             return None
         course = np.full((self.clusters.count, self.count), np.nan)
         course[self.clusters.codes, self.variable.codes] = self.exposure.codes
-        course = pd.DataFrame(course).ffill(axis=1).bfill(axis=1).to_numpy()
+        # A period without rows, such as one of transition, takes its neighbour's exposure.
+        course = pd.DataFrame(course).ffill(axis=1).bfill(axis=1).to_numpy()  # clusters by periods
         codes = np.unique(course, axis=0, return_inverse=True)[1].ravel()
         return Variable("sequence", self.clusters.spread(codes + 1.0))
 
@@ -51,11 +54,12 @@ class Occasions:
         """Whether `values` are a function of the time. Times that hardly repeat prove nothing."""
         if 2 * self.count > len(values):
             return np.array_equal(values, self.variable.values)
-        leading = pd.unique(self.variable.values[:_LEADING]), pd.unique(values[:_LEADING])
-        if len(leading[1]) > len(leading[0]):
+        n_times = len(pd.unique(self.variable.values[:_LEADING]))
+        n_values = len(pd.unique(values[:_LEADING]))
+        if n_values > n_times:
             return False
         table = np.empty(self.count)
-        table[self.variable.codes] = values
+        table[self.variable.codes] = values  # one of each time's values, which all must equal
         return np.array_equal(table[self.variable.codes], values)
 
     @cached_property
@@ -77,26 +81,40 @@ def find_occasions(
     if time is False:
         return None
     if time is not None:
-        return _named(known, Occasions(known.resolve(time, "time"), "given as time=", clusters))
+        given = known.resolve(time, "time")
+        return _with_exposure(known, Occasions(given, "given as time=", clusters))
     if own is not None:
-        own = own if own.ordered else known.source_of(own)
-        return _named(known, Occasions(own, "the fit's own time", clusters))
+        if not own.ordered:  # its column in the frame may be an ordered categorical
+            own = known.source_of(own)
+        return _with_exposure(known, Occasions(own, "the fit's own time", clusters))
     if clusters.largest == 1:
         return None
-    most = max(2 * clusters.largest, FEW_VALUES)
+    return _among_variables(known, clusters)
+
+
+def _among_variables(known: Variables, clusters: Clusters) -> Occasions | None:
+    """Visits, at which a cluster has one row, or else periods. The fewest occasions win."""
     variables = [each.variable for each in known.covariates]
-    candidates = [
-        Occasions(variable, "a model variable that tells each cluster's rows apart", clusters)
-        for variable in variables
-        if len(set(variable.values[: 10 * FEW_VALUES])) <= most
-        and len(variable.distinct) <= min(most, len(variable.values) // 2)
-    ]
-    candidates.sort(key=lambda each: each.count)
-    visits = next((each for each in candidates if each.distinct_within), None)
-    return visits or _periods([each.variable for each in candidates], variables, clusters)
+    candidates = [each for each in variables if _has_few_values(each, clusters)]
+    candidates.sort(key=lambda each: len(each.distinct))
+    source = "a model variable that tells each cluster's rows apart"
+    for variable in candidates:
+        visits = Occasions(variable, source, clusters)
+        if visits.distinct_within:
+            return visits
+    return _periods(candidates, variables, clusters)
 
 
-def _named(known: Variables, occasions: Occasions) -> Occasions:
+def _has_few_values(variable: Variable, clusters: Clusters) -> bool:
+    """Any continuous variable tells rows apart. A schedule has few values, and they recur."""
+    most = max(2 * clusters.largest, FEW_VALUES)
+    if len(set(variable.values[: 10 * FEW_VALUES])) > most:  # which saves sorting all the rows
+        return False
+    return len(variable.distinct) <= min(most, len(variable.values) // 2)
+
+
+def _with_exposure(known: Variables, occasions: Occasions) -> Occasions:
+    """The user's occasions, with their exposure if they are periods with several rows each."""
     if occasions.count > _MOST_PERIODS or 2 * occasions.count > occasions.clusters.largest:
         return occasions
     variables = [each.variable for each in known.covariates]
@@ -107,7 +125,8 @@ def _periods(
     candidates: list[Variable], variables: list[Variable], clusters: Clusters
 ) -> Occasions | None:
     """Occasions at which a cluster has many rows, as in a stepped-wedge or crossover trial."""
-    for period in sorted(candidates, key=lambda each: not is_named_like_time(each.name)):
+    likeliest_first = sorted(candidates, key=lambda each: not is_named_like_time(each.name))
+    for period in likeliest_first:
         if len(period.distinct) > _MOST_PERIODS or clusters.is_constant(period.values):
             continue
         exposure = _exposure(period, variables, clusters)
@@ -118,9 +137,10 @@ def _periods(
 
 def _exposure(period: Variable, variables: list[Variable], clusters: Clusters) -> Variable | None:
     """A variable that changes by period, and on a schedule of each cluster's own."""
-    cells = Clusters.of(clusters.codes * len(period.distinct) + period.codes)[0]
+    # A cell is one cluster in one period.
+    cells, _ = Clusters.of(clusters.codes * len(period.distinct) + period.codes)
     periods = Clusters(period.codes, len(period.distinct))
-    if 2 * cells.count > len(period.values):
+    if 2 * cells.count > len(period.values):  # in cells of one row, every variable is constant
         return None
     for each in variables:
         if len(each.distinct) > len(period.distinct) or not cells.is_constant(each.values):
@@ -131,7 +151,8 @@ def _exposure(period: Variable, variables: list[Variable], clusters: Clusters) -
 
 
 def is_named_like_time(name: str) -> bool:
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)  # studyWeek becomes study Week
+    words = re.findall(r"[a-z]+", spaced.lower())
     return any(word.removesuffix("s") in _TIME_WORDS for word in words)
 
 

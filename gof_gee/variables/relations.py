@@ -15,15 +15,18 @@ def linear_map(columns: Array, targets: Array) -> Array | None:
     """M with ``columns @ M = targets``, or None if there is none."""
     if not np.isfinite(columns).all():
         return None
+    # Scaled columns, or lstsq would drop one in small units as redundant.
     norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     found = np.linalg.lstsq(columns / norms, targets, rcond=1e-11)[0] / norms[:, None]
     return found if agree(columns @ found, targets) else None
 
 
 def agree(found: Array, wanted: Array) -> bool:
+    """Whether two arrays are equal but for rounding."""
     if found.shape != wanted.shape:
         return False
-    return bool((np.abs(found - wanted) <= _ROUNDING * np.abs(wanted).max(axis=0) + 1e-12).all())
+    tolerance = _ROUNDING * np.abs(wanted).max(axis=0) + 1e-12
+    return bool((np.abs(found - wanted) <= tolerance).all())
 
 
 def one_row_each(variable: Variable) -> Array:
@@ -43,11 +46,13 @@ def is_smooth_in(variable: Variable, columns: Array) -> bool:
 
     Where values repeat, agreeing ties are evidence enough.
     """
-    table = columns[one_row_each(variable)]
+    table = columns[one_row_each(variable)]  # in the order of the variable's values
     if 2 * len(table) <= len(columns) and variable.discrete:
         return True
+    # For normal noise the steps would sum to about 1.4 times the deviations.
     steps = np.abs(np.diff(table, axis=0)).sum(axis=0)
-    return bool((steps <= 0.5 * np.abs(table - table.mean(axis=0)).sum(axis=0) + 1e-12).all())
+    deviations = np.abs(table - table.mean(axis=0)).sum(axis=0)
+    return bool((steps <= 0.5 * deviations + 1e-12).all())
 
 
 def is_made_from(made: Variable, variable: Variable, clusters: Clusters) -> bool:
@@ -61,11 +66,23 @@ def is_made_from(made: Variable, variable: Variable, clusters: Clusters) -> bool
     table = made.values[one_row_each(variable)]
     if not agree(table[variable.codes], made.values):
         return False
-    unusual = table != made.distinct[np.bincount(made.codes).argmax()]
-    recurring = clusters.count_in(variable.codes, len(table)) - 1
-    if recurring.sum() >= max(10, len(table)) and recurring[unusual].sum() >= 3:
+
+    # A column that is nearly constant agrees with anything, so the evidence must reach the rest.
+    commonest = made.distinct[np.bincount(made.codes).argmax()]
+    unusual = table != commonest
+    # For each of the variable's values, the further clusters that confirm its entry in the table.
+    confirmations = clusters.count_in(variable.codes, len(table)) - 1
+    if confirmations.sum() >= max(10, len(table)) and confirmations[unusual].sum() >= 3:
         return True
-    rises = np.diff(table)[np.diff(table) != 0] > 0
-    turns = np.count_nonzero(rises[1:] != rises[:-1])
-    enough = len(table) >= 12 and unusual.sum() >= 5
-    return bool(variable.kind != "label" and enough and turns <= min(len(table) // 12, 4))
+
+    if variable.kind == "label" or len(table) < 12 or unusual.sum() < 5:
+        return False
+    # In a random order, about two of every three values would be turning points.
+    return _turning_points(table) <= min(len(table) // 12, 4)
+
+
+def _turning_points(values: Array) -> int:
+    """How often a sequence changes between rising and falling."""
+    steps = np.diff(values)
+    rises = steps[steps != 0] > 0
+    return int(np.count_nonzero(rises[1:] != rises[:-1]))
