@@ -108,8 +108,11 @@ class GofAccessor(TestMethods):
 
     def __init__(self, results: Any, *, weights: str = "auto") -> None:
         if isinstance(results, GofAccessor):
-            results, weights = results._held, results._weights if weights == "auto" else weights
+            if weights == "auto":
+                weights = results._weights
+            results = results._held
         self._held = results
+        # A simulation study passes its fits as snapshots, with no statsmodels results behind them.
         self._results = results if isinstance(results, Fit) else unwrap(results)
         self._weights = check_option("weights", weights, WEIGHTS)
 
@@ -119,13 +122,16 @@ class GofAccessor(TestMethods):
         return results if isinstance(results, Fit) else read_fit(results, self._weights)
 
     def _fit(self, time: Any = None, data: Any = None) -> Fit:
+        # The snapshot is read once, and its cautions are repeated at every call.
         for caution in self._snapshot.cautions:
             warn(caution)
         return self._snapshot.given(time, data)
 
     @quietly
     def _run(self, test: GofTest, time: Any, data: Any, n_resamples: int, rng: Seed) -> GofResult:
-        return completed(run_one(Analysis(self._fit(time, data), n_resamples, rng), test)[0])
+        analysis = Analysis(self._fit(time, data), n_resamples, rng)
+        result = run_one(analysis, test)[0]
+        return completed(result)
 
     def __repr__(self) -> str:
         return f"<GofAccessor: call it for a report, or use one test: {', '.join(TESTS)}>"
@@ -164,6 +170,14 @@ class GofAccessor(TestMethods):
         -------
         GofReport
 
+        Notes
+        -----
+        `GofReport` says how the overall and the adjusted p-values are found.
+
+        References
+        ----------
+        Westfall and Young (1993). *Resampling-Based Multiple Testing*. Wiley.
+
         Examples
         --------
         >>> res.gof().pvalue
@@ -192,12 +206,19 @@ class GofAccessor(TestMethods):
             By coefficient: `estimate`, `se`, `df`, `pvalue`, `lower` and `upper`. Under a log or
             logit link also `ratio`, `ratio_lower` and `ratio_upper`, their exponentials.
 
+        Notes
+        -----
+        The p-value refers ``estimate / se`` to that distribution, on both sides. The interval is
+        ``estimate`` plus or minus ``se`` times its ``1 - alpha / 2`` quantile. `standard_errors`
+        has the equations of the errors, and their references.
+
         Examples
         --------
         >>> print(f"{res.gof.coefficients().loc['drug', 'ratio']:.2f}")
         2.42
         """
-        errors, alpha = check_option("errors", errors, ERRORS), check_between("alpha", alpha, 0, 1)
+        errors = check_option("errors", errors, ERRORS)
+        alpha = check_between("alpha", alpha, 0, 1)
         return coefficients(self._fit(), errors, alpha)
 
     @quietly
@@ -240,14 +261,41 @@ class GofAccessor(TestMethods):
         Effect
             With `table`, `verdict`, `summary()` and `plot()`.
 
+        Notes
+        -----
+        With ``a`` the variable, ``x`` the others and ``w`` the sampling weights or trials, the mean
+        at a value ``v``, and its contrast against the reference value ``v0``, are::
+
+            m(v) = sum_j w_j mu(a = v, x_j) / sum_j w_j
+            c = h(m(v)) - h(m(v0))
+
+        ``h`` is the identity, the log or the logit, as `scale` says. The variance is by the delta
+        method, with the covariates held as observed. It is ``g' Cov(b) g``, for the gradient ``g``
+        of ``c`` by the coefficients ``b``. With a sandwich that is ``sum_i u_i^2``, where ``u_i``
+        is cluster i's contribution. The shift test of another analysis, with the contrast ``c*``
+        and the contributions ``u*``, refers::
+
+            t = (c* - c) / sqrt(sum_i (u*_i - u_i)^2)
+
+        to a t distribution on the smaller of their df. The flexible mean and the verdict are this
+        package's own: see :doc:`/methods` and :doc:`/effects`.
+
+        References
+        ----------
+        Lane and Nelder (1982). *Biometrics* 38, 613-621.
+
+        Hausman (1978). *Econometrica* 46, 1251-1271.
+
         Examples
         --------
         >>> res.gof.effect("drug").verdict, res.gof.effect("drug", by="time").verdict
         ('stands', 'moves')
         """
-        errors, alpha = check_option("errors", errors, ERRORS), check_between("alpha", alpha, 0, 1)
+        errors = check_option("errors", errors, ERRORS)
+        alpha = check_between("alpha", alpha, 0, 1)
         fit = self._fit(time, data)
-        return Effect.of(fit, Comparison.of(fit, name, at, by, scale), errors, alpha)
+        comparison = Comparison.of(fit, name, at, by, scale)
+        return Effect.of(fit, comparison, errors, alpha)
 
     @quietly
     def refine(
@@ -287,23 +335,37 @@ class GofAccessor(TestMethods):
             With `steps`, `formula`, `result`, `report`, `stopped`, `accepted`, `effects`,
             `summary()` and `plot()`.
 
+        Notes
+        -----
+        The search is this package's own, and :doc:`/methods` lists its steps. It screens changes
+        by their score tests, with Schwarz's penalty: ``statistic > df log(clusters)``. Of those
+        that lower the deviance of left-out clusters, it takes the simplest that is about as good
+        as the best, after the one-standard-error rule of Breiman et al.
+
+        References
+        ----------
+        Schwarz (1978). *Annals of Statistics* 6, 461-464.
+
+        Breiman, Friedman, Olshen and Stone (1984). *Classification and Regression Trees*.
+        Wadsworth.
+
         Examples
         --------
         >>> path = res.gof.refine()
         >>> path.formula, path.stopped
         ('normal ~ time + severe + drug + time:drug', 'not rejected')
         """
-        max_steps, alpha = (
-            check_count("max_steps", max_steps, 0),
-            check_between("alpha", alpha, 0, 1),
-        )
+        max_steps = check_count("max_steps", max_steps, 0)
+        alpha = check_between("alpha", alpha, 0, 1)
+        # 0 turns the rule off, and check_between would refuse it.
         tolerance = 0 if tolerance == 0 else check_between("tolerance", tolerance)
         if isinstance(self._results, Fit):
             raise GofError("refine needs statsmodels results, and a study's fits have none.")
         first = self._fit(time, data)
         others = other_variables(first, candidates)
         analyse = partial(Analysis, n_resamples=n_resamples, rng=rng, alpha=alpha)
-        return Refiner(self._held, first, self._weights, others, analyse).run(max_steps, tolerance)
+        refiner = Refiner(self._held, first, self._weights, others, analyse)
+        return refiner.run(max_steps, tolerance)
 
     @quietly
     def plot_fit(
@@ -340,6 +402,7 @@ class GofAccessor(TestMethods):
         """
         fit = self._fit(time, data)
         if over is None and by is None and fit.n_clusters >= MIN_CLUSTERS:
+            # The place comes from the default report, which needs so many clusters.
             analysis = Analysis(fit, DEFAULT_RESAMPLES, DEFAULT_SEED)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", GofWarning)  # they concern p-values
@@ -364,6 +427,17 @@ class GofAccessor(TestMethods):
         -------
         DataFrame
             A row per cluster.
+
+        Notes
+        -----
+        ``e`` holds the cluster's residuals. Under the model q is roughly chi-square, with the
+        cluster's number of rows as `df`, and::
+
+            normalized = (q^(1/4) - (df - 1/2)^(1/4)) sqrt(8 sqrt(df))
+
+        References
+        ----------
+        Oh, Carriere and Park (2008). *Computational Statistics and Data Analysis*.
 
         Examples
         --------
@@ -434,6 +508,28 @@ class GofAccessor(TestMethods):
         DataFrame
             By coefficient: `model`, `robust`, `kc`, `fg`, `md` and `df`.
 
+        Notes
+        -----
+        With ``B = D' V^-1 W D``, the sandwich covariance is::
+
+            B^-1 (sum_i s_i s_i') B^-T,    s_i = D_i' V_i^-1 W_i r_i
+
+        With ``H_i`` the cluster's block of the hat matrix, `kc` puts ``(I - H_i)^(-1/2) r_i`` in
+        place of ``r_i``, and `md` puts ``(I - H_i)^-1 r_i``. With ``B_i`` the cluster's share of
+        ``B``, `fg` divides element j of ``s_i`` by ``sqrt(1 - min(0.75, (B_i B^-1)_jj))``. `df`
+        matches the first two moments of the square of `kc`, under the working model.
+
+        References
+        ----------
+        Kauermann and Carroll (2001). *Journal of the American Statistical Association* 96,
+        1387-1396.
+
+        Fay and Graubard (2001). *Biometrics* 57, 1198-1206.
+
+        Mancl and DeRouen (2001). *Biometrics* 57, 126-134.
+
+        Bell and McCaffrey (2002). *Survey Methodology* 28, 169-181.
+
         Examples
         --------
         >>> print(f"{res.gof.standard_errors().kc.drug:.3f}")
@@ -452,6 +548,21 @@ class GofAccessor(TestMethods):
         Returns
         -------
         Influence
+
+        Notes
+        -----
+        With ``B_i`` and ``s_i`` a cluster's share of the information ``B`` and of the score, ``p``
+        coefficients and the scale ``phi``::
+
+            leverage = tr(B^-1 B_i)
+            dfbeta = (B - B_i)^-1 s_i
+            Cook's distance = dfbeta' B dfbeta / (p phi)
+
+        An observation is deleted given the rest of its cluster.
+
+        References
+        ----------
+        Preisser and Qaqish (1996). *Biometrika* 83, 551-562.
 
         Examples
         --------
@@ -489,6 +600,17 @@ class GofAccessor(TestMethods):
         GofResult
             With `table` (`q`, `pvalue` and `adjusted_pvalue` by cluster), `flagged` and `plot()`.
 
+        Notes
+        -----
+        A cluster's `distance` is the larger of its normalized q (see `cluster_residuals`) and its
+        standardized mean residual. If the largest distance reaches it in ``k`` of ``n`` simulated
+        refits, its adjusted p-value is ``(1 + k) / (1 + n)``. The test is this package's own, and
+        builds on the residuals of Oh, Carriere and Park.
+
+        References
+        ----------
+        Oh, Carriere and Park (2008). *Computational Statistics and Data Analysis*.
+
         Examples
         --------
         >>> res.gof.outliers().flagged
@@ -516,6 +638,21 @@ class GofAccessor(TestMethods):
         Returns
         -------
         Series
+
+        Notes
+        -----
+        With ``QL`` the quasi-likelihood and ``I`` the information, both under independence,
+        ``V_R`` the robust covariance of the coefficients, and ``p`` their number::
+
+            CIC = tr(I V_R) / scale
+            QIC = -2 QL + 2 CIC
+            QICu = -2 QL + 2 p
+
+        :doc:`/methods` has the equations of the others.
+
+        References
+        ----------
+        Pan (2001). *Biometrics* 57, 120-125.
 
         Examples
         --------
