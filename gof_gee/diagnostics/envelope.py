@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 from scipy import special
@@ -22,7 +21,13 @@ from gof_gee.gee.solver import batches, refit
 from gof_gee.inference.simulator import Simulator
 
 LEVEL = 0.95
-_DEFAULT_REFITS, _FEWEST_DEFAULT_REFITS, _MOST_REFITS = 199, 39, 10_000
+
+# With the observed curve these make multiples of 20, of which 5% is a whole number.
+_FEWEST_REFITS = 19
+_FEWEST_DEFAULT_REFITS = 39
+_DEFAULT_REFITS = 199
+
+_MOST_REFITS = 10_000
 _DEFAULT_ROWS = 4_000_000  # simulated rows that the default number of refits may cost
 _MOST_POINTS = 1_000
 
@@ -31,62 +36,72 @@ def shown_ranks(count: int) -> Array:
     """All ranks, or of very many, both tails and an even spread between."""
     if count <= _MOST_POINTS:
         return np.arange(count)
-    tail = np.arange(_MOST_POINTS // 10)
-    spread = special.ndtr(np.linspace(-1, 1, _MOST_POINTS * 8 // 10) * special.ndtri(1 - 1 / count))
-    return np.unique(np.concatenate([tail, count - 1 - tail, (spread * (count - 1)).astype(int)]))
+    lower_tail = np.arange(_MOST_POINTS // 10)
+    upper_tail = count - 1 - lower_tail
+    # The rest are evenly spaced in normal quantiles, and so along the axis of a normal plot.
+    furthest_quantile = special.ndtri(1 - 1 / count)
+    quantiles = np.linspace(-1, 1, _MOST_POINTS * 8 // 10) * furthest_quantile
+    between = (special.ndtr(quantiles) * (count - 1)).astype(int)
+    return np.unique(np.concatenate([lower_tail, upper_tail, between]))
 
 
 def qq_points(fit: Fit, kind: str, scale: float | None) -> QQ:
-    q, sizes, ranks = (
-        squared_distances(fit, kind, scale),
-        fit.clusters.sizes,
-        shown_ranks(fit.n_clusters),
-    )
-    normalized = normalize(q, sizes)
-    order = np.argsort(normalized, kind="stable")[ranks]
-    above = 1 - (ranks + 0.5) / fit.n_clusters
-    df = int(sizes[0]) if np.ptp(sizes) == 0 else None
+    """The sorted cluster residuals, against the quantiles at ``(k - 1/2) / n``, k = 1, ..., n.
+
+    If all n clusters have t rows, q is set against the chi-square on t df. Otherwise the
+    normalized q is set against the standard normal.
+
+    References
+    ----------
+    Oh, Carriere and Park (2008). *Computational Statistics and Data Analysis*.
+    """
+    distances = squared_distances(fit, kind, scale)  # q
+    sizes = fit.clusters.sizes
+    normalized = normalize(distances, sizes)
+    ranks = shown_ranks(fit.n_clusters)
+    shown = np.argsort(normalized, kind="stable")[ranks]
+    upper_tail = 1 - (ranks + 0.5) / fit.n_clusters
+
+    if np.ptp(sizes) == 0:
+        df = int(sizes[0])
+        expected = special.chdtri(df, upper_tail)
+        observed = distances[shown]
+    else:
+        df = None
+        expected = -special.ndtri(upper_tail)
+        observed = normalized[shown]
+
+    # Until there is an envelope, Bonferroni's bound decides which clusters are outlying.
+    pvalues = special.chdtrc(sizes[shown], distances[shown])
     return QQ(
-        expected=-special.ndtri(above) if df is None else special.chdtri(df, above),
-        observed=(normalized if df is None else q)[order],
-        labels=np.asarray(fit.cluster_labels)[order],
+        expected=expected,
+        observed=observed,
+        labels=np.asarray(fit.cluster_labels)[shown],
         df=df,
-        outlying=special.chdtrc(sizes[order], q[order]) < (1 - LEVEL) / fit.n_clusters,
+        outlying=pvalues < (1 - LEVEL) / fit.n_clusters,
     )
-
-
-def _refit_count(fit: Fit, n_resamples: int | None) -> int:
-    affordable = np.clip(
-        _DEFAULT_ROWS // len(fit.response), _FEWEST_DEFAULT_REFITS, _DEFAULT_REFITS
-    )
-    count = int(affordable) if n_resamples is None else n_resamples
-    return check_count("n_resamples", count, 19, _MOST_REFITS)
-
-
-def _normalized(fit: Fit, kinds: Sequence[str], scale: float | None) -> Array:
-    q = np.array([squared_distances(fit, kind, scale) for kind in kinds])
-    return normalize(q, fit.clusters.sizes)
 
 
 def under_simulation(
     fit: Fit, measure: Callable[[Fit], Array], n_resamples: int | None, rng: Seed
 ) -> Iterator[Array]:
     """The measure of each simulated data set that can be refitted."""
-    count, simulator, draw, usable = (
-        _refit_count(fit, n_resamples),
-        Simulator(fit),
-        generator(rng),
-        0,
-    )
+    count = _refit_count(fit, n_resamples)
+    simulator = Simulator(fit)
+    random = generator(rng)
+    usable = 0
     with progress_bar(count, "refit", delay=1.0) as bar:
         for batch in batches(fit, count):
-            for each in refit(fit, simulator.draw(batch.stop - batch.start, draw)):
+            responses = simulator.draw(batch.stop - batch.start, random)
+            for refitted in refit(fit, responses):
                 bar.update()
-                if each is not None:
-                    with suppress(GofError):  # counted with the refits that did not converge
-                        yield measure(each)
-                        usable += 1
-    if usable < max(19, count / 2):
+                if refitted is None:
+                    continue
+                with suppress(GofError):  # counted with the refits that did not converge
+                    yield measure(refitted)
+                    usable += 1
+    # If most refits fail, the rest are a selected few and no sample from the model.
+    if usable < max(_FEWEST_REFITS, count / 2):
         raise NotApplicableError(f"Only {usable} of {count} simulated data sets could be refitted.")
 
 
@@ -94,34 +109,77 @@ def with_envelopes(
     fit: Fit, kinds: Sequence[str], scale: float | None, n_resamples: int | None, rng: Seed
 ) -> list[QQ]:
     """The points for each kind of residual, with envelopes from one set of refits."""
-    simulated = under_simulation(
-        fit, partial(_normalized, kinds=kinds, scale=scale), n_resamples, rng
-    )
-    every = chain([_normalized(fit, kinds, scale)], simulated)
-    curves = [np.sort(each)[:, shown_ranks(fit.n_clusters)] for each in every]
-    count, usable = _refit_count(fit, n_resamples), len(curves) - 1
+    measure = partial(_sorted_residuals, kinds=kinds, scale=scale)
+    observed = measure(fit)
+    simulated = list(under_simulation(fit, measure, n_resamples, rng))
+    curves = np.array([observed, *simulated])  # (data sets, kinds, ranks)
+    failed = _refit_count(fit, n_resamples) - len(simulated)
+
     plots = []
     for at, kind in enumerate(kinds):
         points = qq_points(fit, kind, scale)
-        lower, upper = _simultaneous_band(np.array(curves)[:, at])
-        if points.df is not None:
-            lower, upper = denormalize(lower, points.df) - 1e-12, denormalize(upper, points.df)
-        points = replace(points, lower=lower, upper=upper, outlying=points.observed > upper)
-        plots.append(replace(points, refits=usable, failed=count - usable))
+        lower, upper = _simultaneous_band(curves[:, at])
+        if points.df is not None:  # the plot shows q itself
+            lower = denormalize(lower, points.df) - 1e-12  # a q of 0 can round to just below it
+            upper = denormalize(upper, points.df)
+        with_envelope = replace(
+            points,
+            lower=lower,
+            upper=upper,
+            outlying=points.observed > upper,
+            refits=len(simulated),
+            failed=failed,
+        )
+        plots.append(with_envelope)
     return plots
+
+
+def _refit_count(fit: Fit, n_resamples: int | None) -> int:
+    if n_resamples is None:
+        affordable = _DEFAULT_ROWS // len(fit.response)
+        n_resamples = int(np.clip(affordable, _FEWEST_DEFAULT_REFITS, _DEFAULT_REFITS))
+    return check_count("n_resamples", n_resamples, _FEWEST_REFITS, _MOST_REFITS)
+
+
+def _sorted_residuals(fit: Fit, kinds: Sequence[str], scale: float | None) -> Array:
+    """The normalized cluster residuals at the ranks that are shown: shape (kinds, ranks)."""
+    distances = np.array([squared_distances(fit, kind, scale) for kind in kinds])
+    normalized = normalize(distances, fit.clusters.sizes)
+    return np.sort(normalized)[:, shown_ranks(fit.n_clusters)]
 
 
 def _simultaneous_band(curves: Array) -> tuple[Array, Array]:
     """Widen the pointwise band until it holds `LEVEL` of the curves whole.
 
+    `curves` has shape (data sets, ranks). At rank k let m_k be their median, and a_k and b_k its
+    distances from their 5% and 95% points. A curve x strays by::
+
+        u = max_k max((m_k - x_k) / a_k, (x_k - m_k) / b_k)
+
+    The band runs from ``m - c a`` to ``m + c b``, for the smallest c that is at least the u of
+    `LEVEL` of the curves. That is the directional quantile envelope of Myllymäki et al. The
+    smoothing of a and b, and their floor, are the package's own.
+
     The observed curve is one of `curves`, so it leaves the band with probability 1 - `LEVEL` at
     most. It does so less often, as the simulation is matched to the same data.
+
+    References
+    ----------
+    Myllymäki, Mrkvička, Grabarnik, Seijo and Hahn (2017). *Journal of the Royal Statistical
+    Society B* 79, 381-404.
     """
-    low, centre, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
-    reach = np.array([centre - low, high - centre])
-    # Discrete responses give flat steps with no spread of their own, beside sudden jumps.
-    smooth = uniform_filter1d(reach, max(curves.shape[1] // 10, 1), axis=1)
-    reach = np.maximum(np.maximum(reach, smooth), max(np.median(reach) / 2, 1e-9))
-    strays = np.sort(np.maximum((centre - curves) / reach[0], (curves - centre) / reach[1]).max(1))
-    factor = strays[-1 - int((1 - LEVEL) * len(curves) + 1e-9)] * (1 + 1e-9) + 1e-9
-    return centre - factor * reach[0], centre + factor * reach[1]
+    n_curves, n_ranks = curves.shape
+    low, median, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
+    widths = np.array([median - low, high - median])
+
+    # Discrete responses give flat steps with no spread of their own, beside sudden jumps. So a
+    # width is at least its moving average over a tenth of the ranks, and half the median width.
+    smoothed = uniform_filter1d(widths, max(n_ranks // 10, 1), axis=1)
+    floor = max(np.median(widths) / 2, 1e-9)
+    below, above = np.maximum(np.maximum(widths, smoothed), floor)  # a and b
+
+    strays = np.maximum((median - curves) / below, (curves - median) / above).max(axis=1)  # u
+    n_outside = int((1 - LEVEL) * n_curves + 1e-9)
+    factor = np.sort(strays)[-1 - n_outside]  # c
+    factor = factor * (1 + 1e-9) + 1e-9  # so that rounding leaves the curve that sets it inside
+    return median - factor * below, median + factor * above

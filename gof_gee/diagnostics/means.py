@@ -12,13 +12,16 @@ from scipy import sparse, special
 from gof_gee._arrays import Array, indicators
 from gof_gee._errors import GofError, quietly
 from gof_gee.gee.snapshot import Fit
+from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import Bins, Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_POINTS, _MOST_LEVELS, _MOST_GROUPS = 24, 40, 8
+_MOST_POINTS = 24  # distinct numbers along the axis, beyond which they are binned
+_MOST_LEVELS = 40  # labels along the axis
+_MOST_GROUPS = 8  # series in one plot, each with a marker of its own
 _ROWS_PER_BIN = 10
 
 
@@ -26,7 +29,9 @@ def response_range(fit: Fit) -> tuple[float, float]:
     """Where the responses, and so their means, can lie."""
     if fit.is_binary or fit.kind.law.form == "binomial":
         return 0.0, 1.0
-    return (0.0 if fit.response.min() >= 0 else -np.inf), np.inf
+    if fit.response.min() >= 0:
+        return 0.0, np.inf
+    return -np.inf, np.inf
 
 
 def group_means(
@@ -40,38 +45,69 @@ def group_means(
 ) -> dict[str, Array]:
     """Weighted means of one value per observation, and a 95% interval for the observed one.
 
-    The interval is cut at `bounds`, between which the values must lie.
+    `codes` puts each observation in one of `count` groups. In a group of N observations from m
+    clusters, with weights w and the dispersion phi::
+
+        observed = sum(w y) / sum(w), and fitted likewise
+        interval = observed +- t(0.975, m - 1) sqrt(Var(sum(w y))) / sum(w)
+        z        = sum(w (y - mu)) / sqrt(phi sum((w sd)^2))
+        gap      = z / sqrt(N)
+
+    The interval is cluster-robust, and is cut at `bounds`, between which the values must lie. z
+    ignores the correlation and the estimation of mu: it ranks the groups, and is no test. Without
+    weights, `gap` is the difference of the means in standard deviations of one observation.
     """
-    clusters = fit.observations
     weight = np.ones(len(codes)) if fit.weights is None else fit.unstack(fit.weights)
-    total = np.maximum(np.bincount(codes, weight, count), 1e-300)
-    seen, expected = (
-        np.bincount(codes, weight * each, count) / total for each in (observed, fitted)
-    )
-    centred = weight * (observed - seen[codes])
-    holding = clusters.count_in(codes, count)
-    if holding.sum() == len(codes):  # no cluster has two rows in a group
-        squares = np.bincount(codes, centred**2, count)
-    else:
-        sums = sparse.csr_matrix(clusters.summer(centred) @ indicators(codes, count))
-        squares = np.bincount(sums.indices, sums.data**2, count)
-    df = np.maximum(holding - 1, 1)
-    # Rows that all agree, or lie in one cluster, show no spread. That of all rows stands in.
-    modelled = fit.dispersion * np.bincount(codes, (weight * sd) ** 2, count)
-    spread = np.bincount(codes, weight * (observed - seen[codes]) ** 2, count)
-    pooled = np.average((observed - seen[codes]) ** 2, weights=weight)
-    stand_in = pooled * np.bincount(codes, weight**2, count)
-    variance = np.where((spread > 0) & (holding > 1), squares * holding / df, stand_in)
-    half = special.stdtrit(df, 0.975) * np.sqrt(variance) / total
+    total_weight = np.maximum(np.bincount(codes, weight, count), 1e-300)  # a group may be empty
+    observed_mean = np.bincount(codes, weight * observed, count) / total_weight
+    fitted_mean = np.bincount(codes, weight * fitted, count) / total_weight
+
+    deviation = observed - observed_mean[codes]
+    variance, df = _variance_of_totals(fit.observations, codes, count, weight, deviation)
+    margin = special.stdtrit(df, 0.975) * np.sqrt(variance) / total_weight
     lowest, highest = bounds
-    low = np.maximum(seen - half, lowest)
-    high = np.minimum(seen + half, highest)
-    surprise = (seen - expected) * total / np.sqrt(np.maximum(modelled, 1e-300))
-    sizes = {
-        "z": surprise,
-        "gap": surprise / np.sqrt(np.maximum(np.bincount(codes, None, count), 1)),
+
+    model_variance = fit.dispersion * np.bincount(codes, (weight * sd) ** 2, count)
+    z = (observed_mean - fitted_mean) * total_weight / np.sqrt(np.maximum(model_variance, 1e-300))
+    sizes = np.maximum(np.bincount(codes, minlength=count), 1)
+    return {
+        "fitted": fitted_mean,
+        "observed": observed_mean,
+        "lower": np.maximum(observed_mean - margin, lowest),
+        "upper": np.minimum(observed_mean + margin, highest),
+        "z": z,
+        "gap": z / np.sqrt(sizes),
     }
-    return {"fitted": expected, "observed": seen, "lower": low, "upper": high} | sizes
+
+
+def _variance_of_totals(
+    clusters: Clusters, codes: Array, count: int, weight: Array, deviation: Array
+) -> tuple[Array, Array]:
+    """The sandwich variance of each group's weighted total, and its degrees of freedom.
+
+    It is ``m / (m - 1) sum_i (sum_j w_ij e_ij)^2`` over the group's m clusters, where e is the
+    `deviation` from the group's mean.
+
+    References
+    ----------
+    Liang and Zeger (1986). *Biometrika* 73, 13-22.
+    """
+    weighted = weight * deviation
+    n_clusters = clusters.count_in(codes, count)  # m
+    if n_clusters.sum() == len(codes):  # no cluster has two rows in a group
+        squares = np.bincount(codes, weighted**2, count)
+    else:
+        # Shape (clusters, groups). `indices` holds the group of each entry that is stored.
+        totals = sparse.csr_matrix(clusters.summer(weighted) @ indicators(codes, count))
+        squares = np.bincount(totals.indices, totals.data**2, count)
+    df = np.maximum(n_clusters - 1, 1)
+    sandwich = squares * n_clusters / df
+
+    # Rows that all agree, or lie in one cluster, show no spread. That of all rows stands in.
+    varies = np.bincount(codes, weight * deviation**2, count) > 0
+    pooled_variance = np.average(deviation**2, weights=weight)
+    stand_in = pooled_variance * np.bincount(codes, weight**2, count)
+    return np.where(varies & (n_clusters > 1), sandwich, stand_in), df
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +122,19 @@ class Means:
     @property
     def worst(self) -> str:
         """The place with the largest gap in SDs, of those with rows enough to show it, in words."""
-        z, gaps = (self.table[each].abs().to_numpy() for each in ("z", "gap"))
-        row = self.table.iloc[int((gaps * (z >= 0.7 * z.max())).argmax())]
-        place = ", ".join(filter(None, (row["place"], row["group"])))
-        gap = max(abs(row["observed"] - row["fitted"]), 1e-4 * abs(row["fitted"]), 1e-12)
-        digits = int(np.clip(1 - np.floor(np.log10(gap)), 0, 12))
-        observed, fitted = (f"{row[each]:,.{digits}f}" for each in ("observed", "fitted"))
+        z = self.table["z"].abs().to_numpy()
+        gaps = self.table["gap"].abs().to_numpy()
+        # A few rows can have a large gap by chance, so the z must be near the largest too.
+        doubtful = z < 0.7 * z.max()
+        row = self.table.iloc[int(np.where(doubtful, 0.0, gaps).argmax())]
+
+        place = ", ".join(part for part in (row["place"], row["group"]) if part)
         share = f" share of category {row['category']}" if "category" in row else ""
+        # Decimals enough for two digits of the difference.
+        difference = max(abs(row["observed"] - row["fitted"]), 1e-4 * abs(row["fitted"]), 1e-12)
+        decimals = int(np.clip(1 - np.floor(np.log10(difference)), 0, 12))
+        observed = f"{row['observed']:,.{decimals}f}"
+        fitted = f"{row['fitted']:,.{decimals}f}"
         return f"{place}: observed{share} {observed}, fitted {fitted}"
 
     @quietly
@@ -105,60 +147,89 @@ class Means:
 def usual_view(fit: Fit) -> tuple[Variable, Variable | None]:
     """Over time, or else the finest variable; by the first grouping of whole clusters."""
     variables = [each.variable for each in fit.variables.covariates]
-    finest = max(variables, key=lambda each: min(len(each.distinct), 12), default=None)
-    over = fit.occasions.variable if fit.occasions is not None else finest or fit.fitted_level
-    groups = [each for each in variables if len(each.distinct) <= 4 and not each.orders_like(over)]
-    groups.sort(key=lambda each: not fit.observations.is_constant(each.values))
-    return over, next(iter(groups), None)
+    if fit.occasions is not None:
+        over = fit.occasions.variable
+    elif variables:
+        # Of those with a dozen values or more, the first in the formula.
+        over = max(variables, key=lambda each: min(len(each.distinct), 12))
+    else:
+        over = fit.fitted_level
+
+    groupings = [
+        each for each in variables if len(each.distinct) <= 4 and not each.orders_like(over)
+    ]
+    for grouping in groupings:
+        if fit.observations.is_constant(grouping.values):
+            return over, grouping
+    return over, groupings[0] if groupings else None
 
 
 def means_along(fit: Fit, over: Variable, by: Variable | None) -> Means:
+    """The `group_means` of each cell: a place along `over`, in a group of `by`."""
     groups = Bins(np.zeros(fit.n_observations, np.intp), [""]) if by is None else _groups(by)
-    places, own = _places(over, fit.n_observations // groups.count)
-    present, codes = np.unique(groups.codes * places.count + places.codes, return_inverse=True)
-    group, place = np.divmod(present, places.count)
-    centre = np.bincount(codes, over.values) / np.bincount(codes)
-    if own:
-        centre = over.distinct[place]
+    rows_per_group = fit.n_observations // groups.count
+    shows_each_value = _can_show_each_value(over, rows_per_group)
+    places = over.own_bins() if shows_each_value else _binned(over, rows_per_group)
+
+    # Only the cells that have rows are numbered.
+    cells, cell_of_row = np.unique(groups.codes * places.count + places.codes, return_inverse=True)
+    group, place = np.divmod(cells, places.count)
     columns: dict[str, Any] = {
         "place": np.array(places.labels, dtype=object)[place],
         "group": np.array(groups.labels, dtype=object)[group],
-        "x": place if over.kind == "label" else [over.value(each) for each in centre],
     }
     if over.kind == "label":
+        columns["x"] = place
         columns["level"] = list(np.array(places.levels, dtype=object)[place])
-    outcome = fit.outcome
-    observed = outcome.series(fit.response)
-    fitted = outcome.series(fit.mean)
-    sd = outcome.series_sd(fit.mean, fit.response_sd)
+    elif shows_each_value:
+        columns["x"] = [over.value(each) for each in over.distinct[place]]
+    else:  # a bin stands at the mean of its rows
+        centres = np.bincount(cell_of_row, over.values) / np.bincount(cell_of_row)
+        columns["x"] = [over.value(each) for each in centres]
+
+    # Each has shape (observations, series).
+    observed = fit.outcome.series(fit.response)
+    fitted = fit.outcome.series(fit.mean)
+    sd = fit.outcome.series_sd(fit.mean, fit.response_sd)
     bounds = response_range(fit)
     parts = []
-    for at, keys in enumerate(outcome.series_keys()):
+    for at, keys in enumerate(fit.outcome.series_keys()):
         series = observed[:, at], fitted[:, at], sd[:, at]
-        means = group_means(fit, codes, len(present), *series, bounds)
+        means = group_means(fit, cell_of_row, len(cells), *series, bounds)
         parts.append(pd.DataFrame(columns | keys | means))
     table = pd.concat(parts, ignore_index=True)
     return Means(table, fit.response_name, over.name, None if by is None else by.name)
 
 
-def _places(over: Variable, rows: int) -> tuple[Bins, bool]:
-    """The variable's own values if each has some rows, else bins of it."""
+def _can_show_each_value(over: Variable, rows_per_group: int) -> bool:
+    """Whether the variable's values are few, and each has some rows."""
     count = len(over.distinct)
     if over.kind == "label":
-        own = count <= _MOST_LEVELS
-    else:
-        sizes = np.bincount(over.codes) if count <= _MOST_POINTS else np.zeros(1)
-        own = count <= 4 or (rows >= 3 * count and 4 * np.quantile(sizes, 0.25) > sizes.max())
-    if own:
-        return over.own_bins(), True
+        return count <= _MOST_LEVELS
+    if count <= 4:  # binning would make as many
+        return True
+    if count > _MOST_POINTS or rows_per_group < 3 * count:
+        return False
+    # Many rare values, as in the tail of a count, would give means that are mostly noise.
+    sizes = np.bincount(over.codes)
+    return bool(4 * np.quantile(sizes, 0.25) > sizes.max())
+
+
+def _binned(over: Variable, rows_per_group: int) -> Bins:
+    """From 4 to 10 bins of about equal size, or fewer if there are ties."""
     over.require_order("A plot along it")
-    cuts = over.quantile_cuts(int(np.clip(rows // _ROWS_PER_BIN, 4, 10)))
-    sizes = np.bincount(over.cut(cuts))  # ties can leave the last bin nearly empty
-    return over.cut_bins(cuts[:-1] if 3 * sizes[-1] < sizes.mean() else cuts), False
+    n_bins = int(np.clip(rows_per_group // _ROWS_PER_BIN, 4, 10))
+    cuts = over.quantile_cuts(n_bins)
+    sizes = np.bincount(over.cut(cuts))
+    if 3 * sizes[-1] < sizes.mean():  # ties can leave the last bin nearly empty
+        cuts = cuts[:-1]
+    return over.cut_bins(cuts)
 
 
 def _groups(by: Variable) -> Bins:
-    if len(by.distinct) <= (_MOST_GROUPS if by.kind == "label" else 5):
+    """A group for each value if they are few, and else thirds."""
+    most = _MOST_GROUPS if by.kind == "label" else 5
+    if len(by.distinct) <= most:
         return by.own_bins()
     if not by.ordered:
         raise GofError(
@@ -169,8 +240,10 @@ def _groups(by: Variable) -> Bins:
 
 
 def can_group(by: Variable) -> bool:
+    """Whether `means_along` accepts the variable as `by`."""
     return by.ordered or len(by.distinct) <= _MOST_GROUPS
 
 
 def can_order(over: Variable) -> bool:
+    """Whether `means_along` accepts the variable as `over`."""
     return over.ordered or len(over.distinct) <= _MOST_LEVELS

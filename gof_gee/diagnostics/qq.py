@@ -13,6 +13,7 @@ from gof_gee._errors import GofError, NotApplicableError, check_option, counted,
 from gof_gee._kinds import RESIDUALS
 from gof_gee.diagnostics.envelope import qq_points, shown_ranks, with_envelopes
 from gof_gee.diagnostics.residuals import resolve_scale, row_residuals
+from gof_gee.display.points import QQ
 from gof_gee.gee.snapshot import Fit
 
 if TYPE_CHECKING:
@@ -23,8 +24,10 @@ _MOST_PANELS = 12
 
 
 def _kinds(kind: str | Sequence[str]) -> list[str]:
-    kinds = list(kind) if isinstance(kind, list | tuple) and kind else [kind]
-    return [check_option("kind", each, RESIDUALS) for each in kinds]
+    """One kind of residual or several, as a list."""
+    if isinstance(kind, list | tuple) and kind:
+        return [check_option("kind", each, RESIDUALS) for each in kind]
+    return [check_option("kind", kind, RESIDUALS)]  # which refuses an empty list too
 
 
 def plot_qq(
@@ -41,52 +44,78 @@ def plot_qq(
     from gof_gee.display import canvas
     from gof_gee.display import qq as drawing
 
-    kinds, points, remarks = _kinds(kind), {}, []
+    kinds = _kinds(kind)
+    points: dict[Any, dict[str, QQ]] = {}  # by model, and then by kind
+    remarks = []
     for name, fit in fits.items():
-        found = [qq_points(fit, each, scale) for each in kinds]
+        # The plain points come first: a fit that has none is refused, not drawn without envelope.
+        curves = [qq_points(fit, each, scale) for each in kinds]
         if envelope:
             try:
-                found = with_envelopes(fit, kinds, scale, n_resamples, rng)
+                curves = with_envelopes(fit, kinds, scale, n_resamples, rng)
             except NotApplicableError as reason:
                 warn(f"The Q-Q plot has no envelope. {reason}")
                 remarks.append(f"No envelope. {reason.brief}.")
-        if found[0].failed:
-            remarks.append(f"Left out: {counted(found[0].failed, 'failed refit')}.")
-        points.update({(name, each): qq for each, qq in zip(kinds, found, strict=True)})
-    apart = len(fits) > 1 and len(kinds) > 1 and ax is None
-    groups = [[each] for each in kinds] if apart else [kinds]
-    for axes, shown in zip(canvas.panels(len(groups), ax, fig), groups, strict=True):
-        series = []
-        for name in fits:
-            for each in shown:
-                parts = [canvas.plain(name)] * (name != "") + [each.capitalize()] * (len(shown) > 1)
-                series.append((", ".join(parts), points[name, each]))
-        title = (
-            f"Cluster Q-Q plot, {shown[0].capitalize()}" if len(shown) == 1 else "Cluster Q-Q plot"
-        )
-        figure = drawing.draw_clusters(axes, series, title, list(dict.fromkeys(remarks)))
+        failed = curves[0].failed  # all kinds share the refits
+        if failed:
+            remarks.append(f"Left out: {counted(failed, 'failed refit')}.")
+        points[name] = dict(zip(kinds, curves, strict=True))
+    distinct_remarks = list(dict.fromkeys(remarks))
+
+    panel_per_kind = len(fits) > 1 and len(kinds) > 1 and ax is None
+    kinds_by_panel = [[each] for each in kinds] if panel_per_kind else [kinds]
+    panels = canvas.panels(len(kinds_by_panel), ax, fig)
+    for panel, shown in zip(panels, kinds_by_panel, strict=True):
+        title = "Cluster Q-Q plot"
+        if len(shown) == 1:
+            title += f", {shown[0].capitalize()}"
+        figure = drawing.draw_clusters(panel, _series(points, shown), title, distinct_remarks)
     return figure
+
+
+def _series(points: Mapping[Any, Mapping[str, QQ]], kinds: list[str]) -> list[tuple[str, QQ]]:
+    """The curves of one panel, each with its label for the legend."""
+    from gof_gee.display.canvas import plain
+
+    series = []
+    for name, by_kind in points.items():
+        for kind in kinds:
+            label = []
+            if name != "":  # a fit that is drawn alone has no name
+                label.append(plain(name))
+            if len(kinds) > 1:  # else the title names the kind
+                label.append(kind.capitalize())
+            series.append((", ".join(label), by_kind[kind]))
+    return series
 
 
 def plot_by_occasion(
     fit: Fit, kind: str | Sequence[str], scale: float | None, ax: Axes | None, fig: Figure | None
 ) -> Figure:
+    """A normal plot of each occasion's row residuals, over the root of the scale.
+
+    The k-th smallest of m is set against the normal quantile at ``(k - 1/2) / m``.
+    """
     from gof_gee.display.qq import draw_occasions
 
-    kinds, occasions = _kinds(kind), fit.occasions
+    kinds = _kinds(kind)
+    occasions = fit.occasions
     if occasions is None:
         raise GofError("A plot by occasion needs the occasions. Pass time=.")
     if not fit.outcome.is_scalar:
         raise NotApplicableError("An ordinal row has no single residual. Use by_occasion=False.")
-    variable = occasions.variable
-    bins = variable.own_bins() if occasions.count <= _MOST_PANELS else variable.quantile_bins(6)
+    time = occasions.variable
+    bins = time.own_bins() if occasions.count <= _MOST_PANELS else time.quantile_bins(6)
     residuals = {
         each: row_residuals(fit, each) / np.sqrt(resolve_scale(fit, scale)) for each in kinds
     }
+
     points = {}
     for code, label in enumerate(bins.labels):
-        rows = bins.codes == code
-        ranks = shown_ranks(int(rows.sum()))
-        observed = {each: np.sort(values[rows])[ranks] for each, values in residuals.items()}
-        points[label] = special.ndtri((ranks + 0.5) / rows.sum()), observed
+        in_bin = bins.codes == code
+        count = int(in_bin.sum())
+        ranks = shown_ranks(count)
+        expected = special.ndtri((ranks + 0.5) / count)
+        observed = {each: np.sort(values[in_bin])[ranks] for each, values in residuals.items()}
+        points[label] = expected, observed
     return draw_occasions(points, ax, fig)

@@ -17,19 +17,50 @@ FEW_CLUSTERS = 40
 
 
 def standard_errors(fit: Fit) -> pd.DataFrame:
-    found = sandwich(fit, fit.to_params)
+    """Each coefficient's standard error of every kind, and its degrees of freedom.
+
+    Write ``B = D' V^-1 W D`` for the information, B_i for a cluster's share of it, and H_i for its
+    block of the hat matrix. The model-based covariance is the scale times ``B^-1``, if there are
+    no weights. The others are ``B^-1 (sum_i s_i s_i') B^-T``, and differ in the scores::
+
+        robust  s_i = D_i' V_i^-1 W_i r_i
+        kc      the same, with (I - H_i)^(-1/2) r_i for r_i
+        md      the same, with (I - H_i)^-1 r_i for r_i
+        fg      element j of the robust s_i, over sqrt(1 - min(0.75, (B_i B^-1)_jj))
+
+    `df` is Bell and McCaffrey's ``2 E(v)^2 / Var(v)``, for kc's variance v under the working model.
+
+    References
+    ----------
+    Liang and Zeger (1986). *Biometrika* 73, 13-22.
+    Kauermann and Carroll (2001). *Journal of the American Statistical Association* 96, 1387-1396.
+    Mancl and DeRouen (2001). *Biometrics* 57, 126-134.
+    Fay and Graubard (2001). *Biometrics* 57, 1198-1206.
+    Bell and McCaffrey (2002). *Survey Methodology* 28, 169-181.
+    """
+    # Each of the user's coefficients is a contrast of the basis's: a row of `to_params`.
+    sandwiches = sandwich(fit, fit.to_params)
     columns = {"model": model_based_errors(fit, fit.to_params)}
-    columns |= {name: found.errors(name) for name in found.contributions}
-    if found.alone.any():
+    for kind in sandwiches.contributions:
+        columns[kind] = sandwiches.errors(kind)
+    columns["df"] = sandwiches.df
+    if sandwiches.alone.any():
+        alone = fit.cluster_labels[sandwiches.alone]
         warn(
-            f"A coefficient rests on cluster {a_few(fit.cluster_labels[found.alone])} alone, so no "
-            "sandwich can estimate its standard error. Merge the level that it alone has."
+            f"A coefficient rests on cluster {a_few(alone)} alone, so no sandwich can estimate its "
+            "standard error. Merge the level that it alone has."
         )
-    return _where_identified(fit, pd.DataFrame(columns | {"df": found.df}, list(fit.param_names)))
+    return _where_identified(fit, pd.DataFrame(columns, list(fit.param_names)))
 
 
 def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
-    estimate, spread = solver.parameters(fit), uncertainty(fit, fit.to_params, errors)
+    """Wald tests and intervals, with one kind of the `standard_errors`.
+
+    The p-value is ``2 P(T > |b| / se)``, and the interval ``b +- t(1 - alpha / 2) se``. T has a t
+    distribution on `df` for the corrected errors, and is normal for "model" and "robust".
+    """
+    estimate = solver.parameters(fit)
+    spread = uncertainty(fit, fit.to_params, errors)
     margin = spread.quantile(alpha) * spread.se
     table = pd.DataFrame(
         {
@@ -43,10 +74,10 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
         list(fit.param_names),
     )
     if has_ratios(fit.family.link):
-        table[["ratio", "ratio_lower", "ratio_upper"]] = np.exp(
-            table[["estimate", "lower", "upper"]]
-        )
-    if (alone := _rests_on_one_cluster(fit)).any():
+        ratios = np.exp(table[["estimate", "lower", "upper"]])
+        table[["ratio", "ratio_lower", "ratio_upper"]] = ratios
+    alone = _rests_on_one_cluster(fit)
+    if alone.any():
         warn(
             f"{a_few(table.index[alone])} rests on one cluster alone, so no sandwich can estimate "
             "its standard error. Merge the level that it alone has."
@@ -55,12 +86,17 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
 
 
 def _rests_on_one_cluster(fit: Fit) -> Array:
+    """For each coefficient, whether its column is 0 in all clusters but one."""
     design = fit.variables.design
-    holding = (fit.observations.sum((design != 0).astype(float)) > 0).sum(axis=0)
-    return np.append(holding == 1, False)[fit.outcome.sources(design.shape[1])]
+    nonzero_rows = fit.observations.sum((design != 0).astype(float))  # (clusters, columns)
+    in_one_cluster = np.count_nonzero(nonzero_rows, axis=0) == 1
+    # A threshold has no column. Its source is -1, which picks the False at the end.
+    sources = fit.outcome.sources(design.shape[1])
+    return np.append(in_one_cluster, False)[sources]
 
 
 def _where_identified(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """The table, with NaN in the rows of coefficients that the design does not determine."""
     identified = _identified(fit)
     if not identified.all():
         warn(
@@ -71,10 +107,17 @@ def _where_identified(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _identified(fit: Fit) -> Array:
-    if len(fit.to_params) == fit.rank or fit.fixed_params is not None:
-        return np.ones(len(fit.to_params), dtype=bool)
+    """For each coefficient, whether it is estimable: whether ``(X^- X)_jj = 1`` for the design X.
+
+    The basis ``Q = X T`` has ``Q'Q = N I`` over N rows, so ``T Q' / N`` is a generalized inverse.
+    """
+    n_params = len(fit.to_params)
+    # A constraint lowers the rank too, but then the constraint determines what the design does not.
+    if n_params == fit.rank or fit.fixed_params is not None:
+        return np.ones(n_params, dtype=bool)
     design = fit.stacked_design
-    return np.abs(np.diag(fit.to_params @ (fit.basis.T @ design)) / len(design) - 1) < 1e-6
+    diagonal = np.diag(fit.to_params @ (fit.basis.T @ design)) / len(design)
+    return np.abs(diagonal - 1) < 1e-6
 
 
 def changed_conclusions(fit: Fit, alpha: float) -> str | None:
@@ -82,16 +125,18 @@ def changed_conclusions(fit: Fit, alpha: float) -> str | None:
     if fit.n_clusters >= FEW_CLUSTERS or fit.reported_covariance is None:
         return None
     estimate = solver.parameters(fit)
-    before = 2 * special.ndtr(-np.abs(estimate) / np.sqrt(np.diag(fit.reported_covariance)))
-    after = uncertainty(fit, fit.to_params, "kc").pvalue(estimate)
-    changed = ((before <= alpha) != (after <= alpha)) & fit.slopes & np.isfinite(after)
+    reported_se = np.sqrt(np.diag(fit.reported_covariance))
+    reported = 2 * special.ndtr(-np.abs(estimate) / reported_se)
+    corrected = uncertainty(fit, fit.to_params, "kc").pvalue(estimate)
+    disagree = (reported <= alpha) != (corrected <= alpha)
+    changed = disagree & fit.slopes & np.isfinite(corrected)
     if not changed.any():
         return None
-    each = (
-        f"{fit.param_names[at]} (p = {before[at]:.2g} becomes {after[at]:.2g})"
+    changes = [
+        f"{fit.param_names[at]} (p = {reported[at]:.2g} becomes {corrected[at]:.2g})"
         for at in np.flatnonzero(changed)
-    )
+    ]
     return (
         f"With {fit.n_clusters} clusters, corrected standard errors change the conclusion for "
-        f"{a_few(each, 2)}: see res.gof.coefficients()."
+        f"{a_few(changes, 2)}: see res.gof.coefficients()."
     )
