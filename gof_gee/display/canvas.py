@@ -9,18 +9,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Series differ in marker too.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-BLUE, ALERT, GREY = COLOURS[0], "#D55E00", "#999999"
-PANEL = (4.6, 3.9)
-_LINE = 0.062  # of a panel's height
+BLUE = COLOURS[0]
+ALERT = "#D55E00"
+GREY = "#999999"
+PANEL = (4.6, 3.9)  # inches
+_LINE = 0.062  # the height of a line of text, as a share of a panel's
+_LEGEND_WIDTH = 48  # characters across a panel
+_HANDLE_WIDTH = 7  # characters taken by an entry's marker and the gaps around it
 
 
 class _Figure(Figure):
@@ -55,7 +61,7 @@ def panels(count: int, ax: Axes | None = None, fig: Figure | None = None) -> lis
         if count > 1:
             raise GofError(f"This plot has {count} panels. Pass a whole figure as fig=, not ax=.")
         return [ax]
-    columns = 2 if count == 4 else min(count, 3)
+    columns = 2 if count == 4 else min(count, 3)  # a fourth panel would stand alone in its row
     rows = math.ceil(count / columns)
     if fig is None:
         fig = new_figure(columns, rows)
@@ -66,11 +72,18 @@ def panels(count: int, ax: Axes | None = None, fig: Figure | None = None) -> lis
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str, hint: str = "") -> Figure:
     """Label the axes, say under the title what to look for, and return their figure."""
     ax.set_title(title, fontsize="medium", pad=17 if hint else None)
-    style: Any = {"ha": "center", "va": "bottom", "fontsize": "small", "color": "#555555"}
-    line = ax.annotate(
-        hint and f"Look for {hint}", (0.5, 1), (0, 3), "axes fraction", "offset points", **style
+    subtitle = ax.annotate(
+        f"Look for {hint}" if hint else "",
+        xy=(0.5, 1),
+        xycoords="axes fraction",
+        xytext=(0, 3),
+        textcoords="offset points",
+        ha="center",
+        va="bottom",
+        fontsize="small",
+        color="#555555",
     )
-    line.set_in_layout(False)
+    subtitle.set_in_layout(False)  # the title's padding has made room for it already
     ax.set_xlabel(xlabel)
     ax.set_ylabel(ylabel)
     ax.spines[["top", "right"]].set_visible(False)
@@ -80,35 +93,67 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str, hint: str = "") -> Fi
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], loc: Any = "upper left") -> None:
     """A legend at the top gets room of its own above the data."""
+    handles = [handle for handle, _ in entries]
+    labels = [label for _, label in entries]
+    at_top = loc == "upper left"
+    columns = 1
+    if at_top:
+        entry_width = max(len(label) for label in labels) + _HANDLE_WIDTH
+        columns = min(len(entries), max(_LEGEND_WIDTH // entry_width, 1))
+
     # Labels are set afterwards because matplotlib hides those that begin with an underscore.
-    handles, widest = [handle for handle, _ in entries], max(len(label) for _, label in entries)
-    columns = min(len(entries), max(48 // (widest + 7), 1)) if loc == "upper left" else 1
     style: Any = {"frameon": False, "fontsize": "small", "columnspacing": 1, "handletextpad": 0.5}
     box = ax.legend(handles, ["?"] * len(entries), loc=loc, ncols=columns, **style)
-    if loc == "upper left":
-        rows = math.ceil(sum(label.count("\n") + 1 for _, label in entries) / columns)
-        scale, share = ax.yaxis.get_transform(), min(0.07 * rows + 0.03, 0.6)
-        low, high = scale.transform(np.array(ax.get_ylim()))
-        ax.set_ylim(top=scale.inverted().transform(np.array([low + (high - low) / (1 - share)]))[0])
-    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+    for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(label)
+
+    if at_top:
+        lines = sum(label.count("\n") + 1 for label in labels)
+        rows = math.ceil(lines / columns)
+        _clear_top(ax, share=min(0.07 * rows + 0.03, 0.6))
+
+
+def _clear_top(ax: Axes, share: float) -> None:
+    """Raise the upper limit until this share of the panel's height is above the data."""
+    # Heights are measured on the axis's own scale, which may be logarithmic.
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    top = low + (high - low) / (1 - share)
+    ax.set_ylim(top=scale.inverted().transform(np.array([top]))[0])
 
 
 def label_points(ax: Axes, x: Sequence[float], y: Sequence[float], labels: Sequence[Any]) -> None:
     """Name points, given from the highest down, moving the names apart where they would overlap."""
-    ax.autoscale_view()
+    ax.autoscale_view()  # the limits must be settled before points are placed within them
     points = list(zip(x, y, strict=True))
-    places = (
-        (ax.transData + ax.transAxes.inverted()).transform(points).reshape(-1, 2)
-        if points
-        else np.zeros((0, 2))
-    )
-    steps = _LINE * np.arange(len(points))
-    heights = np.minimum.accumulate(np.minimum(places[:, 1], 0.91) + steps) - steps
-    heights = np.maximum(heights, 0.04 + steps[::-1])
-    for point, across, lowest, label in zip(points, places[:, 0], heights, labels, strict=True):
-        side = -1 if across > 0.4 else 1
-        end, leader = (across + 0.05 * side, lowest), {"arrowstyle": "-", "color": GREY, "lw": 0.6}
-        ax.annotate("", point, end, textcoords="axes fraction", arrowprops=leader)
-        style: Any = {"ha": "right" if side < 0 else "left", "va": "center", "fontsize": "small"}
-        ax.text(*end, plain(label, 24, 1), transform=ax.transAxes, **style)
+    if not points:
+        return
+    to_panel = ax.transData + ax.transAxes.inverted()
+    across, up = to_panel.transform(points).T  # from 0 to 1
+    heights = _spread_out(up)
+
+    for point, position, height, label in zip(points, across, heights, labels, strict=True):
+        # A name stands to the left of its point, unless it could run out of the panel there.
+        to_left = position > 0.4
+        anchor = (position - 0.05 if to_left else position + 0.05, height)
+        leader = {"arrowstyle": "-", "color": GREY, "lw": 0.6}
+        ax.annotate("", point, anchor, textcoords="axes fraction", arrowprops=leader)
+        style: Any = {"ha": "right" if to_left else "left", "va": "center", "fontsize": "small"}
+        ax.text(*anchor, plain(label, 24, 1), transform=ax.transAxes, **style)
+
+
+def _spread_out(heights: Array) -> Array:
+    """Falling heights, moved so that they are a line apart and inside the panel."""
+    lines_above = _LINE * np.arange(len(heights))
+    heights = np.minimum(heights, 0.91)
+    # Heights are a line apart if they still fall once the lines above each are added to it.
+    heights = np.minimum.accumulate(heights + lines_above) - lines_above
+    lines_below = lines_above[::-1]
+    return np.maximum(heights, 0.04 + lines_below)
+
+
+def error_bars(table: pd.DataFrame) -> Array:
+    """How far `lower` and `upper` lie from `observed`: shape (2, rows), for ``Axes.errorbar``."""
+    below = table["observed"] - table["lower"]
+    above = table["upper"] - table["observed"]
+    return np.abs([below, above])  # rounding can give a negative length, which matplotlib refuses

@@ -10,7 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from gof_gee.display.canvas import BLUE, GREY, finish, legend, panels, plain, series_style
+from gof_gee.display.canvas import (
+    BLUE,
+    GREY,
+    error_bars,
+    finish,
+    legend,
+    panels,
+    plain,
+    series_style,
+)
 
 _MOST_TERMS = 12
 
@@ -24,16 +33,17 @@ def plot_beside(
     *,
     logarithmic: bool = False,
 ) -> Figure:
-    """ "observed" as points and the column `model` as a line, against the first column."""
-    (ax,), name = panels(1, ax), table.columns[0]
-    x, reach = table[name], None
-    if "lower" in table:
-        reach = np.abs([table["observed"] - table["lower"], table["upper"] - table["observed"]])
-    points = ax.errorbar(x, table["observed"], reach, color=BLUE, marker="o", ms=5, ls="none", lw=1)
-    (line,) = ax.plot(
-        x, table[model], color="black", lw=1.2, marker="_" if len(x) == 1 else "", ms=30
-    )
-    if logarithmic and table["observed"].max() > 30 * table["observed"].min() > 0 < x.min():
+    """The column `observed` as points, and the column `model` as a line, against the first."""
+    (ax,) = panels(1, ax)
+    name = table.columns[0]
+    x = table[name]
+    observed = table["observed"]
+    bars = error_bars(table) if "lower" in table else None
+    points = ax.errorbar(x, observed, bars, color=BLUE, marker="o", ms=5, ls="none", lw=1)
+    marker = "_" if len(x) == 1 else ""  # a line through one point would not show
+    (line,) = ax.plot(x, table[model], color="black", lw=1.2, marker=marker, ms=30)
+
+    if logarithmic and _suits_log_axes(x, observed):
         ax.set(xscale="log", yscale="log")
         if x.max() < 300 * x.min():  # where matplotlib's labels between the decades would collide
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -45,18 +55,27 @@ def plot_beside(
     return finish(ax, title, str(name).capitalize(), what, "points that leave the line")
 
 
+def _suits_log_axes(x: pd.Series, y: pd.Series) -> bool:
+    """Whether both are positive, and y spans so much that its small values would be lost."""
+    return bool(y.max() > 30 * y.min() and y.min() > 0 and x.min() > 0)
+
+
 def plot_pairs(table: pd.DataFrame, names: tuple[str, str], title: str, ax: Axes | None) -> Figure:
     """Two estimates of each term, in standard errors, as the terms' own units differ."""
-    (ax,), table, entries = panels(1, ax), table.head(_MOST_TERMS), list[tuple[Any, str]]()
-    unit, rows = table[[f"{name}_se" for name in names]].max(axis=1), -np.arange(len(table))
+    (ax,) = panels(1, ax)
+    table = table.head(_MOST_TERMS)
+    # Both estimates of a term share one unit, or equal ones would not stand together.
+    unit = table[[f"{name}_se" for name in names]].max(axis=1)
+    rows = -np.arange(len(table))  # the first term is at the top
+
+    entries: list[tuple[Any, str]] = []
     for at, name in enumerate(names):
-        reach, style = (
-            1.96 * table[f"{name}_se"] / unit,
-            {"ls": "none", "ms": 5, **series_style(at)},
-        )
-        entries.append(
-            (ax.errorbar(table[name] / unit, rows + 0.12 - 0.24 * at, xerr=reach, **style), name)
-        )
+        heights = rows + 0.12 - 0.24 * at  # one just above the term's row, and one just below
+        margin = 1.96 * table[f"{name}_se"] / unit
+        style = {"ls": "none", "ms": 5, **series_style(at)}
+        bars = ax.errorbar(table[name] / unit, heights, xerr=margin, **style)
+        entries.append((bars, name))
+
     ax.axvline(0, color=GREY, lw=0.8, zorder=0)
     ax.set_yticks(rows, [plain(each, 24, 2) for each in table["term"]], fontsize="small")
     ax.set_ylim(rows[-1] - 0.6, 0.6)

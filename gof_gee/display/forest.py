@@ -3,16 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from gof_gee._kinds import AnalysisKind
 from gof_gee.display.canvas import ALERT, BLUE, GREY, finish, panels, plain
 
-_STYLES = {"as fitted": (BLUE, "s"), "flexible mean": (ALERT, "D")}
+# A colour and a marker.
+_STYLES: dict[AnalysisKind, tuple[str, str]] = {
+    "as fitted": (BLUE, "s"),
+    "flexible mean": (ALERT, "D"),
+}
+_OTHER_STYLE = ("#555555", "o")
 _ROW = 0.27  # inches
+
+
+class _Tick(NamedTuple):
+    place: float  # in rows, from the top
+    text: str
+    is_heading: bool
 
 
 def plot_forest(
@@ -24,36 +37,49 @@ def plot_forest(
     ratios: bool,
 ) -> Figure:
     """Each block has a heading, and rows with `analysis`, `estimate`, `lower` and `upper`."""
-    given, (ax,) = ax, panels(1, ax)
-    ticks, place = list[tuple[float, str, bool]](), 0.0
+    is_own_figure = ax is None  # the user's figure keeps its size
+    (ax,) = panels(1, ax)
+    ticks = []
+    place = 0.0
     for heading, rows in blocks:
         if heading:
-            ticks.append((place, plain(heading, 36, 1), True))
+            ticks.append(_Tick(place, plain(heading, 36, 1), is_heading=True))
             place += 1
+        # The first interval is shaded behind the whole block, for the others to be read against.
         first = rows.iloc[0]
         span = place - 0.4, place + len(rows) - 0.6
         ax.fill_betweenx(span, first["lower"], first["upper"], color=BLUE, alpha=0.1, lw=0)
         for row in rows.itertuples():
-            colour, marker = _STYLES.get(row.analysis, ("#555555", "o"))
+            colour, marker = _STYLES.get(row.analysis, _OTHER_STYLE)
             ax.plot([row.lower, row.upper], [place, place], color=colour, lw=1.4)
             ax.plot(row.estimate, place, color=colour, marker=marker, ms=5.5)
-            ticks.append((place, plain(row.analysis, 36, 1), False))
+            ticks.append(_Tick(place, plain(row.analysis, 36, 1), is_heading=False))
             place += 1
-        place += 0.4
-    ax.axvline(1 if ratios else 0, color=GREY, lw=1, ls="--", zorder=0)
+        place += 0.4  # a gap between blocks
+
+    no_effect = 1 if ratios else 0
+    ax.axvline(no_effect, color=GREY, lw=1, ls="--", zorder=0)
     if ratios:
-        ax.set_xscale("log")
-        low, high = ax.get_xlim()
-        if high < 8 * low:  # too short a range for powers of ten
-            ax.xaxis.set_major_locator(MaxNLocator(6))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_locator(NullLocator())
-    ax.set_yticks([at for at, _, _ in ticks], [text for _, text, _ in ticks], fontsize="small")
-    for text, (_, _, is_heading) in zip(ax.get_yticklabels(), ticks, strict=True):
-        text.set_fontweight("bold" if is_heading else "normal")
-    ax.tick_params(axis="y", length=0)
-    ax.set_ylim(place - 0.7, -0.7)
+        _use_log_axis(ax)
+    _label_rows(ax, ticks)
+    ax.set_ylim(place - 0.7, -0.7)  # reversed, so that the first row is at the top
     figure = finish(ax, plain(title, 60), plain(label, 60), "")
-    if given is None:
+    if is_own_figure:
         figure.set_size_inches(6.4, 1.3 + _ROW * max(place, 4))
     return figure
+
+
+def _use_log_axis(ax: Axes) -> None:
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high < 8 * low:  # too short a range for powers of ten
+        ax.xaxis.set_major_locator(MaxNLocator(6))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(NullLocator())
+
+
+def _label_rows(ax: Axes, ticks: list[_Tick]) -> None:
+    ax.set_yticks([tick.place for tick in ticks], [tick.text for tick in ticks], fontsize="small")
+    for text, tick in zip(ax.get_yticklabels(), ticks, strict=True):
+        text.set_fontweight("bold" if tick.is_heading else "normal")
+    ax.tick_params(axis="y", length=0)

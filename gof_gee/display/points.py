@@ -15,11 +15,11 @@ class QQ:
     observed: Array
     labels: Array
     df: int | None
-    outlying: Array
-    lower: Array | None = None
+    outlying: Array  # which points lie too high
+    lower: Array | None = None  # the envelope, if there is one
     upper: Array | None = None
-    refits: int = 0
-    failed: int = 0
+    refits: int = 0  # simulated data sets behind the envelope
+    failed: int = 0  # those left out of it
 
     @property
     def leaves_envelope(self) -> bool:

@@ -11,6 +11,9 @@ from typing import Any
 
 WIDTH = 88
 _MARGIN = 7  # for a paragraph's label
+_STYLE = "margin: 0.3em 0; max-width: 52em"  # of a paragraph in HTML
+_GLUE = "\0"  # stands in for a space at which textwrap must not break a line
+_PYTHON_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""  # in either kind of quotes
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -21,6 +24,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     '"': "{''}",
+    # At the start of a table's row, [ and * would be read as options of the line break before.
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
@@ -28,7 +32,8 @@ _LATEX = {
 
 
 def _latex(text: str) -> str:
-    return re.sub(r"\s+", " ", "".join(_LATEX.get(char, char) for char in text))
+    escaped = "".join(_LATEX.get(char, char) for char in text)
+    return re.sub(r"\s+", " ", escaped)  # a blank line would end the paragraph
 
 
 @dataclass(frozen=True)
@@ -41,44 +46,56 @@ class Paragraph:
     python: bool = False  # Python code that stays on one line, so that it can be pasted
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Up to release 0.3.0 only its text told Python from a formula."""
-        python = state["code"] and "fit(" in state["text"]
-        vars(self).update({"python": python} | state)
+        """A pickle of release 0.3.0 or earlier lacks `python`, and only its text can tell."""
+        if "python" not in state:
+            is_python = state["code"] and "fit(" in state["text"]
+            state = state | {"python": is_python}
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
     def as_text(self) -> str:
-        margin = self.label.ljust(_MARGIN) if self.label else ("    " if self.code else "")
-        first, later = ("- ", "  ") if self.item else (margin, " " * len(margin))
+        first, later = self._indents()
         if self.call:
             return _wrapped_call(self.text, first, later)
         if self.python:
             return first + self.text
         if self.code:
             return _wrapped_formula(self.text, first, later)
-        text = re.sub(r"\bp ([=<]) ", "p\0\\1\0", self.text)  # a p-value stays in one piece
-        options: Any = {
-            "initial_indent": first,
-            "subsequent_indent": later,
-            "break_on_hyphens": False,
-        }
-        return textwrap.fill(text, WIDTH, **options).replace("\0", " ")
+        return _wrapped_prose(self.text, first, later)
+
+    def _indents(self) -> tuple[str, str]:
+        """What stands before the first line, and before each later one."""
+        if self.item:
+            return "- ", "  "
+        if self.label:
+            margin = self.label.ljust(_MARGIN)
+            return margin, " " * len(margin)
+        if self.code:
+            return "    ", "    "
+        return "", ""
 
     def as_html(self) -> str:
         text = _html(self.text)
-        text = f'<code style="overflow-wrap: anywhere">{text}</code>' if self.code else text
+        if self.code:
+            text = f'<code style="overflow-wrap: anywhere">{text}</code>'
         if self.label:
             label = f'<b style="flex: 0 0 4.2em">{_html(self.label)}</b>'
             return f'<p style="{_STYLE}; display: flex">{label}<span>{text}</span></p>'
-        return f'<p style="{_STYLE}">{"&bull; " if self.item else ""}{text}</p>' if text else ""
+        if not text:  # a gap, which the paragraphs' own margins give
+            return ""
+        bullet = "&bull; " if self.item else ""
+        return f'<p style="{_STYLE}">{bullet}{text}</p>'
 
     def as_latex(self) -> str:
         text = _latex(self.text)
         if self.code:  # the typewriter font has a straight quote, which can be pasted
             text = r"\texttt{" + text.replace("{''}", r"\symbol{34}") + "}"
-        label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
         if not text:
             return r"\par\smallskip"
-        text = r"\noindent " + (r"$\bullet$ " if self.item else "") + label + text
-        return _ragged(text) if self.code else rf"\par{text}"
+        bullet = r"$\bullet$ " if self.item else ""
+        label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
+        paragraph = r"\noindent " + bullet + label + text
+        return _ragged(paragraph) if self.code else rf"\par{paragraph}"
 
 
 def _ragged(paragraph: str) -> str:
@@ -87,25 +104,37 @@ def _ragged(paragraph: str) -> str:
 
 
 GAP = Paragraph("")
-_STYLE = "margin: 0.3em 0; max-width: 52em"
+
+
+def _wrapped_prose(text: str, first: str, later: str) -> str:
+    """A p-value stays in one piece."""
+    glued = re.sub(r"\bp ([=<]) ", rf"p{_GLUE}\1{_GLUE}", text)
+    return _filled(glued, first, later)
 
 
 def _wrapped_formula(formula: str, first: str, later: str) -> str:
-    """It breaks only before a plus sign: every other space is hidden from textwrap."""
-    joined = re.sub(r" (?!\+ )", "\0", formula)
-    text = textwrap.fill(
-        joined, WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
-    )
-    return text.replace("\0", " ")
+    """It breaks only before a plus sign."""
+    glued = re.sub(r" (?!\+ )", _GLUE, formula)
+    return _filled(glued, first, later)
 
 
 def _wrapped_call(code: str, first: str, later: str) -> str:
     """Inside a call's brackets a line may end anywhere but in a string."""
-    strings = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-    joined = re.sub(strings, lambda found: found[0].replace(" ", "\0"), code)
-    options: Any = {"break_on_hyphens": False, "break_long_words": False}
-    text = textwrap.fill(joined, WIDTH, initial_indent=first, subsequent_indent=later, **options)
-    return text.replace("\0", " ")
+    glued = re.sub(_PYTHON_STRING, lambda string: string[0].replace(" ", _GLUE), code)
+    return _filled(glued, first, later, break_long_words=False)
+
+
+def _filled(glued: str, first: str, later: str, *, break_long_words: bool = True) -> str:
+    """Wrapped under the two indents, and with the glue turned back into spaces."""
+    text = textwrap.fill(
+        glued,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_on_hyphens=False,
+        break_long_words=break_long_words,
+    )
+    return text.replace(_GLUE, " ")
 
 
 def _html(text: str) -> str:
@@ -120,44 +149,48 @@ class Table:
     header: Sequence[str] = ()
 
     def as_text(self) -> str:
-        every = [self.header, *self.rows] if self.header else self.rows
-        widths = [max(len(row[at]) for row in every) for at in range(len(self.align))]
-        lines = [
-            "  ".join(
+        rows = [self.header, *self.rows] if self.header else self.rows
+        widths = [max(len(row[at]) for row in rows) for at in range(len(self.align))]
+        lines = []
+        for row in rows:
+            cells = [
                 cell.ljust(width) if side == "l" else cell.rjust(width)
                 for cell, width, side in zip(row, widths, self.align, strict=True)
-            ).rstrip()
-            for row in every
-        ]
+            ]
+            lines.append("  ".join(cells).rstrip())
         return "\n".join(lines)
 
     def as_html(self) -> str:
+        sides = ["left" if side == "l" else "right" for side in self.align]
+
         def line(row: Sequence[str], tag: str) -> str:
-            sides = ("left" if side == "l" else "right" for side in self.align)
-            cells = (
+            cells = [
                 f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{_html(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=True)
-            )
+            ]
             return f"<tr>{''.join(cells)}</tr>"
 
         head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
         body = "".join(line(row, "td") for row in self.rows)
+        # statsmodels' own tables have this class, so the two are styled alike.
         start = '<table class="simpletable" style="margin: 0.6em 0; color: inherit">'
         return f"{start}{head}<tbody>{body}</tbody></table>"
 
     def as_latex(self) -> str:
         def line(row: Sequence[str]) -> str:
-            return " & ".join(map(_latex, row)) + r" \\"
+            return " & ".join(_latex(cell) for cell in row) + r" \\"
 
-        head = [r"\hline", line(self.header), r"\hline"] if self.header else []
-        foot = [r"\hline"] if self.header else []
-        body = "\n".join([*head, *map(line, self.rows), *foot])
+        lines = [line(row) for row in self.rows]
+        if self.header:
+            lines = [r"\hline", line(self.header), r"\hline", *lines, r"\hline"]
         begin = rf"\par\medskip\noindent{{\footnotesize\begin{{tabular}}{{{self.align}}}"
-        return f"{begin}\n{body}\n" + r"\end{tabular}}\par\medskip"
+        body = "\n".join(lines)
+        end = r"\end{tabular}}\par\medskip"
+        return f"{begin}\n{body}\n{end}"
 
 
 def count_lines(blocks: Iterable[Paragraph | Table]) -> int:
-    """As text."""
+    """How many lines the blocks take as text."""
     return sum(each.as_text().count("\n") + 1 for each in blocks)
 
 
