@@ -3,6 +3,13 @@
 `groups` has a cluster label for each row. `correlation` is that of the underlying normals (a
 Gaussian copula); discrete responses come out somewhat less correlated. `structure` is
 "exchangeable", or "ar1" over each cluster's rows in their order.
+
+Under the copula a response is ``y = F^-1(Phi(z))``, for its marginal distribution function F and
+a standard normal z. Phi(z) is uniform, so y has the distribution F however the z are correlated.
+
+References
+----------
+Song (2000). *Scandinavian Journal of Statistics* 27, 305-320.
 """
 
 from __future__ import annotations
@@ -16,7 +23,12 @@ from scipy import special
 from gof_gee._arrays import Array, Seed, generator
 from gof_gee._errors import GofError, check_between, check_option
 from gof_gee.gee.structures import joint_probability
-from gof_gee.inference.copula import AutoregressiveCopula, ExchangeableCopula, pairwise_copula
+from gof_gee.inference.copula import (
+    AutoregressiveCopula,
+    Copula,
+    ExchangeableCopula,
+    pairwise_copula,
+)
 from gof_gee.inference.margins import Counts, Levels, Normal
 from gof_gee.variables.clusters import Clusters
 
@@ -24,7 +36,9 @@ from gof_gee.variables.clusters import Clusters
 def _read(
     argument: str, values: Any, groups: Any, low: float = -np.inf, high: float = np.inf
 ) -> tuple[Array, Clusters]:
-    labels, numbers = np.asarray(groups), np.asarray(values, dtype=float)
+    """The values of an argument, checked and with one for each row; and the rows' clusters."""
+    labels = np.asarray(groups)
+    numbers = np.asarray(values, dtype=float)
     if labels.ndim != 1 or not len(labels) or pd.isna(labels).any():
         raise GofError("groups must hold one cluster label for each row, with none missing.")
     if numbers.ndim == 0:
@@ -33,17 +47,29 @@ def _read(
         raise GofError(
             f"{argument} needs one value for each of the {len(labels):,} rows of groups."
         )
-    if not (np.isfinite(numbers) & (numbers >= low) & (numbers <= high)).all():
+    in_range = np.isfinite(numbers) & (numbers >= low) & (numbers <= high)
+    if not in_range.all():
         raise GofError(f"{argument} must be finite, and between {low:g} and {high:g}.")
-    return numbers, Clusters.of(labels)[0]
+    clusters, _ = Clusters.of(labels)
+    return numbers, clusters
 
 
 def _normals(clusters: Clusters, correlation: float, structure: str, rng: Seed) -> Array:
-    serial = check_option("structure", structure, ("exchangeable", "ar1")) == "ar1"
-    lowest = -1 if serial else -1 / max(clusters.largest - 1, 1)
-    rho = check_between("correlation", correlation, lowest, 1)
-    copula = (AutoregressiveCopula if serial else ExchangeableCopula)(clusters, rho)
-    return copula(generator(rng).standard_normal((len(clusters.codes), 1)))
+    """Standard normals of shape (rows, 1): the margins take a column for each data set.
+
+    Rows j and k of a cluster have correlation rho, or ``rho^|j - k|`` under "ar1".
+    """
+    copula: Copula
+    if check_option("structure", structure, ("exchangeable", "ar1")) == "ar1":
+        rho = check_between("correlation", correlation, -1, 1)
+        copula = AutoregressiveCopula(clusters, rho)
+    else:
+        # The sum of t rows has variance t (1 + (t - 1) rho), which must be positive.
+        lowest = -1 / max(clusters.largest - 1, 1)
+        rho = check_between("correlation", correlation, lowest, 1)
+        copula = ExchangeableCopula(clusters, rho)
+    independent = generator(rng).standard_normal((len(clusters.codes), 1))
+    return copula(independent)
 
 
 def binary(
@@ -77,6 +103,32 @@ def binary(
     ndarray
         A value for each row.
 
+    Notes
+    -----
+    Under the copula, ``y = 1`` if ``Phi(z) > 1 - mean``, for correlated standard normals ``z``.
+
+    With `odds_ratio`, two rows of means ``a`` and ``b`` are both 1 with the probability ``p`` that
+    solves Plackett's equation::
+
+        odds_ratio = p (1 - a - b + p) / ((a - p) (b - p))
+
+    The correlation of their normals is chosen to give that ``p``. If a cluster's correlations are
+    then not positive definite, they are moved until they are, and the match is not exact.
+
+    With ``bridge = phi``, each cluster draws a uniform ``u``. Given that, its rows are
+    independent::
+
+        effect = log(sin(phi pi u) / sin(phi pi (1 - u)))
+        P(y = 1 | u) = expit((logit(mean) + effect) / phi)
+
+    References
+    ----------
+    Plackett (1965). *Journal of the American Statistical Association* 60, 516-522.
+
+    Song (2000). *Scandinavian Journal of Statistics* 27, 305-320.
+
+    Wang and Louis (2003). *Biometrika* 90, 765-775.
+
     Examples
     --------
     >>> import numpy as np
@@ -85,29 +137,47 @@ def binary(
     0.3
     """
     probability, clusters = _read("mean", mean, groups, 0, 1)
-    if sum(each is not None for each in (correlation, odds_ratio, bridge)) > 1:
+    given = [each for each in (correlation, odds_ratio, bridge) if each is not None]
+    if len(given) > 1:
         raise GofError("Give only one of correlation, odds_ratio and bridge.")
-    draw, margin = generator(rng), Levels(probability[:, None])
+    random = generator(rng)
     if bridge is not None:
-        angle, uniform = check_between("bridge", bridge, 0, 1) * np.pi, draw.random(clusters.count)
-        effect = clusters.spread(np.log(np.sin(angle * uniform) / np.sin(angle * (1 - uniform))))
-        conditional = special.expit((special.logit(probability) + effect) / bridge)
-        return (draw.random(len(probability)) < conditional).astype(np.int64)
+        return _bridge_responses(probability, clusters, bridge, random)
+
+    margin = Levels(probability[:, None])
     if odds_ratio is None:
-        return margin.from_normal(_normals(clusters, correlation or 0.0, structure, draw))[:, 0]
-    ratio = check_between("odds_ratio", odds_ratio)
+        normals = _normals(clusters, correlation or 0.0, structure, random)
+    else:
+        copula = _odds_ratio_copula(margin, clusters, check_between("odds_ratio", odds_ratio))
+        normals = copula(random.standard_normal((len(probability), 1)))
+    return margin.from_normal(normals)[:, 0]
 
-    def target(rows: Array) -> Array:
-        first, second, sd = (
-            probability[rows][:, :, None],
-            probability[rows][:, None],
-            margin.sd[rows],
-        )
-        covariance = joint_probability(first, second, ratio) - first * second
-        return covariance / sd[:, :, None] / sd[:, None]
 
-    copula = pairwise_copula(clusters, margin.hermite(), target)
-    return margin.from_normal(copula(draw.standard_normal((len(probability), 1))))[:, 0]
+def _bridge_responses(
+    probability: Array, clusters: Clusters, bridge: float, random: np.random.Generator
+) -> Array:
+    angle = check_between("bridge", bridge, 0, 1) * np.pi
+    uniform = random.random(clusters.count)
+    # Over `bridge`, this is the bridge distribution's quantile function.
+    effect = np.log(np.sin(angle * uniform) / np.sin(angle * (1 - uniform)))
+    # Averaging over the intercept multiplies the logit by `bridge`, and the division undoes that.
+    conditional = special.expit((special.logit(probability) + clusters.spread(effect)) / bridge)
+    return (random.random(len(probability)) < conditional).astype(np.int64)
+
+
+def _odds_ratio_copula(margin: Levels, clusters: Clusters, odds_ratio: float) -> Copula:
+    """The copula under which each pair of a cluster's 0/1 responses has this odds ratio."""
+    probability = margin.above[:, 0]
+
+    def correlations(rows: Array) -> Array:
+        """Of the responses. `rows` has shape (clusters, size), and this (clusters, size, size)."""
+        first = probability[rows][:, :, None]
+        second = probability[rows][:, None, :]
+        covariance = joint_probability(first, second, odds_ratio) - first * second
+        sd = margin.sd[rows]
+        return covariance / sd[:, :, None] / sd[:, None, :]
+
+    return pairwise_copula(clusters, margin.hermite(), correlations)
 
 
 def counts(
@@ -136,6 +206,15 @@ def counts(
     ndarray
         A value for each row.
 
+    Notes
+    -----
+    ``y = F^-1(Phi(z))``, for correlated standard normals ``z``. Above a scale of 1, ``F`` is the
+    negative binomial with size ``mean / (scale - 1)`` and probability ``1 / scale``.
+
+    References
+    ----------
+    Song (2000). *Scandinavian Journal of Statistics* 27, 305-320.
+
     Examples
     --------
     >>> ids = np.arange(40_000) // 4
@@ -147,8 +226,8 @@ def counts(
         raise GofError(
             f"scale must be 1 or more, not {scale!r}: counts are not underdispersed here."
         )
-    normal = _normals(clusters, correlation, structure, rng)
-    return Counts(means, scale * means).from_normal(normal)[:, 0]
+    normals = _normals(clusters, correlation, structure, rng)
+    return Counts(means, scale * means).from_normal(normals)[:, 0]
 
 
 def ordinal(
@@ -173,6 +252,15 @@ def ordinal(
     ndarray
         A value for each row.
 
+    Notes
+    -----
+    ``y`` is the number of categories ``c`` with ``P(y <= c) < Phi(z)``, for correlated standard
+    normals ``z``.
+
+    References
+    ----------
+    Song (2000). *Scandinavian Journal of Statistics* 27, 305-320.
+
     Examples
     --------
     >>> ids = np.arange(40_000) // 4
@@ -183,10 +271,14 @@ def ordinal(
     sums_to_one = np.allclose(table.sum(axis=-1), 1) and (table >= 0).all()
     if table.ndim != 2 or table.shape[1] < 2 or not sums_to_one:
         raise GofError("Each row of probabilities must have one per category, and sum to 1.")
-    table = np.repeat(table, len(groups), axis=0) if len(table) == 1 else table
-    clusters = _read("probabilities", table[:, 0], groups)[1]
-    above = np.clip(1 - np.cumsum(table, axis=1)[:, :-1], 0, 1)
-    return Levels(above).from_normal(_normals(clusters, correlation, structure, rng))[:, 0]
+    if len(table) == 1:
+        table = np.repeat(table, len(groups), axis=0)
+    # Any one column serves to check the number of rows.
+    _, clusters = _read("probabilities", table[:, 0], groups)
+    cumulative = np.cumsum(table, axis=1)[:, :-1]
+    above = np.clip(1 - cumulative, 0, 1)  # P(y > c), which rounding can take below 0
+    normals = _normals(clusters, correlation, structure, rng)
+    return Levels(above).from_normal(normals)[:, 0]
 
 
 def continuous(
@@ -219,6 +311,14 @@ def continuous(
     ndarray
         A value for each row.
 
+    Notes
+    -----
+    ``y = mean + sd e``. Normal errors ``e`` are correlated standard normals. With ``rho`` the
+    correlation, and independent chi-squares ``a_i`` for each cluster and ``b_ij`` for each row,
+    the skewed ones are::
+
+        e_ij = (sqrt(rho) (a_i - 1) + sqrt(1 - rho) (b_ij - 1)) / sqrt(2)
+
     Examples
     --------
     >>> ids = np.arange(40_000) // 4
@@ -226,14 +326,19 @@ def continuous(
     2.0
     """
     means, clusters = _read("mean", mean, groups)
-    draw, sd = generator(rng), check_between("sd", sd)
+    random = generator(rng)
+    sd = check_between("sd", sd)
     if check_option("errors", errors, ("normal", "skewed")) == "normal":
-        return Normal(means, sd).from_normal(_normals(clusters, correlation, structure, draw))[:, 0]
+        normals = _normals(clusters, correlation, structure, random)
+        return Normal(means, sd).from_normal(normals)[:, 0]
+
+    # A copula would change the correlation of skewed errors. A shared term keeps it exact.
     if structure != "exchangeable" or not 0 <= correlation < 1:
         raise GofError('Skewed errors need structure="exchangeable" and 0 <= correlation < 1.')
-    shared, own = (draw.chisquare(1, count) - 1 for count in (clusters.count, len(means)))
+    shared = random.chisquare(1, clusters.count) - 1
+    own = random.chisquare(1, len(means)) - 1
     mixed = np.sqrt(correlation) * clusters.spread(shared) + np.sqrt(1 - correlation) * own
-    return means + sd * mixed / np.sqrt(2)
+    return means + sd * mixed / np.sqrt(2)  # a chi-square on 1 df has variance 2
 
 
 def dropout(response: Any, groups: Any, *, intercept: Any, slope: float, rng: Seed = None) -> Array:
@@ -254,6 +359,17 @@ def dropout(response: Any, groups: Any, *, intercept: Any, slope: float, rng: Se
     -------
     ndarray of bool
 
+    Notes
+    -----
+    Whoever leaves stays away. So visit ``t`` is observed with the probability::
+
+        product over s < t of expit(intercept_s + slope * response_s)
+
+    References
+    ----------
+    Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+    106-121.
+
     Examples
     --------
     >>> seen = gof_gee.simulation.dropout(data["normal"], data["id"], intercept=2, slope=-1, rng=0)
@@ -261,9 +377,15 @@ def dropout(response: Any, groups: Any, *, intercept: Any, slope: float, rng: Se
     True
     """
     values, clusters = _read("response", response, groups)
-    stay = special.expit(_read("intercept", intercept, groups)[0] + slope * values)
-    leaves = (generator(rng).random(len(values)) >= stay)[clusters.order]
-    before = np.cumsum(leaves) - leaves
+    intercepts, _ = _read("intercept", intercept, groups)
+    stay_probability = special.expit(intercepts + slope * values)
+    leaves_after = generator(rng).random(len(values)) >= stay_probability
+
+    # With the rows cluster by cluster, one running count of departures serves all. A row is
+    # observed if that count has not risen since its cluster's first row.
+    leaves_after = leaves_after[clusters.order]
+    departures_before = np.cumsum(leaves_after) - leaves_after
+    at_first_row = np.repeat(departures_before[clusters.bounds[:-1]], clusters.sizes)
     observed = np.empty(len(values), dtype=bool)
-    observed[clusters.order] = before == np.repeat(before[clusters.bounds[:-1]], clusters.sizes)
+    observed[clusters.order] = departures_before == at_first_row
     return observed

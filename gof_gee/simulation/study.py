@@ -35,6 +35,7 @@ from gof_gee.variables.named_terms import parse_terms, term_columns
 _TASK = 25
 
 Source = Callable[[int, np.random.Generator], Iterator[Fit | str]]  # a fit, or why there is none
+_Answer = dict[str, float] | str  # of one data set: p-values by label, or why it has no fit
 
 
 def run_study(
@@ -73,6 +74,16 @@ def run_study(
         `rejections` among the data sets `tested`, and the numbers of data sets where the test was
         `not_applicable` or the fit `failed`. ``attrs["failures"]`` counts the reasons.
 
+    Notes
+    -----
+    A test rejects if its p-value is at most `alpha`. For ``k`` rejections in ``n`` data sets the
+    rate is ``k / n``. The interval is Clopper and Pearson's: from the 2.5% point of
+    ``Beta(k, n - k + 1)`` to the 97.5% point of ``Beta(k + 1, n - k)``.
+
+    References
+    ----------
+    Clopper and Pearson (1934). *Biometrika* 26, 404-413.
+
     Examples
     --------
     >>> import numpy as np, statsmodels.api as sm
@@ -104,11 +115,16 @@ def _study(
 
     total = check_count("n_datasets", n_datasets, 1, MAX_RESAMPLES)
     alpha = check_between("alpha", alpha, 0, 1)
-    counts = [min(_TASK, total - start) for start in range(0, total, _TASK)]
-    seeds = generator(rng).integers(2**63, size=len(counts))
-    own = [test for test in TESTS.values() if test not in BUILT_IN]
-    tasks = (delayed(_task)(source, tests, own, *each) for each in zip(counts, seeds, strict=True))
-    outcomes, bar = [], progress_bar(total, "data set", progress)
+    task_sizes = [min(_TASK, total - start) for start in range(0, total, _TASK)]
+    seeds = generator(rng).integers(2**63, size=len(task_sizes))
+    users_tests = [test for test in TESTS.values() if test not in BUILT_IN]
+    tasks = (
+        delayed(_task)(source, tests, users_tests, size, seed)
+        for size, seed in zip(task_sizes, seeds, strict=True)
+    )
+
+    answers: list[_Answer] = []
+    bar = progress_bar(total, "data set", progress)
     # Tasks silence warnings. On threads they could leave that setting behind: restore it here.
     with bar, warnings.catch_warnings():
         try:
@@ -116,9 +132,9 @@ def _study(
         except ValueError:  # a backend that hands back its results only at the end
             parallel = Parallel(n_jobs=n_jobs)
         for done in parallel(tasks):
-            outcomes += done
+            answers += done
             bar.update(len(done))
-    return _tabulate(outcomes, alpha)
+    return _tabulate(answers, alpha)
 
 
 def level(
@@ -147,9 +163,8 @@ def level(
     >>> int(table.loc["link", "tested"])
     10
     """
-    return _on_own_design(
-        GofAccessor(results)._snapshot.given(data=data), None, tests, time, **options
-    )
+    fit = GofAccessor(results)._snapshot.given(data=data)
+    return _on_own_design(fit, None, tests, time, **options)
 
 
 def power(
@@ -190,39 +205,51 @@ def power(
 
 
 def _shift(fit: Fit, term: str, coefficient: Any) -> Array:
+    """What the term adds to the linear predictor: ``(I - X (X'X)^-1 X') Z g``.
+
+    Z holds the term's columns and g their coefficients. The part of ``Z g`` that the design X
+    spans is taken out, since it is no misfit and would only move the means from the fitted ones.
+    """
     terms = parse_terms(term)
     if len(terms) != 1:
         raise GofError(f"term must be one term, such as 'age:arm', not {term!r}.")
     frame = term_columns(fit.variables, terms[0], evaluation.caller_namespace(), MAX_TERM_COLUMNS)
     columns = fit.stack(frame.to_numpy())
-    added = orthogonal_basis(np.hstack([fit.basis, columns]))[0].shape[1] - fit.rank
-    if not added:
+    joint_basis, _ = orthogonal_basis(np.hstack([fit.basis, columns]))
+    added_df = joint_basis.shape[1] - fit.rank
+    if not added_df:
         raise GofError(f"The model already contains {term!r}. Name a term that it lacks.")
-    values = np.atleast_1d(np.asarray(coefficient, dtype=float))
-    if values.shape == (1,) and added == 1:
+
+    coefficients = np.atleast_1d(np.asarray(coefficient, dtype=float))
+    if coefficients.shape == (1,) and added_df == 1:
         columns = columns[:, -1:]  # of a two-level factor's columns, the second level's
-    if values.shape != (columns.shape[1],) or not np.isfinite(values).all():
+    if coefficients.shape != (columns.shape[1],) or not np.isfinite(coefficients).all():
         raise GofError(
             f"{term!r} needs a finite coefficient for each of {a_few(frame.columns, 12)}."
         )
-    shift = columns @ values
-    return shift - fit.basis @ (shift @ fit.basis) / len(shift)
+    shift = columns @ coefficients
+    # The basis is orthogonal with mean square 1, so its X'X is the number of rows times I.
+    spanned = fit.basis @ (shift @ fit.basis) / len(shift)
+    return shift - spanned
 
 
 def _on_own_design(
     fit: Fit, shift: Array | None, tests: Any, time: Any, **options: Any
 ) -> pd.DataFrame:
-    for caution in fit.cautions:
+    """A study of responses drawn from the fit, with `shift` added to its linear predictor."""
+    for caution in fit.cautions:  # the tasks would silence them
         warn(caution)
-    given = None if time is None else fit.given(time).occasions
-    own = replace(
-        fit, variables=fit.variables.detached(), time=given.variable if given else fit.time
-    )
-    return _study(_FromFit(Simulator(own, shift=shift)), tests, **options)
+    # The time goes into the field, which the refits inherit. They do not inherit `occasions`.
+    occasions = None if time is None else fit.given(time).occasions
+    time_variable = fit.time if occasions is None else occasions.variable
+    for_workers = replace(fit, variables=fit.variables.detached(), time=time_variable)
+    return _study(_FromFit(Simulator(for_workers, shift=shift)), tests, **options)
 
 
 @dataclass(frozen=True)
 class _FromScenario:
+    """A `Source` of fits to the data that a scenario generates."""
+
     scenario: Scenario
 
     def __call__(self, count: int, rng: np.random.Generator) -> Iterator[Fit | str]:
@@ -232,13 +259,16 @@ class _FromScenario:
 
 @dataclass(frozen=True)
 class _FromFit:
+    """A `Source` of refits to responses that are drawn from one fit."""
+
     simulator: Simulator
 
     def __call__(self, count: int, rng: np.random.Generator) -> Iterator[Fit | str]:
         fit = self.simulator.fit
         for batch in batches(fit, count):
-            for each in refit(fit, self.simulator.draw(batch.stop - batch.start, rng)):
-                yield _attempt(require_solved, each)
+            responses = self.simulator.draw(batch.stop - batch.start, rng)
+            for refitted in refit(fit, responses):
+                yield _attempt(require_solved, refitted)
 
 
 def _attempt(fitter: Callable[[Any], Fit], argument: Any) -> Fit | str:
@@ -248,54 +278,70 @@ def _attempt(fitter: Callable[[Any], Fit], argument: Any) -> Fit | str:
         return error.brief
 
 
-def _values(label: str, value: Any) -> dict[str, float]:
-    """A test's answer as p-values by label. True is 0, and so counted, and False is 1."""
-    if isinstance(value, Mapping):
-        return {key: p for name, each in value.items() for key, p in _values(name, each).items()}
-    if isinstance(value, bool | np.bool_):
-        return {label: float(not value)}
-    return {label: float(getattr(value, "pvalue", value))}
+def _as_pvalues(label: str, answer: Any) -> dict[str, float]:
+    """A test's answer as p-values by label."""
+    if isinstance(answer, Mapping):
+        pvalues: dict[str, float] = {}
+        for own_label, each in answer.items():
+            pvalues |= _as_pvalues(own_label, each)
+        return pvalues
+    if isinstance(answer, bool | np.bool_):
+        return {label: 0.0 if answer else 1.0}  # True then counts at any level, and False at none
+    return {label: float(getattr(answer, "pvalue", answer))}
 
 
-def _apply(tests: Any, accessor: Callable[[Any], GofReport]) -> dict[str, float]:
-    if not (isinstance(tests, Mapping) and any(map(callable, tests.values()))):
+def _run_tests(tests: Any, accessor: Callable[[Any], GofReport]) -> dict[str, float]:
+    """The p-values of one data set. A test that does not apply to it has none."""
+    # A dict without functions holds the options of the report's tests.
+    has_functions = isinstance(tests, Mapping) and any(callable(each) for each in tests.values())
+    if not has_functions:
         report = accessor(tests)
-        return _values("", {"overall": report, **report.results})
-    found: dict[str, float] = {}
+        return _as_pvalues("", {"overall": report, **report.results})
+    pvalues: dict[str, float] = {}
     for label, test in tests.items():
         with suppress(NotApplicableError):
-            found |= _values(label, test(accessor))
-    return found
+            pvalues |= _as_pvalues(label, test(accessor))
+    return pvalues
 
 
 def _task(
-    source: Source, tests: Any, own: list[type[GofTest]], count: int, seed: int
-) -> list[dict[str, float] | str]:
-    for test in own:  # a worker process does not know what the user registered
+    source: Source, tests: Any, users_tests: list[type[GofTest]], count: int, seed: int
+) -> list[_Answer]:
+    """Make and test `count` data sets, on one worker."""
+    for test in users_tests:  # a worker process does not know what the user registered
         register_test(test)
+    answers: list[_Answer] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fits = source(count, np.random.default_rng(seed))
-        return [fit if isinstance(fit, str) else _apply(tests, GofAccessor(fit)) for fit in fits]
+        for fit in source(count, np.random.default_rng(seed)):
+            if isinstance(fit, str):
+                answers.append(fit)
+            else:
+                answers.append(_run_tests(tests, GofAccessor(fit)))
+    return answers
 
 
-def _tabulate(outcomes: list[dict[str, float] | str], alpha: float) -> pd.DataFrame:
-    failures = Counter(each for each in outcomes if isinstance(each, str))
-    pvalues = pd.DataFrame([each for each in outcomes if not isinstance(each, str)])
+def _tabulate(answers: list[_Answer], alpha: float) -> pd.DataFrame:
+    failures = Counter(each for each in answers if isinstance(each, str))
+    # Shape (fitted data sets, tests), with NaN where a test did not apply.
+    pvalues = pd.DataFrame([each for each in answers if not isinstance(each, str)])
     reasons = a_few(f"{reason} ({count})" for reason, count in failures.most_common())
     if not pvalues.notna().any(axis=None):
-        cause = reasons if failures.total() == len(outcomes) else "no test applies"
+        cause = reasons if failures.total() == len(answers) else "no test applies"
         raise GofError(f"No data set gave a p-value: {cause}. Change the scenario or the tests.")
     if failures:
-        warn(f"{failures.total():,} of {len(outcomes):,} data sets could not be fitted: {reasons}.")
-    tested, hits = pvalues.notna().sum(), (pvalues <= alpha).sum()
-    misses = tested - hits
+        warn(f"{failures.total():,} of {len(answers):,} data sets could not be fitted: {reasons}.")
+
+    tested = pvalues.notna().sum()
+    rejections = (pvalues <= alpha).sum()
+    acceptances = tested - rejections
     table = pd.DataFrame(
         {
-            "rate": hits / tested.where(tested > 0, math.nan),
-            "lower": special.betaincinv(hits.clip(lower=1), misses + 1, 0.025) * (hits > 0),
-            "upper": 1 - special.betaincinv(misses.clip(lower=1), hits + 1, 0.025) * (misses > 0),
-            "rejections": hits,
+            "rate": rejections / tested.where(tested > 0, math.nan),
+            "lower": _lower_limit(rejections, acceptances),
+            # The upper limit for one outcome is 1 less the lower limit for the other.
+            "upper": 1 - _lower_limit(acceptances, rejections),
+            "rejections": rejections,
             "tested": tested,
             "not_applicable": len(pvalues) - tested,
             "failed": failures.total(),
@@ -303,3 +349,10 @@ def _tabulate(outcomes: list[dict[str, float] | str], alpha: float) -> pd.DataFr
     ).rename_axis("test")
     table.attrs["failures"] = dict(failures)
     return table
+
+
+def _lower_limit(events: pd.Series, others: pd.Series) -> Array:
+    """Of the exact 95% interval for a rate: the 2.5% point of ``Beta(events, others + 1)``."""
+    # With no events there is no such beta, and the limit is 0.
+    quantile = special.betaincinv(events.clip(lower=1), others + 1, 0.025)
+    return np.where(events > 0, quantile, 0.0)
