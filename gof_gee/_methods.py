@@ -40,30 +40,46 @@ def _shared(
 
 def add_method(owner: type, test: type[GofTest]) -> None:
     """Register `test`, and give `owner` a method with the test's options and docstring."""
-    shared, own = inspect.signature(_shared).parameters, inspect.signature(test).parameters
-    if clash := [name for name in shared if name in own]:
-        raise GofError(f"Every test takes {clash[0]!r} already. Rename {test.__name__}'s option.")
-    options = {**own, **shared}
-    either = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    leading = [options.pop(name).replace(kind=either) for name in test.positional]
-    every = sorted([*leading, *options.values()], key=lambda each: each.kind)
-    signature = inspect.Signature(
-        [inspect.Parameter("self", min(either, every[0].kind)), *every],
-        return_annotation=inspect.signature(test.conclude).return_annotation,
-    )
+    shared = inspect.signature(_shared).parameters
+    signature = _signature(test)
 
     def method(self: Any, *args: Any, **given: Any) -> Any:
         if test.positional:
-            given, args = dict(signature.bind(self, *args, **given).arguments), ()
+            # The method's order is not that of __init__, so every argument is passed on by name.
+            given = dict(signature.bind(self, *args, **given).arguments)
             del given["self"]
+            args = ()
         common = {name: given.pop(name, each.default) for name, each in shared.items()}
         return self._run(test(*args, **given), **common)
 
+    # With these, help() and Sphinx show the method as if it had been written out.
     cast(Any, method).__signature__ = signature
-    method.__name__, method.__qualname__ = test.name, f"GofAccessor.{test.name}"
+    method.__name__ = test.name
+    method.__qualname__ = f"GofAccessor.{test.name}"
     method.__doc__ = inspect.cleandoc(test.__doc__ or test.null) + _SHARED_DOC
     setattr(owner, test.name, cast(Callable[..., Any], method))
     TESTS[test.name] = test
+
+
+def _signature(test: type[GofTest]) -> inspect.Signature:
+    """The options of the test's ``__init__``, and then those that every test takes."""
+    shared = inspect.signature(_shared).parameters
+    own = inspect.signature(test).parameters
+    for name in shared:
+        if name in own:
+            raise GofError(f"Every test takes {name!r} already. Rename {test.__name__}'s option.")
+
+    options = {**own, **shared}
+    by_position_or_name = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    leading = [options.pop(name).replace(kind=by_position_or_name) for name in test.positional]
+    # Python requires the kinds in order: positional, *args, keyword-only, **kwargs.
+    parameters = sorted([*leading, *options.values()], key=lambda each: each.kind)
+    # So `self` must be positional-only if the first option is.
+    kind_of_self = min(by_position_or_name, parameters[0].kind)
+    return inspect.Signature(
+        [inspect.Parameter("self", kind_of_self), *parameters],
+        return_annotation=inspect.signature(test.conclude).return_annotation,
+    )
 
 
 for _test in BUILT_IN:

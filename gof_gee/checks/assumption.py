@@ -34,12 +34,12 @@ class CheckResult(TableResult):
         return [*super()._details(), *self._advised("Advice")]
 
     def _advised(self, label: str, opening: str = "") -> list[Paragraph]:
-        words = Paragraph(opening + self.advice.removesuffix(f"\n{self.code}"), label=label)
-        return (
-            [words, Paragraph(self.code, code=True, python=True, label=" ")]
-            if self.code
-            else [words]
-        )
+        # `advice` ends with the code, which needs a paragraph of its own so as not to be wrapped.
+        words = self.advice.removesuffix(f"\n{self.code}")
+        paragraphs = [Paragraph(opening + words, label=label)]
+        if self.code:
+            paragraphs.append(Paragraph(self.code, code=True, python=True, label=" "))
+        return paragraphs
 
 
 class Assumption(GofTest):
@@ -69,14 +69,18 @@ def worded(
 ) -> dict[str, Any]:
     """The fields of a `CheckResult` that hold its words.
 
-    `code` is the remedy, which has been tried. Unless `pressing`, only the full report mentions it.
+    The advice says what was `found`, the `remedy`, and what is at `stake`. `code` is the remedy,
+    which has been tried. Unless `pressing`, only the full report mentions it. `after_the_mean`
+    says that a wrong mean would set the check off too.
     """
     advice = "These data show no fault here, so no change is called for."
     if pvalue <= finding.alpha:
-        advice = " ".join(filter(None, [f"{found}.", remedy, stake]))
+        sentences = [f"{found}.", remedy, stake]
+        advice = " ".join(each for each in sentences if each)
         if after_the_mean:
             advice += _CAVEAT
-        advice += f"\n{code}" if code else ""
+        if code:
+            advice += f"\n{code}"
     return {
         "advice": advice,
         "code": code,

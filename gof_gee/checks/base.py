@@ -45,6 +45,20 @@ class GofTest(ABC):
     positional : tuple of str
         The order of the method's positional arguments, if it is not that of ``__init__``.
 
+    Notes
+    -----
+    Write r for the residuals, D for the derivative of the mean, V for the working covariance and
+    W for the weights. Estimating the coefficients turns C into A, and cluster i contributes u_i::
+
+        B = D' V^-1 W D
+        A = C - V^-1 D B^-T D' W C
+        u_i = A_i' W_i r_i
+        U = sum_i u_i
+
+    `reduce` turns the sums U into the statistic, by default ``U' Var(U)^-1 U``. It is worked out
+    again with each u_i multiplied by a random sign. The p-value is the share of these sign flips,
+    the observed sums included, that reach the observed statistic.
+
     Examples
     --------
     >>> import statsmodels.api as sm, statsmodels.formula.api as smf, gof_gee
@@ -91,7 +105,7 @@ class GofTest(ABC):
     def reduce(self, sums: Array, covariance: Array) -> Array:
         """One statistic for each row of `sums` (draws by directions). Large means a poor fit.
 
-        The default is the quadratic form in the inverse of `covariance`, which may be singular.
+        The default is ``U' Var(U)^-1 U``, with a generalized inverse if `covariance` is singular.
         """
         return reference.squared_length(sums @ reference.whitener(covariance))
 
@@ -107,14 +121,14 @@ class GofTest(ABC):
         Set `by_design` if the columns depend only on time and on what is constant in a cluster.
         Under working independence the test then uses the data's correlation, and gains power.
         """
-        return Directions(columns, True, about, by_design=by_design)
+        return Directions(columns, added=True, about=about, by_design=by_design)
 
     @staticmethod
     def linear_forms(
         matrix: Any, *, about: Any = None, then: Callable[[Array], Array] | None = None
     ) -> Directions:
         """C itself. `then` is a linear map of the sums along their last axis, such as cumsum."""
-        return Directions(matrix, False, about, then)
+        return Directions(matrix, added=False, about=about, then=then)
 
     @staticmethod
     def moments(sums: Any, covariance: Any, *, about: Any = None) -> Moments:
@@ -140,4 +154,5 @@ class GofTest(ABC):
 
         A set with more than `most_df` degrees of freedom is left out.
         """
-        return BestOf(sets.items() if isinstance(sets, Mapping) else sets, most_df, about)
+        named_sets = sets.items() if isinstance(sets, Mapping) else sets
+        return BestOf(named_sets, most_df, about)

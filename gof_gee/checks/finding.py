@@ -38,23 +38,38 @@ class Finding:
     """
 
     def __init__(self, analysis: Analysis, test: Any, directions: Any, quadratic: bool) -> None:
-        self.fit, self.warnings = analysis.fit, list[str]()
+        self.fit = analysis.fit
         self.alpha = analysis.alpha
-        self._analysis, self._test, self._quadratic = analysis, test, quadratic
+        self.warnings: list[str] = []
+        self._test = test
+        self._quadratic = quadratic  # whether the test keeps the default `reduce`
+
+        # `_plain` is under the fit's own working correlation. `_analysis` is the same, unless the
+        # directions may use the data's correlation: see `by_design` in `GofTest.added_columns`.
+        self._plain = analysis
+        self._analysis = analysis
+
         if isinstance(directions, FirstOf):
-            choices, directions = directions.choices, None
-            for directions in map(as_directions, choices):
-                self._projected = analysis.suited_to(directions, test.method).project(directions)
-                if self._projected.df():
-                    break
-            if directions is None:
-                raise self._nothing_added()
-        self._given = (
-            directions if isinstance(directions, BestOf | Moments) else as_directions(directions)
-        )
-        self.about, self._plain = self._given.about, analysis
-        if isinstance(self._given, Directions):
-            self._analysis = analysis.suited_to(self._given, test.method)
+            directions = self._first_that_adds(directions)
+        if not isinstance(directions, BestOf | Moments):
+            directions = as_directions(directions)
+            self._analysis = analysis.suited_to(directions, test.method)
+        self._given: Directions | BestOf | Moments = directions
+        self.about = directions.about
+
+    def _first_that_adds(self, options: FirstOf) -> Directions:
+        """The first choice that adds to the model. Else the last, which `score` will refuse."""
+        directions = None
+        for choice in options.choices:
+            directions = as_directions(choice)
+            analysis = self._plain.suited_to(directions, self._test.method)
+            # This fills the cached property, so the chosen directions are projected only once.
+            self._projected = analysis.project(directions)
+            if self._projected.df():
+                break
+        if directions is None:
+            raise self._nothing_added()
+        return directions
 
     def of(self, directions: Any) -> Finding:
         """The finding for other directions, on the same sign flips."""
@@ -71,7 +86,8 @@ class Finding:
 
     @property
     def floor(self) -> float:
-        """The smallest p-value that so many clusters can support."""
+        """The smallest p-value that n clusters can support: 1 in their ``2^(n - 1)`` sign flips."""
+        # The cap keeps the power from underflowing to 0.
         return 0.5 ** min(self.fit.n_clusters - 1, 1000)
 
     @property
@@ -87,62 +103,90 @@ class Finding:
 
     @cached_property
     def search(self) -> Search:
-        given, analysis = self._given, self._analysis
+        """Each set of `best_of` on its own, with p-values that allow for the search."""
+        given = self._given
         if not isinstance(given, BestOf):
             raise GofError("Only directions from best_of() are searched.")
         if not self._quadratic:
-            return reduced_search(analysis, given.sets, self._reducer)
-        room = analysis.most_df(self._method)
-        most = room if given.most_df is None else given.most_df
-        return score_search(analysis, given.sets, self._method, most)
+            return reduced_search(self._analysis, given.sets, self._reducer)
+        most_df = given.most_df
+        if most_df is None:
+            most_df = self._analysis.most_df(self._method)
+        return score_search(self._analysis, given.sets, self._method, most_df)
 
     @property
     def _method(self) -> str:
+        # A user's test may set `method` without checking it.
         return check_option("method", self._test.method, METHODS)
 
     @cached_property
     def score(self) -> Score:
-        analysis, test, given = self._analysis, self._test, self._given
+        """The statistic, its degrees of freedom and its p-value."""
+        given = self._given
         if isinstance(given, BestOf):
             return self._best_score()
         if isinstance(given, Moments):
             return _chi_square(given, self.floor)
-        if not test.standardized or given.then is not None:
-            sums = mapped_sums(analysis, self._projected, given)
-            if sums is None:
-                raise self._nothing_added()
-            draws = analysis.flips.draws(*sums, self._reducer(self._projected, given))
-            return _flipped(draws, 0, analysis.flip_reference)
-        projected, df = self._projected, self.df
+        if not self._test.standardized or given.then is not None:
+            return self._mapped_score(given)
+        return self._standardized_score(given)
+
+    def _mapped_score(self, directions: Directions) -> Score:
+        """For sums that `then` maps, or that need no covariance. They have no df."""
+        analysis = self._analysis
+        sums = mapped_sums(analysis, self._projected, directions)
+        if sums is None:
+            raise self._nothing_added()
+        total, contributions = sums
+        reduce = self._reducer(self._projected, directions)
+        draws = analysis.flips.draws(total, contributions, reduce)
+        return _flipped(draws, 0, analysis.flip_reference)
+
+    def _standardized_score(self, directions: Directions) -> Score:
+        """The usual case: a statistic of the sums U and of ``Var(U)``."""
+        analysis = self._analysis
+        projected = self._projected
+        df = self.df
         if df == 0:
             raise self._nothing_added()
-        analysis.require_room(df, self._method, test.too_many_df)
+        analysis.require_room(df, self._method, self._test.too_many_df)
         covariance = analysis.covariance(projected, self._method)
         if self._method != "auto":
             return analysis.asymptotic(projected.total, covariance, df, self._method)
-        contributions, root = analysis.contributions(projected), reference.whitener(covariance, df)
-        if root.shape[1] == 1:
-            contributions *= rare_event_factors(projected, contributions, root)
-        draws = analysis.flips.draws(
-            projected.total, contributions, self._reducer(projected, given)
-        )
+
+        contributions = analysis.contributions(projected)
+        whitener = reference.whitener(covariance, df)
+        if whitener.shape[1] == 1:
+            # The flips of a single sum are too narrow if its rare outcomes happen not to occur.
+            contributions *= rare_event_factors(projected, contributions, whitener)
+        reduce = self._reducer(projected, directions)
+        draws = analysis.flips.draws(projected.total, contributions, reduce)
         return _flipped(draws, df, analysis.auto_reference)
 
     def _best_score(self) -> Score:
-        table, analysis = self.search.table, self._analysis
+        """The best set's statistic, with the p-value that allows for the search."""
+        table = self.search.table
         if table.empty:
             raise self._nothing_added()
-        how = analysis.auto_reference if self._test.standardized else analysis.flip_reference
-        how = how if self._method == "auto" else "chi-square or F, with Holm's adjustment"
-        df = int(table["df"].iloc[0]) if "df" in table else 0
-        statistic, pvalue = table["statistic"].iloc[0], table["adjusted_pvalue"].iloc[0]
-        return Score(float(statistic), df, float(pvalue), how, draws=self.search.draws)
+        if self._method != "auto":
+            described = "chi-square or F, with Holm's adjustment"
+        elif self._test.standardized:
+            described = self._analysis.auto_reference
+        else:
+            described = self._analysis.flip_reference
+        df = int(table["df"].iloc[0]) if "df" in table else 0  # only a quadratic form has df
+        statistic = float(table["statistic"].iloc[0])
+        pvalue = float(table["adjusted_pvalue"].iloc[0])
+        return Score(statistic, df, pvalue, described, draws=self.search.draws)
 
     def _reducer(self, projected: Projected, directions: Directions) -> Callable[[Array], Array]:
-        test, covariance = self._test, None
+        """The test's `reduce` as a function of the sums alone, with its answer checked."""
+        test = self._test
+        covariance = None
         if test.standardized:
             covariance = self._analysis.covariance(projected, "auto")
             if directions.then is not None:
+                # `then` multiplies by some M on the right, and this is M' Var(U) M.
                 covariance = directions.then(directions.then(covariance).T)
 
         def reduce(sums: Array) -> Array:
@@ -187,8 +231,11 @@ class Finding:
         `fields` add to or replace its attributes: ``table=frame`` gives it a table. A function
         that returns the table is called only when it is needed. `score` replaces the finding's own.
         """
-        test, fit = self._test, self.fit
-        score = self.score = score or self.score
+        if score is None:
+            score = self.score
+        self.score = score  # so that a report joins the tests by the draws of this one
+        test = self._test
+        fit = self.fit
         usual = {
             "name": test.name,
             "statistic": score.statistic,
@@ -202,7 +249,9 @@ class Finding:
             "in_overall": test.in_overall,
             "n_resamples": None if score.draws is None else self._analysis.flips.count,
         }
-        return (kind or (TableResult if "table" in fields else GofResult))(**usual | fields)
+        if kind is None:
+            kind = TableResult if "table" in fields else GofResult
+        return kind(**(usual | fields))
 
     @property
     def draws(self) -> Array | None:
@@ -210,14 +259,21 @@ class Finding:
         return self.score.draws
 
 
-def _flipped(draws: Array, df: int, how: str) -> Score:
-    return Score(float(draws[0]), df, float(reference.flip_pvalue(draws)), how, draws=draws)
+def _flipped(draws: Array, df: int, described: str) -> Score:
+    """The first draw is the observed statistic. Its p-value is the share of draws that reach it."""
+    pvalue = float(reference.flip_pvalue(draws))
+    return Score(float(draws[0]), df, pvalue, described, draws=draws)
 
 
-def _chi_square(given: Moments, floor: float) -> Score:
-    finite = np.isfinite(given.sums).all() and np.isfinite(given.covariance).all()
-    if not finite or not (root := reference.whitener(given.covariance)).size:
-        raise NotApplicableError("The statistic has no variance in these data.")
-    statistic, df = float(reference.squared_length(given.sums @ root)), root.shape[1]
+def _chi_square(moments: Moments, floor: float) -> Score:
+    """``U' Var(U)^-1 U``, against chi-square with the rank of ``Var(U)`` as its df."""
+    no_variance = "The statistic has no variance in these data."
+    if not (np.isfinite(moments.sums).all() and np.isfinite(moments.covariance).all()):
+        raise NotApplicableError(no_variance)
+    whitener = reference.whitener(moments.covariance)
+    if not whitener.size:
+        raise NotApplicableError(no_variance)
+    statistic = float(reference.squared_length(moments.sums @ whitener))
+    df = whitener.shape[1]
     pvalue = max(reference.chi_square_pvalue(statistic, df), floor)
     return Score(statistic, df, pvalue, f"chi-square({df})")

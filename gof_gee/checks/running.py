@@ -14,7 +14,9 @@ from gof_gee.inference.result import GofResult
 
 
 def run_one(analysis: Analysis, test: GofTest) -> tuple[GofResult, Finding]:
+    """The test's result, and the finding whose sign flips tie it to other tests."""
     test.check(analysis.fit)
+    # A search over quadratic forms can take many sets of directions at once.
     quadratic = type(test).reduce is GofTest.reduce
     finding = Finding(analysis, test, test.directions(analysis.fit), quadratic)
     result = test.conclude(finding)
@@ -28,32 +30,47 @@ def run_one(analysis: Analysis, test: GofTest) -> tuple[GofResult, Finding]:
 def choose_tests(analysis: Analysis, tests: Any, by: Any = None) -> list[GofTest]:
     """Instances for `tests`: names, GofTest objects or classes, or a dict of name to options."""
     if tests is None:
-        default = [each() for each in TESTS.values() if each.in_default_report]
-        tests = [each.name for each in default if each.is_relevant(analysis.fit)]
-    if isinstance(tests, str | GofTest | type):
-        tests = [tests]
-    if isinstance(tests, Iterable):
-        tests = dict(tests) if isinstance(tests, Mapping) else list(tests)
-    if not isinstance(tests, dict | list) or not tests:
-        raise GofError(f"tests must name one or more of {', '.join(TESTS)}.")
+        default = [test() for test in TESTS.values() if test.in_default_report]
+        tests = [test.name for test in default if test.is_relevant(analysis.fit)]
+    asked = _as_collection(tests)
+
     chosen = []
-    for each in tests:
-        options = dict(tests[each] or {}) if isinstance(tests, dict) else {}
-        if each == "partition" and by is not None:
+    for test in asked:
+        options = {}
+        if isinstance(asked, dict):
+            options = dict(asked[test] or {})  # a copy, so that the user's dict stays as it is
+        if test == "partition" and by is not None:
             options["by"] = by
-        chosen.append(_instance(each, options))
-    names = [each.name for each in chosen]
+        chosen.append(_instance(test, options))
+
+    # A report finds each result by its test's name.
+    names = [test.name for test in chosen]
     if len(set(names)) < len(names):
         raise GofError(f"tests names a test twice: {names}. Give each once.")
-    if by is not None and "partition" not in list(tests):
+    if by is not None and "partition" not in asked:
         raise GofError("by= is an option of the partition test. Add 'partition' to tests.")
     return chosen
+
+
+def _as_collection(tests: Any) -> dict[Any, Any] | list[Any]:
+    """What the user passed as `tests`, as a list or a dict that is not empty."""
+    asked: dict[Any, Any] | list[Any] = []
+    if isinstance(tests, str | GofTest | type):
+        asked = [tests]
+    elif isinstance(tests, Mapping):
+        asked = dict(tests)
+    elif isinstance(tests, Iterable):
+        asked = list(tests)
+    if not asked:
+        raise GofError(f"tests must name one or more of {', '.join(TESTS)}.")
+    return asked
 
 
 def _instance(test: Any, options: dict[str, Any]) -> GofTest:
     if isinstance(test, GofTest):
         return test
-    if not (isinstance(test, type) and issubclass(test, GofTest)):
+    is_class = isinstance(test, type) and issubclass(test, GofTest)
+    if not is_class:
         if not isinstance(test, str) or test not in TESTS:
             raise GofError(f"There is no test {test!r}. {close_matches(test, TESTS)}")
         test = TESTS[test]
