@@ -73,6 +73,24 @@ class CumulativeResiduals(GofTest):
     GofResult
         With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
 
+    Notes
+    -----
+    The directions are indicators of a variable x. With residuals r, weights w and n clusters::
+
+        W(t) = sum I(x <= t) w r / sqrt(n)
+        W(t) = sum I(t - window < x <= t) w r / sqrt(n)    with a window
+        statistic = max_t |W(t)|
+
+    t runs over the values of x, or over 30 quantiles if it has more (2,000 if you name x). An
+    ordinal response's residuals are summed over thresholds, and a nominal one has a path for each
+    category. The reference is sign flips of the clusters' contributions to W, which allow for the
+    estimated coefficients. They stand in for the paper's normal multipliers. Several paths are
+    each divided by their statistic's mean over the flips, and the largest is tested.
+
+    References
+    ----------
+    Lin, Wei and Ying (2002). *Biometrics* 58, 1-12.
+
     Examples
     --------
     >>> figure = counts.gof.cumulative_residuals("base").plot()
@@ -91,66 +109,8 @@ class CumulativeResiduals(GofTest):
     def __init__(self, over: Any = None, window: Any = None) -> None:
         self.over = over
         if isinstance(window, timedelta | np.timedelta64):
-            window = pd.Timedelta(window).total_seconds()
+            window = pd.Timedelta(window).total_seconds()  # the unit of a date's values
         self.window = None if window is None else check_between("window", window)
-
-    def _variables(self, fit: Fit) -> list[Variable]:
-        predictor = Variable(PREDICTOR, fit.risk_score)
-        if self.over is None:
-            if not fit.outcome.ordered:
-                return self._of_nominal(fit)
-            if self.window is not None:
-                return [predictor]  # a window has units, so it belongs to one variable
-            varying = [each.variable for each in fit.variables.covariates]
-            numeric = [each for each in varying if each.kind != "label" and not each.discrete]
-            if len(varying) == len(numeric) == 1 and fit.rank == fit.thresholds + 1:
-                return numeric  # the predictor would order the rows alike
-            return [predictor, *numeric[:_MOST_DEFAULT_VARIABLES]]
-        named = isinstance(self.over, str) and self.over.replace("_", " ") == PREDICTOR
-        if named and not fit.variables.has(self.over):
-            fit.outcome.require_order()
-            return [predictor]
-        variable = fit.variables.resolve(self.over, "over")
-        variable.require_order("A cumulative sum")
-        if self.window is not None and variable.kind == "label":
-            raise GofError(f"A window needs numbers or dates, and {variable.name!r} has labels.")
-        return [variable]
-
-    def _of_nominal(self, fit: Fit) -> list[Variable]:
-        if self.window is not None:
-            raise GofError("A window has units, so name its variable with over=.")
-        varying = (each.variable for each in fit.variables.covariates)
-        numbers = [each for each in varying if each.kind != "label" and len(each.distinct) > 2]
-        return numbers[:_MOST_DEFAULT_VARIABLES]
-
-    def _paths(self, fit: Fit) -> Iterator[tuple[str, Directions]]:
-        """A nominal response has a path for each category."""
-        for variable in self._variables(fit):
-            sums = self._sums(fit, variable)
-            if fit.outcome.ordered:
-                yield variable.name, sums
-                continue
-            for label, rows in zip(
-                fit.outcome.labels, fit.outcome.to_categories()[0].T, strict=True
-            ):
-                matrix = sparse.kron(sums.matrix, rows[:, None], format="csr")
-                yield f"{variable.name}, category {label}", replace(sums, matrix=matrix)
-
-    def _sums(self, fit: Fit, variable: Variable) -> Directions:
-        """Indicators of the steps between the path's points, and how they add up to the path."""
-        most = _DEFAULT_POINTS if self.over is None else _NAMED_POINTS
-        points = np.append(variable.finest_cuts(most), variable.distinct[-1])
-        edges = points if self.window is None else np.union1d(points, points - self.window)
-
-        def accumulate(steps: Array) -> Array:
-            sums = np.cumsum(steps, axis=-1) / np.sqrt(fit.n_clusters)
-            if self.window is None:
-                return sums * (len(points) > 1)
-            ends, starts = np.searchsorted(edges, [points, points - self.window])
-            return (sums[..., ends] - sums[..., starts]) * (len(points) > 1)
-
-        steps = indicators(variable.cut(edges[:-1]), len(edges))
-        return self.linear_forms(steps, then=accumulate, about=(variable, points))
 
     def directions(self, fit: Fit) -> BestOf:
         return self.best_of(self._paths(fit))
@@ -159,20 +119,95 @@ class CumulativeResiduals(GofTest):
         return np.abs(sums).max(axis=1)
 
     def conclude(self, finding: Finding) -> CumulativeResult:
-        score, table = finding.score, finding.search.table
-        (worst, points), notes = finding.search.about[0], []
-        how = "supremum" if len(table) == 1 else f"largest supremum of {len(table)} paths"
+        score = finding.score  # first, as it refuses a search that found no path
+        table = finding.search.table
+        worst, points = finding.search.about[0]
+        notes = []
         if self.over is not None and len(worst.distinct) > _NAMED_POINTS:
             notes.append(f"The path was evaluated at {len(points):,} quantiles.")
+        described = "supremum" if len(table) == 1 else f"largest supremum of {len(table)} paths"
         observed, simulated = finding.paths(_PATHS_SHOWN)
-        at = pd.Index([worst.value(each) for each in points], name=table["name"].iloc[0])
+        index = pd.Index([worst.value(point) for point in points], name=table["name"].iloc[0])
         return finding.result(
             CumulativeResult,
             notes=notes,
-            distribution=f"{how}, {score.reference}",
+            distribution=f"{described}, {score.reference}",
             table=table.rename(columns={"name": "over"}),
             over=worst.name,
             window=self.window,
-            path=pd.Series(observed, index=at, name="observed"),
+            path=pd.Series(observed, index=index, name="observed"),
             simulated=simulated,
         )
+
+    def _paths(self, fit: Fit) -> Iterator[tuple[str, Directions]]:
+        """A path for each variable or, of a nominal response, for each variable and category."""
+        for variable in self._variables(fit):
+            path = self._path(fit, variable)
+            if fit.outcome.ordered:
+                yield variable.name, path
+                continue
+            # A category's residual is a fixed combination of those of the observation's rows.
+            combinations, _ = fit.outcome.to_categories()  # rows by categories
+            for label, combination in zip(fit.outcome.labels, combinations.T, strict=True):
+                matrix = sparse.kron(path.matrix, combination[:, None], format="csr")
+                yield f"{variable.name}, category {label}", replace(path, matrix=matrix)
+
+    def _path(self, fit: Fit, variable: Variable) -> Directions:
+        """Indicators of the steps between the path's points, and how they add up to the path.
+
+        A row lies in one step, so the steps are a sparse matrix, where ``I(x <= t)`` is dense.
+        """
+        most = _DEFAULT_POINTS if self.over is None else _NAMED_POINTS
+        points = np.append(variable.finest_cuts(most), variable.distinct[-1])
+        # A moving sum is the cumulative sum at the window's end, less that at its start.
+        edges = points if self.window is None else np.union1d(points, points - self.window)
+
+        def accumulate(steps: Array) -> Array:
+            if len(points) == 1:  # a constant has no path, and sums of 0 leave it out of the search
+                return np.zeros_like(steps[..., :1])
+            sums = np.cumsum(steps, axis=-1) / np.sqrt(fit.n_clusters)
+            if self.window is None:
+                return sums
+            ends, starts = np.searchsorted(edges, [points, points - self.window])
+            return sums[..., ends] - sums[..., starts]
+
+        steps = indicators(variable.cut(edges[:-1]), len(edges))
+        return self.linear_forms(steps, then=accumulate, about=(variable, points))
+
+    def _variables(self, fit: Fit) -> list[Variable]:
+        """Those along which the residuals are summed."""
+        if self.over is not None:
+            return [self._named_variable(fit)]
+        if not fit.outcome.ordered:
+            return self._of_nominal(fit)
+        if self.window is not None:
+            return [_predictor(fit)]  # a window has units, so it belongs to one variable
+        covariates = [each.variable for each in fit.variables.covariates]
+        continuous = [each for each in covariates if each.kind != "label" and not each.discrete]
+        has_one_slope = fit.rank == fit.thresholds + 1
+        if has_one_slope and len(covariates) == len(continuous) == 1:
+            return continuous  # the predictor would order the rows alike
+        return [_predictor(fit), *continuous[:_MOST_DEFAULT_VARIABLES]]
+
+    def _named_variable(self, fit: Fit) -> Variable:
+        names_predictor = isinstance(self.over, str) and self.over.replace("_", " ") == PREDICTOR
+        if names_predictor and not fit.variables.has(self.over):  # a column of that name wins
+            fit.outcome.require_order()
+            return _predictor(fit)
+        variable = fit.variables.resolve(self.over, "over")
+        variable.require_order("A cumulative sum")
+        if self.window is not None and variable.kind == "label":
+            raise GofError(f"A window needs numbers or dates, and {variable.name!r} has labels.")
+        return variable
+
+    def _of_nominal(self, fit: Fit) -> list[Variable]:
+        """A nominal fit has no single linear predictor, so only its covariates are used."""
+        if self.window is not None:
+            raise GofError("A window has units, so name its variable with over=.")
+        covariates = (each.variable for each in fit.variables.covariates)
+        numbers = [each for each in covariates if each.kind != "label" and len(each.distinct) > 2]
+        return numbers[:_MOST_DEFAULT_VARIABLES]
+
+
+def _predictor(fit: Fit) -> Variable:
+    return Variable(PREDICTOR, fit.risk_score)

@@ -61,6 +61,23 @@ class Deciles(GofTest):
     GofResult
         With `table`, `calibration` and `plot()`.
 
+    Notes
+    -----
+    This is the score test for adding an indicator for each group, where the groups are cut at
+    quantiles of the linear predictor. It is the Hosmer-Lemeshow idea, for a GEE::
+
+        Z[j, g] = I(observation j is in group g)
+        U = D_Z' V^-1 W r
+        statistic = U' Var(U)^-1 U
+
+    The df are the rank that Z adds to the design, as a rule ``groups - 1``. The reference is sign
+    flips of the clusters' contributions to U or, with another `method`, chi-square or F.
+    `partition` explains the symbols.
+
+    References
+    ----------
+    Horton et al. (1999). *Statistics in Medicine* 18, 213-222.
+
     Examples
     --------
     >>> counts.gof.deciles(5).df
@@ -86,35 +103,40 @@ class Deciles(GofTest):
 
     def directions(self, fit: Fit) -> Directions:
         """Groups in rising order of the fitted mean. Tied values stay together."""
-        rising = -1.0 if fit.slope.sum() < 0 else 1.0
-        fitted = Variable("fitted", rising * fit.risk_score)
+        # Under a link such as the inverse, the mean falls as the predictor rises.
+        sign = -1.0 if fit.slope.sum() < 0 else 1.0
+        fitted = Variable("fitted", sign * fit.risk_score)
         codes = fitted.cut(fitted.finest_cuts(self.groups))
-        return self.added_columns(indicators(codes, int(codes.max()) + 1), about=codes)
+        n_groups = int(codes.max()) + 1
+        return self.added_columns(indicators(codes, n_groups), about=codes)
 
     def conclude(self, finding: Finding) -> DecilesResult:
-        codes, score = finding.about, finding.score
-        count = int(codes.max()) + 1
-        tied = f"Tied fitted values stay together, which leaves {count} groups."
+        codes = finding.about
+        n_groups = int(codes.max()) + 1
+        notes = []
+        if n_groups < self.groups:
+            notes.append(f"Tied fitted values stay together, which leaves {n_groups} groups.")
+        # The two tables are worked out when they are first read.
         return finding.result(
             DecilesResult,
-            score=score,
-            notes=[tied] if count < self.groups else [],
-            table=partial(finding.cell_table, codes, {"group": np.arange(1, count + 1)}),
-            calibration=partial(_calibration, finding.fit, codes, count),
+            notes=notes,
+            table=partial(finding.cell_table, codes, {"group": np.arange(1, n_groups + 1)}),
+            calibration=partial(_calibration, finding.fit, codes, n_groups),
             response=finding.fit.response_name,
         )
 
 
-def _calibration(fit: Fit, codes: Array, count: int) -> pd.DataFrame:
+def _calibration(fit: Fit, codes: Array, n_groups: int) -> pd.DataFrame:
     """Mean fitted and observed values, with cluster-robust 95% intervals."""
+    # Each is observations by thresholds. An ordinal fit has a curve for each threshold.
     observed = fit.by_observation(fit.response)
     fitted = fit.by_observation(fit.mean)
     sd = fit.by_observation(fit.response_sd)
-    groups = {"group": np.arange(1, count + 1)}
-    parts = []
-    for row, keys in enumerate(fit.outcome.row_keys()):  # an ordinal fit has a curve per threshold
-        series = observed[:, row], fitted[:, row], sd[:, row]
-        means = group_means(fit, codes, count, *series, response_range(fit))
+    bounds = response_range(fit)
+    groups = {"group": np.arange(1, n_groups + 1)}
+    curves = []
+    for at, keys in enumerate(fit.outcome.row_keys()):
+        means = group_means(fit, codes, n_groups, observed[:, at], fitted[:, at], sd[:, at], bounds)
         shown = {name: means[name] for name in ("fitted", "observed", "lower", "upper")}
-        parts.append(pd.DataFrame(groups | keys | shown))
-    return pd.concat(parts).sort_values("group", kind="stable", ignore_index=True)
+        curves.append(pd.DataFrame(groups | keys | shown))
+    return pd.concat(curves).sort_values("group", kind="stable", ignore_index=True)

@@ -23,6 +23,22 @@ class Link(GofTest):
     -------
     GofResult
 
+    Notes
+    -----
+    If the true link differs from the fitted one by a smooth bend, then to second order the model
+    lacks the square of its own linear predictor eta, offset included::
+
+        Z = eta^2
+        U = D_Z' V^-1 W r
+        statistic = U^2 / Var(U)
+
+    It has 1 df. The reference is sign flips of the clusters' contributions to U or, with another
+    `method`, chi-square or F. `partition` explains the symbols.
+
+    References
+    ----------
+    Pregibon (1980). *Applied Statistics* 29, 15-23.
+
     Examples
     --------
     >>> print(f"{res.gof.link().pvalue:.2f}")
@@ -40,7 +56,8 @@ class Link(GofTest):
 
     def check(self, fit: Fit) -> None:
         fit.outcome.require_order()
-        if np.ptp(fit.linear_predictor) <= 1e-10 * np.abs(fit.linear_predictor).max():
+        predictor = fit.linear_predictor
+        if np.ptp(predictor) <= 1e-10 * np.abs(predictor).max():  # equal but for rounding
             raise NotApplicableError("All fitted values are equal, so every link fits alike.")
 
     def directions(self, fit: Fit) -> Directions:

@@ -1,4 +1,10 @@
-"""Cut the covariate space into regions, and the regions into cells by occasion."""
+"""Cut the covariate space into regions, and the regions into cells by occasion.
+
+References
+----------
+Barnhart and Williamson (1998). *Biometrics* 54, 720-729. The guidelines for the regions' sizes are
+theirs. The automatic partition is this package's own.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +24,9 @@ from gof_gee.variables.levels import Bins, Variable
 from gof_gee.variables.occasions import Occasions
 
 # Barnhart and Williamson's guidelines, in clusters per region.
-FEWEST, COMFORTABLE = 10, 25
+FEWEST = 10
+COMFORTABLE = 25
+_MOST_SMALL = 0.25  # the share of regions that may be smaller than COMFORTABLE
 
 WHOLE_SAMPLE = "all"  # the label of the one region, where no variable is cut
 
@@ -31,11 +39,13 @@ _MOST_AUTOMATIC_BINS = 4
 
 @dataclass(frozen=True)
 class Cells:
+    """The pairs of a region and an occasion that have any observations."""
+
     regions: Bins
     times: Bins | None
     codes: Array  # per observation
     region_of: Array  # per cell
-    time_of: Array
+    time_of: Array  # per cell
     notes: tuple[str, ...]
 
     @property
@@ -45,11 +55,12 @@ class Cells:
 
 def _occupied(keys: Array, possible: int) -> tuple[Array, Array]:
     """The keys that occur, and each row's position among them."""
-    if possible > 4 * len(keys):
+    if possible > 4 * len(keys):  # too many to keep a count for each
         present, codes = np.unique(keys, return_inverse=True)
-    else:
+    else:  # counting needs no sort
         seen = np.bincount(keys, minlength=possible) > 0
-        present, codes = np.flatnonzero(seen), keys if seen.all() else (np.cumsum(seen) - 1)[keys]
+        present = np.flatnonzero(seen)
+        codes = keys if seen.all() else (np.cumsum(seen) - 1)[keys]
     if len(present) > MAX_CELLS:
         raise GofError(
             f"The partition has at least {len(present):,} cells, past the limit of {MAX_CELLS:,}. "
@@ -59,29 +70,41 @@ def _occupied(keys: Array, possible: int) -> tuple[Array, Array]:
 
 
 def cross(first: Bins | None, second: Bins) -> Bins:
-    keys = second.codes if first is None else first.codes * second.count + second.codes
-    present, codes = _occupied(keys, second.count * (1 if first is None else first.count))
+    """The pairs of bins that have any rows. Without `first`, the bins of `second` that have."""
     if first is None:
+        present, codes = _occupied(second.codes, second.count)
         return Bins(codes, [second.labels[key] for key in present])
-    pairs = zip(*np.divmod(present, second.count), strict=True)
+    keys = first.codes * second.count + second.codes
+    present, codes = _occupied(keys, second.count * first.count)
+    in_first, in_second = np.divmod(present, second.count)
+    pairs = zip(in_first, in_second, strict=True)
     return Bins(codes, [f"{first.labels[one]}, {second.labels[other]}" for one, other in pairs])
 
 
 def _crossed(fit: Fit, parts: Sequence[Bins]) -> Bins:
+    """The regions: every combination of the variables' bins that has any rows."""
     regions = None
     for part in parts:
         regions = cross(regions, part)
-    return regions or Bins(np.zeros(fit.n_observations, dtype=np.intp), [WHOLE_SAMPLE])
+    if regions is None:
+        return Bins(np.zeros(fit.n_observations, dtype=np.intp), [WHOLE_SAMPLE])
+    return regions
+
+
+def _n_times(times: Bins | None) -> int:
+    return 1 if times is None else times.count
 
 
 def _cells(regions: Bins, times: Bins | None, notes: Sequence[str]) -> Cells:
-    count = 1 if times is None else times.count
-    keys = regions.codes if times is None else regions.codes * count + times.codes
-    present, codes = _occupied(keys, regions.count * count)
-    return Cells(regions, times, codes, present // count, present % count, tuple(notes))
+    n_times = _n_times(times)
+    keys = regions.codes if times is None else regions.codes * n_times + times.codes
+    present, codes = _occupied(keys, regions.count * n_times)
+    region_of, time_of = np.divmod(present, n_times)
+    return Cells(regions, times, codes, region_of, time_of, tuple(notes))
 
 
 def _time_bins(occasions: Occasions | None, most: int) -> tuple[Bins | None, list[str]]:
+    """The occasions, binned if they are more than `most` and have an order, and any note."""
     if occasions is None:
         return None, []
     variable = occasions.variable
@@ -101,6 +124,7 @@ def _own_bins(variable: Variable) -> Bins:
 
 
 def user_cells(fit: Fit, by: Any) -> Cells:
+    """The partition that the user's `by` describes."""
     times, notes = _time_bins(fit.occasions, _MOST_OCCASIONS)
     return _cells(_crossed(fit, _user_bins(fit, by)), times, notes)
 
@@ -109,18 +133,36 @@ def _user_bins(fit: Fit, by: Any) -> list[Bins]:
     if isinstance(by, Mapping):
         return [_as_specified(fit.variables[name], how) for name, how in by.items()]
     names = [by] if isinstance(by, str) else by
-    listed = isinstance(names, list | tuple) and all(isinstance(each, str) for each in names)
-    if not listed or (len(names) > 1 and len(names) >= fit.n_observations / 2 > len(set(names))):
+    if not _are_names(names, fit.n_observations):
         return [_own_bins(fit.variables.resolve(by, "by"))]
     variables = [fit.variables[name] for name in dict.fromkeys(names)]
-    fixed = math.prod(len(each.distinct) for each in variables if each.discrete)
-    continuous = sum(not each.discrete for each in variables)
-    room = max(fit.n_clusters / COMFORTABLE, 4)
-    count = next((each for each in (4, 3) if fixed * each**continuous <= room), 2)
+    count = _bins_for_each_number(variables, fit.n_clusters)
     return [_own_bins(each) if each.discrete else each.quantile_bins(count) for each in variables]
 
 
+def _are_names(given: Any, n_observations: int) -> bool:
+    """Whether `given` lists variables, and not a region for each row."""
+    if not isinstance(given, list | tuple) or not all(isinstance(each, str) for each in given):
+        return False
+    # Regions can be strings too. Their list is about as long as the data, and repeats itself.
+    half = n_observations / 2
+    is_long = len(given) > 1 and len(given) >= half
+    return not (is_long and len(set(given)) < half)
+
+
+def _bins_for_each_number(variables: Sequence[Variable], n_clusters: int) -> int:
+    """Quarters, thirds or halves: the finest with which the average region is comfortable."""
+    discrete_regions = math.prod(len(each.distinct) for each in variables if each.discrete)
+    n_continuous = sum(not each.discrete for each in variables)
+    most_regions = max(n_clusters / COMFORTABLE, 4)  # so that a lone number is cut into quarters
+    for count in (4, 3):
+        if discrete_regions * count**n_continuous <= most_regions:
+            return count
+    return 2
+
+
 def _as_specified(variable: Variable, how: Any) -> Bins:
+    """For an entry of a dict `by`: None, a number of bins, or cut points."""
     name = variable.name
     if how is None:
         return _own_bins(variable)
@@ -130,6 +172,7 @@ def _as_specified(variable: Variable, how: Any) -> Bins:
             raise GofError(f"by[{name!r}]={count:,} is past the limit of {MAX_CELLS:,} cells.")
         return variable.quantile_bins(count)
     try:
+        # Cut points written for pd.cut end in infinities. The outer bins are open here anyway.
         cuts = variable.numbers([point for point in how if point not in (np.inf, -np.inf)])
     except (TypeError, ValueError) as error:
         raise GofError(
@@ -144,88 +187,138 @@ def automatic_cells(fit: Fit) -> Iterator[Cells]:
     occasions = fit.occasions
     if occasions is not None and occasions.sequence is not None:
         yield _by_sequence(fit, occasions, occasions.sequence)
-    most = int(np.clip(fit.n_clusters // _CLUSTERS_PER_CELL, 2, _MOST_AUTOMATIC_CELLS))
+
+    most_cells = int(np.clip(fit.n_clusters // _CLUSTERS_PER_CELL, 2, _MOST_AUTOMATIC_CELLS))
     variables = [each.variable for each in fit.variables.covariates]
-    if occasions is not None:
+    if occasions is not None:  # the cells are cut by time already
         variables = [each for each in variables if not each.orders_like(occasions.variable)]
-    times, notes = _time_bins(occasions, max(most // 2, 2) if variables else most)
-    if times is not None and times.count > most:
-        times, notes = None, ["The occasions were left out: too many for the clusters."]
-    room = max(most // (1 if times is None else times.count), 1)
-    finest_first = sorted(variables, key=lambda each: -min(len(each.distinct), 4))
-    for order, fewest, strict in [
+
+    # If there are variables to cut, the occasions should leave room for two regions.
+    most_times = max(most_cells // 2, 2) if variables else most_cells
+    times, notes = _time_bins(occasions, most_times)
+    if times is not None and times.count > most_cells:  # times without an order are not binned
+        times = None
+        notes = ["The occasions were left out: too many for the clusters."]
+    most_regions = max(most_cells // _n_times(times), 1)
+
+    # A model fits the two values of a 0/1 variable exactly, so cutting it may add nothing. The
+    # later attempts therefore start with the variables that have more values.
+    finest_first = sorted(
+        variables, key=lambda each: -min(len(each.distinct), _MOST_AUTOMATIC_BINS)
+    )
+    attempts = [
         (variables, FEWEST, True),
         (finest_first, FEWEST, False),
         (finest_first, max(fit.n_clusters // 4, 2), False),
-    ]:
-        chosen = _grow(fit, order, room, fewest, strict)
-        if strict and not chosen and variables:
+    ]
+    for in_order, fewest, strict in attempts:
+        chosen = _grow(fit, in_order, most_regions, fewest, strict=strict)
+        if strict and variables and not chosen:  # the guidelines allow no cut at all
             continue
-        used = a_few(f"{name} ({bins.count})" for name, bins in chosen.items()) or "no variable"
-        made = f"The regions were chosen automatically, from {used}."
-        yield _cells(_crossed(fit, list(chosen.values())), times, [made, *notes])
+        used = a_few(f"{name} ({bins.count})" for name, bins in chosen.items())
+        note = f"The regions were chosen automatically, from {used or 'no variable'}."
+        regions = _crossed(fit, list(chosen.values()))
+        yield _cells(regions, times, [note, *notes])
     if not variables and times is None:
         raise NotApplicableError("The model has no covariates or occasions to partition. Pass by=.")
 
 
 def _by_sequence(fit: Fit, occasions: Occasions, sequence: Variable) -> Cells:
-    """Groups of sequences by period, with about one df for every two clusters."""
+    """For a stepped wedge: groups of sequences by period, with about one df per two clusters."""
     room = min(fit.n_clusters // 2 + 1, _MOST_AUTOMATIC_CELLS)
     times, notes = _time_bins(occasions, room)
-    regions = sequence.quantile_bins(1 + max(room // (1 if times is None else times.count), 1))
-    made = (
+    # A model with period effects spans one region's worth of cells, so that region costs no df.
+    n_regions = 1 + max(room // _n_times(times), 1)
+    regions = sequence.quantile_bins(n_regions)
+    note = (
         "The regions are the sequences in which clusters switch, numbered from the last to do so."
     )
-    return _cells(regions, times, [made, *notes])
+    return _cells(regions, times, [note, *notes])
 
 
 def _grow(
-    fit: Fit, variables: Sequence[Variable], room: int, fewest: int, strict: bool
+    fit: Fit, variables: Sequence[Variable], most_regions: int, fewest: int, *, strict: bool
 ) -> dict[str, Bins]:
-    """Cut each variable in turn a little finer, for as long as the regions stay large enough."""
+    """Cut each variable in turn a little finer, for as long as the regions stay large enough.
+
+    Every region needs `fewest` clusters. If `strict`, most must be comfortable too.
+    """
     chosen: dict[str, Bins] = {}
     for count in range(2, _MOST_AUTOMATIC_BINS + 1):
         for variable in variables:
-            categories = variable.kind == "label" and (not variable.ordered or count == 2)
-            wanted = len(variable.distinct) if categories and not variable.ordered else count
+            wanted = _bins_in_round(variable, count)
+            if wanted is None:
+                continue
             others = [bins for name, bins in chosen.items() if name != variable.name]
-            finished = count > len(variable.distinct) or (categories and count > 2)
-            if finished or wanted * math.prod(bins.count for bins in others) > room:
+            if wanted * math.prod(bins.count for bins in others) > most_regions:
                 continue
             bins = variable.quantile_bins(wanted)
-            codes, possible = bins.codes, bins.count
-            for other in others:
-                codes, possible = codes * other.count + other.codes, possible * other.count
-            sizes = fit.observations.count_in(codes, possible)
-            sizes = sizes[sizes > 0]
-            if sizes.min() >= fewest and not (strict and (sizes < COMFORTABLE).mean() > 0.25):
-                chosen[variable.name] = bins
+            sizes = _region_sizes(fit, bins, others)
+            if sizes.min() < fewest or (strict and _too_many_small(sizes)):
+                continue
+            chosen[variable.name] = bins
     return chosen
 
 
+def _bins_in_round(variable: Variable, count: int) -> int | None:
+    """How many bins to try in the round that cuts into `count`. None if it can be cut no finer."""
+    n_values = len(variable.distinct)
+    if count > n_values:
+        return None
+    if variable.kind == "label" and not variable.ordered:
+        # Labels without an order have no neighbours to merge with: all or none, in the first round.
+        return n_values if count == 2 else None
+    return count
+
+
+def _region_sizes(fit: Fit, bins: Bins, others: Sequence[Bins]) -> Array:
+    """The clusters in each region that has any, if `bins` are crossed with the `others`."""
+    codes = bins.codes
+    possible = bins.count
+    for other in others:
+        codes = codes * other.count + other.codes
+        possible = possible * other.count
+    sizes = fit.observations.count_in(codes, possible)
+    return sizes[sizes > 0]
+
+
+def _too_many_small(sizes: Array) -> bool:
+    return bool((sizes < COMFORTABLE).mean() > _MOST_SMALL)
+
+
 def guideline_breaches(fit: Fit, regions: Bins) -> list[str]:
-    sizes, breaches = fit.observations.count_in(regions.codes, regions.count), []
+    """A sentence for each of Barnhart and Williamson's three guidelines that is not met."""
 
-    def which(mask: Array) -> str:
-        return a_few((f"[{regions.labels[at]}]" for at in np.flatnonzero(mask).tolist()), 2)
+    def which(marked: Array) -> str:
+        return a_few((f"[{regions.labels[at]}]" for at in np.flatnonzero(marked).tolist()), 2)
 
-    if (sizes < FEWEST).any():
+    breaches = []
+    sizes = fit.observations.count_in(regions.codes, regions.count)
+    too_small = sizes < FEWEST
+    if too_small.any():
         breaches.append(
-            f"Guideline not met: {(sizes < FEWEST).sum()} of {regions.count} regions hold fewer "
-            f"than {FEWEST} clusters: {which(sizes < FEWEST)}."
+            f"Guideline not met: {too_small.sum()} of {regions.count} regions hold fewer "
+            f"than {FEWEST} clusters: {which(too_small)}."
         )
-    if (sizes < COMFORTABLE).mean() > 0.25:
+    if _too_many_small(sizes):
         breaches.append(
             f"Guideline not met: {(sizes < COMFORTABLE).sum()} of {regions.count} regions (more "
             f"than a quarter) hold fewer than {COMFORTABLE} clusters."
         )
     if fit.is_binary:
-        level = fit.by_observation(fit.response).sum(axis=1)
-        rows = np.bincount(regions.codes)
-        total, squares = np.bincount(regions.codes, level), np.bincount(regions.codes, level**2)
-        constant = squares * rows == total**2
+        constant = _has_one_response(fit, regions)
         if constant.any():
             breaches.append(
                 f"Guideline not met: the response takes only one value in {which(constant)}."
             )
     return breaches
+
+
+def _has_one_response(fit: Fit, regions: Bins) -> Array:
+    """For each region, whether all its observations have the same response."""
+    level = fit.by_observation(fit.response).sum(axis=1)  # 0 or 1, or the thresholds exceeded
+    n_observations = np.bincount(regions.codes)
+    total = np.bincount(regions.codes, level)
+    squares = np.bincount(regions.codes, level**2)
+    # The variance is 0 just if n sum(y^2) = sum(y)^2. These are whole numbers, so == is safe.
+    return squares * n_observations == total**2

@@ -13,7 +13,7 @@ import numpy as np
 
 from gof_gee._arrays import Array, inverse
 from gof_gee._errors import GofError, NotApplicableError, check_option
-from gof_gee._kinds import COVARIANCES
+from gof_gee._kinds import COVARIANCES, CovarianceEstimate
 from gof_gee._limits import MAX_VISITS
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.finding import Finding
@@ -26,7 +26,7 @@ from gof_gee.inference.analysis import Score
 from gof_gee.inference.directions import Directions
 from gof_gee.inference.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.inference.result import GofResult
-from gof_gee.variables.occasions import describe_occasions
+from gof_gee.variables.occasions import Occasions, describe_occasions
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -44,6 +44,10 @@ class MomentResult(GofResult):
 
 
 class _SquaredResiduals(GofTest):
+    """A weighted sum of squared residuals, against its expectation. `Pearson` has the equations."""
+
+    method: CovarianceEstimate
+
     in_default_report = True
     overlaps = "link"
     adds_nothing = (
@@ -67,30 +71,50 @@ class _SquaredResiduals(GofTest):
             raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 
     def directions(self, fit: Fit) -> Directions:
+        # The statistic sums over categories, but the fit's residuals are those of y > c.
         probability = fit.all_but_last(fit.mean)
-        column = category_directions(fit, self._weight(probability) * (1 - 2 * probability))
+        by_category = self._weight(probability) * (1 - 2 * probability)
+        column = category_directions(fit, by_category)
         return self.linear_forms(column, about=column)
 
     def conclude(self, finding: Finding) -> MomentResult:
         fit = finding.fit
-        saturated = fit.outcome.is_scalar and not finding.of(self.added_columns(finding.about)).df
-        if saturated or not finding.df or np.ptp(fit.risk_score) < 1e-9:
+        if self._is_saturated(finding):
             raise NotApplicableError(self.adds_nothing)
+
         probability = fit.all_but_last(fit.mean)
         weight = fit.weigh(self._weight(probability))
         squares = weight * (fit.all_but_last(fit.response) - probability) ** 2
-        observed, expected = squares.sum(), weight @ (probability * (1 - probability))
+        observed = squares.sum()
+        expected = weight @ (probability * (1 - probability))
+
         notes = self._notes(fit, squares)
         variance = self._variance(finding, notes)
-        if not variance > 0:
+        if not variance > 0:  # which is also true of NaN
             raise NotApplicableError("The statistic has no variance in these data.")
         z = float((observed - expected) / np.sqrt(variance))
         if self.method == "auto":
+            # The flips are of the squared sum, so their p-value is the two-sided one of z.
             score = replace(finding.score, statistic=z, df=0)
         else:
             score = Score(z, 0, reference.chi_square_pvalue(z**2, 1), "normal, two-sided")
-        moments = {"observed": float(observed), "expected": float(expected), "variance": variance}
-        return finding.result(MomentResult, score=score, notes=notes, **moments)
+        return finding.result(
+            MomentResult,
+            score=score,
+            notes=notes,
+            observed=float(observed),
+            expected=float(expected),
+            variance=variance,
+        )
+
+    def _is_saturated(self, finding: Finding) -> bool:
+        """Whether the model leaves the direction nothing to test."""
+        fit = finding.fit
+        # A working correlation can leave something of a direction that the design spans, so the
+        # direction is also tried as a column of the design.
+        if fit.outcome.is_scalar and finding.of(self.added_columns(finding.about)).df == 0:
+            return True
+        return finding.df == 0 or bool(np.ptp(fit.risk_score) < 1e-9)
 
     def _notes(self, fit: Fit, squares: Array) -> list[str]:
         if not _all_discrete(fit):
@@ -98,83 +122,110 @@ class _SquaredResiduals(GofTest):
         return ["With only discrete covariates this test is doubtful: do not rely on it alone."]
 
     def _variance(self, finding: Finding, notes: list[str]) -> float:
-        fit, directions = finding.fit, finding.about[:, None]
+        """``sum_i A_i' Cov(y_i) A_i``, with the chosen estimate of Cov(y). It adds to `notes`."""
         if self.method == "auto":
             return float(finding.variance()[0, 0])
         if self.as_printed:
-            refuse_weights(fit, "The printed variance")
-            notes.append("Lin's formulas as printed. With 3 or more categories they are wrong.")
+            return self._printed_variance(finding, notes)
+        if self.method == "empirical":  # with r_i r_i' for Cov(y_i), the sum is the sandwich
+            return float(finding.variance("sandwich")[0, 0])
+        covariance = self._response_covariance(finding.fit, notes)
+        return float(finding.variance(covariance)[0, 0])
+
+    def _printed_variance(self, finding: Finding, notes: list[str]) -> float:
+        """The same sum, with the A of Lin's hat matrix."""
+        fit = finding.fit
+        refuse_weights(fit, "The printed variance")
+        notes.append("Lin's formulas as printed. With 3 or more categories they are wrong.")
+        directions = finding.about[:, None]
         if self.method == "empirical":
-            if not self.as_printed:
-                return float(finding.variance("sandwich")[0, 0])
+            # r_i r_i' has no inverse, so the hat matrix takes the working covariance.
             adjusted = _printed_projection(fit, directions, fit.working)
-            return float((fit.clusters.sum(adjusted * fit.residual) ** 2).sum())
-        covariance: Covariance | MomentCovariance
-        if self.method == "model":
-            covariance = model_covariance(fit)
-            notes += model_notes(fit)
-        else:
-            refuse_weights(fit, f"The {self.method} moment estimate")
-            slots = self._slots(fit, notes)
-            covariance = MomentCovariance(fit, self.method, slots, as_printed=self.as_printed)
-            if covariance.repaired:
-                notes.append(
-                    f"The {self.method} moment estimate was not positive definite, and was "
-                    'repaired by raising its smallest eigenvalues. Prefer covariance="auto".'
-                )
-        if not self.as_printed:
-            return float(finding.variance(covariance)[0, 0])
+            contributions = fit.clusters.sum(adjusted * fit.residual)
+            return float((contributions**2).sum())
+        covariance = self._response_covariance(fit, notes)
         adjusted = _printed_projection(fit, directions, covariance)
         return float(adjusted @ covariance.multiply(adjusted))
 
+    def _response_covariance(self, fit: Fit, notes: list[str]) -> Covariance | MomentCovariance:
+        """Cov(y): the working covariance, or one of Lin's moment estimates."""
+        if self.method == "model":
+            working = model_covariance(fit)
+            notes += model_notes(fit)
+            return working
+        refuse_weights(fit, f"The {self.method} moment estimate")
+        slots = self._slots(fit, notes)
+        estimate = MomentCovariance(fit, self.method, slots, as_printed=self.as_printed)
+        if estimate.repaired:
+            notes.append(
+                f"The {self.method} moment estimate was not positive definite, and was "
+                'repaired by raising its smallest eigenvalues. Prefer covariance="auto".'
+            )
+        return estimate
+
     def _slots(self, fit: Fit, notes: list[str]) -> Array:
-        """The occasion of each observation, numbered from 0."""
+        """The occasion of each observation, numbered from 0. All are 0 if it does not matter."""
         occasions = fit.occasions
-        if self.method == "exchangeable" and self.as_printed and occasions and occasions.line_up:
+        # The printed exchangeable block pairs an earlier occasion with a later one.
+        printed_exchangeable = self.method == "exchangeable" and self.as_printed
+        if printed_exchangeable and occasions is not None and occasions.line_up:
             return occasions.variable.codes
         if self.method in ("independence", "exchangeable") or fit.observations.largest == 1:
             return np.zeros(fit.n_observations, dtype=np.intp)
-        if occasions is None:
-            if isinstance(fit.structure, structures.Autoregressive | structures.Stationary):
-                notes.append(f"Occasions: the order of the rows, as in {fit.structure_name}.")
-                return fit.observations.position
-            raise GofError(f"covariance={self.method!r} needs the occasions. Pass time=.")
-        notes.append(describe_occasions(occasions))
-        variable = occasions.variable
+        if occasions is not None:
+            notes.append(describe_occasions(occasions))
+            return self._slots_in_time(fit, occasions, notes)
+        if isinstance(fit.structure, structures.Autoregressive | structures.Stationary):
+            notes.append(f"Occasions: the order of the rows, as in {fit.structure_name}.")
+            return fit.observations.position
+        raise GofError(f"covariance={self.method!r} needs the occasions. Pass time=.")
+
+    def _slots_in_time(self, fit: Fit, occasions: Occasions, notes: list[str]) -> Array:
+        """For "ar1" and "unstructured": the shared visits, or else each cluster's own in order."""
+        time = occasions.variable
         if not occasions.distinct_within:
             raise GofError(
                 f"covariance={self.method!r} needs one row per cluster and occasion, but "
-                f'{variable.name!r} repeats within a cluster. Use covariance="exchangeable".'
+                f'{time.name!r} repeats within a cluster. Use covariance="exchangeable".'
             )
         if self.method == "ar1":
-            variable.require_order("covariance='ar1'")
-        if occasions.line_up or occasions.count <= min(fit.n_clusters / 2, MAX_VISITS):
-            return variable.codes
+            time.require_order("covariance='ar1'")
+        few_times = occasions.count <= min(fit.n_clusters / 2, MAX_VISITS)
+        if occasions.line_up or few_times:
+            return time.codes
         if self.method == "unstructured":
             raise GofError(
                 f"covariance='unstructured' needs visits that the clusters share, but "
-                f"{variable.name!r} has {occasions.count:,} values. Pass the visit number as time=."
+                f"{time.name!r} has {occasions.count:,} values. Pass the visit number as time=."
             )
         notes.append("The times are irregular, so lags count each cluster's visits in order.")
-        clusters, slots = fit.observations, np.empty(fit.n_observations, dtype=np.intp)
-        slots[np.lexsort((variable.values, clusters.codes))] = clusters.position[clusters.order]
+        clusters = fit.observations
+        by_cluster_and_time = np.lexsort((time.values, clusters.codes))
+        slots = np.empty(fit.n_observations, dtype=np.intp)
+        slots[by_cluster_and_time] = clusters.position[clusters.order]  # 0, 1, ... in each cluster
         return slots
 
 
 def _all_discrete(fit: Fit) -> bool:
-    return bool(np.ptp(fit.offset) == 0) and all(
-        each.variable.discrete for each in fit.variables.covariates
-    )
+    if np.ptp(fit.offset) != 0:  # an offset that varies acts as a continuous covariate
+        return False
+    return all(each.variable.discrete for each in fit.variables.covariates)
 
 
 def _printed_projection(
     fit: Fit, directions: Array, covariance: Covariance | MomentCovariance
 ) -> Array:
-    """A for Lin's hat matrix, which has A Z in place of the derivative of the probabilities."""
+    """``A = C - V^-1 D (D' V^-1 D)^-1 D'C``, with Lin's D and with `covariance` as V.
+
+    Lin's D is ``p (1 - p)`` times the design, for each category's probability p. That is the
+    derivative of p only in a logistic model with two categories.
+    """
     probability = fit.all_but_last(fit.mean)[:, None]
     jacobian = cumulative_values(fit, probability * (1 - probability) * fit.basis)
-    solved = covariance.solve(jacobian)
-    return (directions - solved @ inverse(jacobian.T @ solved) @ (jacobian.T @ directions))[:, 0]
+    solved_jacobian = covariance.solve(jacobian)
+    information = jacobian.T @ solved_jacobian
+    explained = solved_jacobian @ inverse(information) @ (jacobian.T @ directions)
+    return (directions - explained)[:, 0]
 
 
 class Pearson(_SquaredResiduals):
@@ -195,10 +246,29 @@ class Pearson(_SquaredResiduals):
     GofResult
         With `observed`, `expected` and `variance`. `statistic` is z.
 
+    Notes
+    -----
+    The sums run over all observations, and over the indicators y of all categories but the last,
+    with fitted probabilities p::
+
+        observed = sum (y - p)^2 / (p (1 - p))
+        expected = sum 1
+        observed - expected = C'(y - p),    C = (1 - 2p) / (p (1 - p))
+        variance = sum_i A_i' Cov(y_i) A_i
+        z = (observed - expected) / sqrt(variance)
+
+    A is the direction C less what estimating the model takes from it (see `GofTest`). A fit's
+    weights multiply each term. The test is two-sided. With "auto" the reference is sign flips of
+    the clusters' contributions, and otherwise it is the standard normal.
+
     References
     ----------
-    Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
-    247-258. Lin (2010).
+    Pan (2002). *Scandinavian Journal of Statistics* 29, 101-110.
+
+    Evans and Hosmer (2004). *Communications in Statistics - Simulation and Computation* 33,
+    247-258.
+
+    Lin (2010). *Computational Statistics and Data Analysis*.
 
     Examples
     --------
@@ -211,16 +281,23 @@ class Pearson(_SquaredResiduals):
     question = "surprises at extreme fitted values"
 
     def _weight(self, probability: Array) -> Array:
-        variance = probability * (1 - probability)  # negative for a fitted risk outside 0 to 1
-        return (variance > -1e-12) / np.maximum(variance, np.finfo(float).eps)
+        variance = probability * (1 - probability)
+        # A link such as the identity can fit a risk outside 0 to 1. Such a row has no variance to
+        # divide by, and gets no weight.
+        is_probability = variance > -1e-12
+        return np.where(is_probability, 1 / np.maximum(variance, np.finfo(float).eps), 0.0)
 
     def _notes(self, fit: Fit, squares: Array) -> list[str]:
         notes = super()._notes(fit, squares)
         if ((fit.mean < 0) | (fit.mean > 1)).any():
             notes.append("Rows with a fitted risk outside 0 to 1 are left out of the statistic.")
         shares = fit.by_observation(squares).sum(axis=1)
-        worst, excess = int(shares.argmax()), (shares - shares.mean()) ** 2
-        if shares[worst] > 20 * fit.thresholds and excess[worst] > excess.sum() / 2:
+        worst = int(shares.argmax())
+        # An observation dominates if it adds 20 times what is expected of it, and holds most of
+        # the spread among the observations' shares.
+        deviations = (shares - shares.mean()) ** 2
+        if shares[worst] > 20 * fit.thresholds and deviations[worst] > deviations.sum() / 2:
+            # tolist gives a plain Python value, which prints without numpy's type around it.
             label = fit.variables.index[worst : worst + 1].tolist()[0]
             cluster = fit.cluster_labels[fit.observations.codes[worst]]
             notes.append(
@@ -242,6 +319,29 @@ class SumOfSquares(_SquaredResiduals):
     -------
     GofResult
         As from `pearson`.
+
+    Notes
+    -----
+    This is `pearson` without the division by each indicator's variance, so that fitted
+    probabilities p near 0 or 1 do not dominate it::
+
+        observed = sum (y - p)^2
+        expected = sum p (1 - p)
+        observed - expected = C'(y - p),    C = 1 - 2p
+        variance = sum_i A_i' Cov(y_i) A_i
+        z = (observed - expected) / sqrt(variance)
+
+    The test is two-sided. With "auto" the reference is sign flips of the clusters' contributions,
+    and otherwise it is the standard normal.
+
+    References
+    ----------
+    Pan (2002). *Scandinavian Journal of Statistics* 29, 101-110.
+
+    Evans and Hosmer (2004). *Communications in Statistics - Simulation and Computation* 33,
+    247-258.
+
+    Lin (2010). *Computational Statistics and Data Analysis*.
 
     Examples
     --------

@@ -1,9 +1,4 @@
-"""A smoothed-residual test (le Cessie and van Houwelingen 1995), for clustered data.
-
-It is the score test for a random function of the covariates, whose covariance is a Gaussian
-kernel: the sum of squares of the scores of Gaussian bumps on a grid, a low-rank factor of that
-kernel. The cost is therefore linear in the rows.
-"""
+"""A smoothed-residual test (le Cessie and van Houwelingen 1995), for clustered data."""
 
 from __future__ import annotations
 
@@ -12,7 +7,6 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
-import pandas as pd
 from scipy.special import log_ndtr
 
 from gof_gee._arrays import Array, row_products
@@ -27,8 +21,9 @@ from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 
 _CENTRES = np.linspace(0.1, 0.9, 5)  # on the scale of ranks, so skewness does not matter
-_WIDTH = 0.13
-_MOST_VARIABLES, _MOST_LEVELS = 8, 8
+_WIDTH = 0.13  # a bump's standard deviation, on the same scale
+_MOST_VARIABLES = 8  # which make up to 28 pairs
+_MOST_LEVELS = 8  # of a grouping
 _FLIPS = 199  # that tell which bump stands out
 
 
@@ -54,6 +49,26 @@ class Smooth(GofTest):
         With `where`, the place of the largest smoothed residual in words, and `table`, a row for
         each variable or pair, the most suspect first.
 
+    Notes
+    -----
+    This is the score test for a random function of the covariates with a Gaussian kernel, in a
+    low-rank form of this package's own, whose cost is linear in the rows. A number has five bumps
+    along its rank u, which runs from 0 to 1. A grouping, or a number with up to five values, has
+    an indicator for each. A pair of variables has the products of their columns. For each such
+    surface::
+
+        Z_k = exp(-((u - c_k) / 0.13)^2 / 2),    c = 0.1, 0.3, 0.5, 0.7, 0.9
+        U = D_Z' V^-1 W r
+        statistic = -log P(U'U),    P a scaled chi-square tail with the mean and variance of U'U
+
+    Each surface's statistic is divided by its mean over sign flips of the clusters' contributions.
+    The p-value is the share of flips whose largest such ratio reaches the observed largest.
+    `partition` explains the symbols.
+
+    References
+    ----------
+    le Cessie and van Houwelingen (1995). *Biometrics* 51, 600-614.
+
     Examples
     --------
     >>> import statsmodels.api as sm, statsmodels.formula.api as smf, gof_gee
@@ -76,55 +91,81 @@ class Smooth(GofTest):
         return self.best_of(self._surfaces(_variables(fit)[:_MOST_VARIABLES]))
 
     def _surfaces(self, variables: list[Variable]) -> Iterator[tuple[str, Directions]]:
+        """The bumps of each variable and each pair, with the place of each column in words."""
         bumps = {each.name: _bumps(each) for each in variables}
         for chosen in [*combinations(variables, 1), *combinations(variables, 2)]:
-            if any(map(shapes.can_curve, chosen)):
-                columns, places = zip(*(bumps[each.name] for each in chosen), strict=True)
-                about = [", ".join(each) for each in product(*places)]
-                name = " and ".join(each.name for each in chosen)
-                yield name, self.added_columns(row_products(*columns), about=about)
+            if not any(map(shapes.can_curve, chosen)):  # groupings alone leave nothing to smooth
+                continue
+            columns, places = zip(*(bumps[each.name] for each in chosen), strict=True)
+            joint_places = [", ".join(each) for each in product(*places)]
+            name = " and ".join(each.name for each in chosen)
+            yield name, self.added_columns(row_products(*columns), about=joint_places)
 
     def reduce(self, sums: Array, covariance: Array) -> Array:
-        """Minus the log of the sum of squares' approximate p-value, by Satterthwaite's degrees of
-        freedom and Wilson and Hilferty's cube root. On that scale all surfaces compete evenly."""
-        mean = np.trace(covariance)
-        variance = 2 * (covariance**2).sum() / (9 * mean**2)
-        root = np.cbrt((sums**2).sum(axis=1) / mean)
-        return -log_ndtr(-(root - 1 + variance) / np.sqrt(variance))
+        """Minus the log of an approximate p-value of ``U'U``, so that all surfaces compete evenly.
+
+        With ``S = Var(U)``, the ratio ``U'U / tr(S)`` is about a chi-square over its df, for
+        Satterthwaite's ``df = tr(S)^2 / tr(S^2)``. By Wilson and Hilferty, its cube root is about
+        normal, with variance ``v = 2 / (9 df)`` and mean ``1 - v``.
+        """
+        expected = np.trace(covariance)
+        variance = 2 * (covariance**2).sum() / (9 * expected**2)  # v
+        cube_root = np.cbrt((sums**2).sum(axis=1) / expected)
+        normal_score = (cube_root - 1 + variance) / np.sqrt(variance)
+        return -log_ndtr(-normal_score)
 
     def conclude(self, finding: Finding) -> SmoothResult:
-        score, places, notes = finding.score, finding.search.about[0], []
-        observed, flipped = finding.paths(_FLIPS)
-        spread = flipped.std(axis=0)
-        z = observed / (spread + 0.1 * spread.max())  # a bump with hardly any rows is no place
-        worst = int(np.abs(z).argmax())
-        where = places[worst * len(places) // len(z)]
-        if finding.fit.outcome.ordered:
-            rises = z[worst] * finding.fit.slope.mean() > 0
-            where += f": the responses are {'higher' if rises else 'lower'} than fitted"
-        if left_out := _variables(finding.fit)[_MOST_VARIABLES:]:
+        score = finding.score  # first, as it refuses a search in which no surface adds anything
+        where = _worst_place(finding)
+        notes = []
+        left_out = _variables(finding.fit)[_MOST_VARIABLES:]
+        if left_out:
             notes.append(f"Not smoothed over: {a_few(each.name for each in left_out)}.")
-        table: pd.DataFrame = finding.search.table.rename(columns={"name": "over"})
+        table = finding.search.table.rename(columns={"name": "over"})
         return finding.result(SmoothResult, score=score, notes=notes, table=table, where=where)
+
+
+def _worst_place(finding: Finding) -> str:
+    """In words, the bump of the best surface whose sum stands furthest out of its own flips."""
+    fit = finding.fit
+    places = finding.search.about[0]
+    observed, flipped = finding.paths(_FLIPS)
+    spread = flipped.std(axis=0)
+    # The added tenth holds back a bump with hardly any rows, whose own spread is next to 0.
+    standardized = observed / (spread + 0.1 * spread.max())
+    worst = int(np.abs(standardized).argmax())
+    # A nominal response has several consecutive sums for each bump.
+    sums_per_place = len(standardized) // len(places)
+    place = places[worst // sums_per_place]
+    if not fit.outcome.ordered:
+        return place
+    # The sums are on the scale of the predictor, with which the mean may fall.
+    higher = standardized[worst] * fit.slope.mean() > 0
+    return f"{place}: the responses are {'higher' if higher else 'lower'} than fitted"
 
 
 def _variables(fit: Fit) -> list[Variable]:
     """The model's numbers, and then its groupings."""
-    every = [each.variable for each in fit.variables.covariates]
-    groups = [
-        each for each in every if not shapes.can_curve(each) and len(each.distinct) <= _MOST_LEVELS
-    ]
-    return [*filter(shapes.can_curve, every), *groups]
+    numbers = []
+    groupings = []
+    for covariate in fit.variables.covariates:
+        variable = covariate.variable
+        if shapes.can_curve(variable):
+            numbers.append(variable)
+        elif len(variable.distinct) <= _MOST_LEVELS:
+            groupings.append(variable)
+    return [*numbers, *groupings]
 
 
 def _bumps(variable: Variable) -> tuple[Array, list[str]]:
     """A column for each bump, or for each of a few values, and where it lies."""
     if not shapes.can_curve(variable) or len(variable.distinct) <= len(_CENTRES):
-        own = variable.own_bins()
-        return np.eye(own.count)[own.codes], list(own.labels)
+        bins = variable.own_bins()
+        return np.eye(bins.count)[bins.codes], list(bins.labels)
     shares = np.bincount(variable.codes) / len(variable.codes)
-    ranks = np.cumsum(shares) - shares / 2
-    heights = np.exp(-(((ranks[:, None] - _CENTRES) / _WIDTH) ** 2) / 2)
-    tops = variable.distinct[heights.argmax(axis=0)]
-    places = [f"{variable.name} near {variable.describe(each, 3)}" for each in tops]
+    ranks = np.cumsum(shares) - shares / 2  # tied rows share the middle of their ranks
+    distances = (ranks[:, None] - _CENTRES) / _WIDTH  # distinct values by bumps
+    heights = np.exp(-(distances**2) / 2)
+    peaks = variable.distinct[heights.argmax(axis=0)]
+    places = [f"{variable.name} near {variable.describe(peak, 3)}" for peak in peaks]
     return heights[variable.codes], places
