@@ -46,9 +46,32 @@ class TestMethods:
         GofResult
             With `table`, the observed and expected totals by cell, and `plot()`.
 
+        Notes
+        -----
+        This is the score test for adding columns Z to the model, one indicator for each cell of a
+        region and an occasion. With residuals r, working covariance V, weights W, and the derivative
+        D_Z of the mean by the coefficients of Z::
+
+            U = D_Z' V^-1 W r
+            statistic = U' Var(U)^-1 U
+
+        The df are the rank that Z adds to the design. Cluster i of n contributes ``u_i = A_i' W_i r_i``
+        to U, where A is ``V^-1 D_Z`` less what estimating the model takes from it (see `GofTest`).
+        `method` chooses ``Var(U)`` and the reference distribution:
+
+        - "auto": ``sum A_i' W_i Cov(y_i) W_i A_i``, with the model's variances and a correlation that
+          is pooled over clusters. The p-value is the share of random sign flips of the u_i that reach
+          the observed statistic. With weights for dropout, ``Var(U)`` is the sandwich.
+        - "model": the same, with the scale times V for ``Cov(y)``. Chi-square.
+        - "robust": the Schur complement of the summed outer products of all scores. Chi-square.
+        - "sandwich": ``sum u_i u_i'``, which gives T_S. Chi-square.
+        - "hotelling": ``(n - df) / df * T_S / (n - T_S)``, against ``F(df, n - df)``.
+
         References
         ----------
-        Barnhart and Williamson (1998), Biometrics 54, 720-729. Wu, Tu and Kowalski (2014).
+        Barnhart and Williamson (1998). *Biometrics* 54, 720-729.
+
+        Wu, Tu and Kowalski (2014). *Statistics in Medicine*. doi:10.1002/sim.5908.
 
         Examples
         --------
@@ -74,6 +97,23 @@ class TestMethods:
         -------
         GofResult
             With `table`, `calibration` and `plot()`.
+
+        Notes
+        -----
+        This is the score test for adding an indicator for each group, where the groups are cut at
+        quantiles of the linear predictor. It is the Hosmer-Lemeshow idea, for a GEE::
+
+            Z[j, g] = I(observation j is in group g)
+            U = D_Z' V^-1 W r
+            statistic = U' Var(U)^-1 U
+
+        The df are the rank that Z adds to the design, as a rule ``groups - 1``. The reference is sign
+        flips of the clusters' contributions to U or, with another `method`, chi-square or F.
+        `partition` explains the symbols.
+
+        References
+        ----------
+        Horton et al. (1999). *Statistics in Medicine* 18, 213-222.
 
         Examples
         --------
@@ -104,10 +144,29 @@ class TestMethods:
         GofResult
             With `observed`, `expected` and `variance`. `statistic` is z.
 
+        Notes
+        -----
+        The sums run over all observations, and over the indicators y of all categories but the last,
+        with fitted probabilities p::
+
+            observed = sum (y - p)^2 / (p (1 - p))
+            expected = sum 1
+            observed - expected = C'(y - p),    C = (1 - 2p) / (p (1 - p))
+            variance = sum_i A_i' Cov(y_i) A_i
+            z = (observed - expected) / sqrt(variance)
+
+        A is the direction C less what estimating the model takes from it (see `GofTest`). A fit's
+        weights multiply each term. The test is two-sided. With "auto" the reference is sign flips of
+        the clusters' contributions, and otherwise it is the standard normal.
+
         References
         ----------
-        Evans and Hosmer (2004), Communications in Statistics - Simulation and Computation 33,
-        247-258. Lin (2010).
+        Pan (2002). *Scandinavian Journal of Statistics* 29, 101-110.
+
+        Evans and Hosmer (2004). *Communications in Statistics - Simulation and Computation* 33,
+        247-258.
+
+        Lin (2010). *Computational Statistics and Data Analysis*.
 
         Examples
         --------
@@ -133,6 +192,29 @@ class TestMethods:
         GofResult
             As from `pearson`.
 
+        Notes
+        -----
+        This is `pearson` without the division by each indicator's variance, so that fitted
+        probabilities p near 0 or 1 do not dominate it::
+
+            observed = sum (y - p)^2
+            expected = sum p (1 - p)
+            observed - expected = C'(y - p),    C = 1 - 2p
+            variance = sum_i A_i' Cov(y_i) A_i
+            z = (observed - expected) / sqrt(variance)
+
+        The test is two-sided. With "auto" the reference is sign flips of the clusters' contributions,
+        and otherwise it is the standard normal.
+
+        References
+        ----------
+        Pan (2002). *Scandinavian Journal of Statistics* 29, 101-110.
+
+        Evans and Hosmer (2004). *Communications in Statistics - Simulation and Computation* 33,
+        247-258.
+
+        Lin (2010). *Computational Statistics and Data Analysis*.
+
         Examples
         --------
         >>> print(f"{res.gof.sum_of_squares().pvalue:.2f}")
@@ -155,6 +237,22 @@ class TestMethods:
         Returns
         -------
         GofResult
+
+        Notes
+        -----
+        If the true link differs from the fitted one by a smooth bend, then to second order the model
+        lacks the square of its own linear predictor eta, offset included::
+
+            Z = eta^2
+            U = D_Z' V^-1 W r
+            statistic = U^2 / Var(U)
+
+        It has 1 df. The reference is sign flips of the clusters' contributions to U or, with another
+        `method`, chi-square or F. `partition` explains the symbols.
+
+        References
+        ----------
+        Pregibon (1980). *Applied Statistics* 29, 15-23.
 
         Examples
         --------
@@ -186,6 +284,26 @@ class TestMethods:
         GofResult
             With `table`, a row per term, best first.
 
+        Notes
+        -----
+        Term k has columns Z_k, and the score statistic T_k with df_k degrees of freedom. The cube root
+        of Wilson and Hilferty puts terms of different df on one scale::
+
+            U_k = D_Zk' V^-1 W r
+            T_k = U_k' Var(U_k)^-1 U_k
+            z_k = ((T_k / df_k)^(1/3) - 1 + v_k) / sqrt(v_k),    v_k = 2 / (9 df_k)
+
+        With "auto" the best term has the largest z_k. The p-value is the share of sign flips of the
+        clusters' contributions whose own largest z reaches it: the max-T method. With another `method`
+        Z holds all terms' columns, the reference is chi-square or F, and the table's p-values are
+        adjusted by Holm's method. `partition` explains the symbols.
+
+        References
+        ----------
+        Westfall and Young (1993). *Resampling-Based Multiple Testing*. Wiley.
+
+        Holm (1979). *Scandinavian Journal of Statistics* 6, 65-70.
+
         Examples
         --------
         >>> res.gof.added_terms().table["term"][0]
@@ -214,6 +332,24 @@ class TestMethods:
         GofResult
             With `path`, `table` and `plot()`. Sums are divided by the root of the cluster count.
 
+        Notes
+        -----
+        The directions are indicators of a variable x. With residuals r, weights w and n clusters::
+
+            W(t) = sum I(x <= t) w r / sqrt(n)
+            W(t) = sum I(t - window < x <= t) w r / sqrt(n)    with a window
+            statistic = max_t |W(t)|
+
+        t runs over the values of x, or over 30 quantiles if it has more (2,000 if you name x). An
+        ordinal response's residuals are summed over thresholds, and a nominal one has a path for each
+        category. The reference is sign flips of the clusters' contributions to W, which allow for the
+        estimated coefficients. They stand in for the paper's normal multipliers. Several paths are
+        each divided by their statistic's mean over the flips, and the largest is tested.
+
+        References
+        ----------
+        Lin, Wei and Ying (2002). *Biometrics* 58, 1-12.
+
         Examples
         --------
         >>> figure = counts.gof.cumulative_residuals("base").plot()
@@ -235,6 +371,26 @@ class TestMethods:
         GofResult
             With `where`, the place of the largest smoothed residual in words, and `table`, a row for
             each variable or pair, the most suspect first.
+
+        Notes
+        -----
+        This is the score test for a random function of the covariates with a Gaussian kernel, in a
+        low-rank form of this package's own, whose cost is linear in the rows. A number has five bumps
+        along its rank u, which runs from 0 to 1. A grouping, or a number with up to five values, has
+        an indicator for each. A pair of variables has the products of their columns. For each such
+        surface::
+
+            Z_k = exp(-((u - c_k) / 0.13)^2 / 2),    c = 0.1, 0.3, 0.5, 0.7, 0.9
+            U = D_Z' V^-1 W r
+            statistic = -log P(U'U),    P a scaled chi-square tail with the mean and variance of U'U
+
+        Each surface's statistic is divided by its mean over sign flips of the clusters' contributions.
+        The p-value is the share of flips whose largest such ratio reaches the observed largest.
+        `partition` explains the symbols.
+
+        References
+        ----------
+        le Cessie and van Houwelingen (1995). *Biometrics* 51, 600-614.
 
         Examples
         --------
@@ -262,6 +418,23 @@ class TestMethods:
         -------
         GofResult
             With `table`, a row per term. If the test rejects, `code` is the call that frees the slopes.
+
+        Notes
+        -----
+        The fitted model is ``g(P(y > c)) = a_c + x'b``. This is the score test for ``d_c = 0`` in the
+        partial proportional odds model, which adds ``x'd_c`` at every threshold c but the first::
+
+            Z = x I(threshold = c),    for each column x and each such c
+            U = D_Z' V^-1 W r
+            statistic = U' Var(U)^-1 U
+
+        With p common slopes and J thresholds it has ``p (J - 1)`` df. The reference is sign flips of
+        the clusters' contributions to U or, with another `method`, chi-square or F. `table` has the
+        same test for each term alone. `partition` explains the symbols.
+
+        References
+        ----------
+        Peterson and Harrell (1990). *Applied Statistics* 39, 205-217.
 
         Examples
         --------
@@ -292,6 +465,28 @@ class TestMethods:
             With `table`; `advice`, an expression in `gof_gee`, `sm`, `np` and `data` that has been
             tried, or "" if none works; and `cost`, which says what it assumes, or why there is none.
 
+        Notes
+        -----
+        Among the subjects seen at a visit, leavers and stayers have the same mean residual unless
+        leaving depends on the response. With residuals r and weights W::
+
+            L = I(the row is its subject's last, before the study's last visit)
+            C = L less its least-squares regression on the visit (as a factor) and the model's columns
+            U = C' W r
+            statistic = U^2 / Var(U)
+
+        C is 0 at visits after which nobody left. The regression takes out dropout that depends on the
+        covariates alone, which does no harm. The test has 1 df, and the reference is sign flips of the
+        subjects' contributions to U. It is this package's own, and builds on Diggle's comparison of
+        leavers with stayers. The advised weights are those of Robins, Rotnitzky and Zhao.
+
+        References
+        ----------
+        Diggle (1989). *Biometrics* 45, 1255-1258.
+
+        Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+        106-121.
+
         Examples
         --------
         >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
@@ -311,6 +506,30 @@ class TestMethods:
         -------
         GofResult
             With `model_pvalue`, `balance_pvalue`, `balance`, `table`, `advice` and `plot()`.
+
+        Notes
+        -----
+        There are two tests. Both are linear forms of the dropout model's residuals, where p is the
+        fitted chance of coming back after a visit::
+
+            U = C'(stayed - p)
+            Var(U) = A' diag(p (1 - p)) A
+            statistic = U' Var(U)^-1 U
+
+        A is C less its regression on the dropout model's columns, with weights ``p (1 - p)``. Each
+        residual is a fair gamble given the subject's past, so Bernoulli variances are the right ones.
+
+        For the *model*, C holds the last response, the mean of the earlier ones, the mean model's
+        linear predictor, and a bounded square of the last response and of the logit of p. For
+        *balance*, ``U = sum w y (stayed / p - 1)``, where w is the weight so far and y is each of the
+        same two responses, less the overall mean. Each statistic is referred to chi-square with the
+        rank of ``Var(U)`` as its df, and `pvalue` is twice the smaller p-value. The check is this
+        package's own, for the weights of Robins, Rotnitzky and Zhao.
+
+        References
+        ----------
+        Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+        106-121.
 
         Examples
         --------
@@ -335,6 +554,33 @@ class TestMethods:
         GofResult
             With `power` (k in variance ~ mean ** k), `dispersion`, `table`, `advice` and `plot()`.
 
+        Notes
+        -----
+        This is Park's test in the form of Manning and Mullahy: do the squared Pearson residuals e^2
+        change with x, the log of the fitted mean? With sampling weights w::
+
+            c = (w / s) (x - mean of x, weighted by w / s)
+            U = sum c e^2
+            statistic = U^2 / Var(U)
+
+        The reference is chi-square with 1 df. For counts, s is the relative standard deviation of e^2
+        under a negative binomial, and otherwise it is 1. For a binomial, x is ``log(mu (1 - mu))``, or
+        the log of the trials if they differ. It is the mean itself if some mean is 0 or less or, for a
+        Gaussian family, close to 0.
+
+        ``Var(U)`` allows for the estimated coefficients. Squares are too skewed for each cluster's own
+        to give their variance, so their moments are pooled, as in Koenker's test. The pooling of pairs
+        within clusters is this package's own. `power` is the slope of a gamma regression of the
+        squared residuals on the log of the mean.
+
+        References
+        ----------
+        Park (1966). *Econometrica* 34, 888.
+
+        Koenker (1981). *Journal of Econometrics* 17, 107-112.
+
+        Manning and Mullahy (2001). *Journal of Health Economics* 20, 461-494.
+
         Examples
         --------
         >>> print(f"{counts.gof.variance().power:.1f}")
@@ -353,6 +599,27 @@ class TestMethods:
         -------
         GofResult
             With `observed`, `expected`, `table`, `advice` and `plot()`. `statistic` is z.
+
+        Notes
+        -----
+        The expected zeros are those of a negative binomial with variance ``mu (a + b mu)``, which
+        covers the Poisson and both usual kinds of overdispersion. a and b come from a regression of
+        ``r^2 / mu`` on the fitted mean mu. With residuals r and weights w::
+
+            ratio = a + b mu
+            P(y = 0) = ratio^(-mu / (ratio - 1))
+            U = sum w (I(y = 0) - P(y = 0))
+            z = U / sqrt(Var(U))
+            p = min(P(Z > z) / 0.8, P(Z < z) / 0.2),    Z standard normal
+
+        So 80% of the level goes to an excess of zeros. ``Var(U)`` allows for the clusters, and for the
+        estimation of a, b and the coefficients. A clear shortfall of zeros counts only as far as it
+        remains under a negative binomial fitted by likelihood. The check is this package's own. It
+        builds on van den Broek's comparison of observed and expected zeros in a Poisson model.
+
+        References
+        ----------
+        van den Broek (1995). *Biometrics* 51, 738-743.
 
         Examples
         --------
@@ -376,6 +643,30 @@ class TestMethods:
         GofResult
             With `table` (the `empirical` and `working` correlation by `lag`), `advice` and `plot()`.
 
+        Notes
+        -----
+        Let e be the standardized residuals. For a pair s, t of a cluster with working correlation rho,
+        the gap below has mean 0 whatever the scale. Cluster i contributes its gaps times a contrast c::
+
+            gap = e_s e_t - rho (e_s^2 + e_t^2) / 2
+            u_i = sum over its pairs of c(lag) gap
+            statistic = (sum u_i)^2 / sum u_i^2
+
+        c is the log of the lag, less its regression on what the structure's parameters can change, so
+        that estimating them does not move the sum. The reference is chi-square with 1 df.
+
+        Under working independence rho is 0, and the total of all products is tested too, which makes
+        2 df if there are several lags::
+
+            statistic = (sum e_s e_t)^2 / sum e_s^2 e_t^2 + (sum c e_s e_t)^2 / sum c^2 e_s^2 e_t^2
+
+        The check is this package's own. It builds on Liang and Zeger's moment estimates of the
+        correlation.
+
+        References
+        ----------
+        Liang and Zeger (1986). *Biometrika* 73, 13-22.
+
         Examples
         --------
         >>> print(f"{res.gof.correlation().pvalue:.2f}")
@@ -396,6 +687,25 @@ class TestMethods:
         -------
         GofResult
             With `table` (both effects of each covariate), `advice` and `plot()`.
+
+        Notes
+        -----
+        The larger model adds each such covariate's cluster mean m_i, as ``b x_it + d m_i``. The effect
+        is then b within clusters and ``b + d`` between them. The test is of ``d = 0``::
+
+            Z = m_i,    for each column x
+            U = D_Z' V^-1 W r
+            statistic = U' Var(U)^-1 U
+
+        The df are the rank that Z adds to the design, and the reference is sign flips of the clusters'
+        contributions to U. `partition` explains the symbols. If subjects miss scheduled visits, each
+        covariate's trend in time is taken out before its mean is.
+
+        References
+        ----------
+        Mundlak (1978). *Econometrica* 46, 69-85.
+
+        Neuhaus and Kalbfleisch (1998). *Biometrics* 54, 638-645.
 
         Examples
         --------
@@ -418,6 +728,22 @@ class TestMethods:
         -------
         GofResult
             With `table` (observed and fitted means by size), `advice` and `plot()`.
+
+        Notes
+        -----
+        With n_i the number of observations in cluster i::
+
+            Z = log n_i
+            U = D_Z' V^-1 W r
+            statistic = U^2 / Var(U)
+
+        It has 1 df, and the reference is sign flips of the clusters' contributions to U. `partition`
+        explains the symbols. The remedy, weights of ``1 / n_i`` under independence, is that of
+        Williamson, Datta and Satten.
+
+        References
+        ----------
+        Williamson, Datta and Satten (2003). *Biometrics* 59, 36-42.
 
         Examples
         --------

@@ -46,6 +46,22 @@ class ClusterSize(Assumption):
     GofResult
         With `table` (observed and fitted means by size), `advice` and `plot()`.
 
+    Notes
+    -----
+    With n_i the number of observations in cluster i::
+
+        Z = log n_i
+        U = D_Z' V^-1 W r
+        statistic = U^2 / Var(U)
+
+    It has 1 df, and the reference is sign flips of the clusters' contributions to U. `partition`
+    explains the symbols. The remedy, weights of ``1 / n_i`` under independence, is that of
+    Williamson, Datta and Satten.
+
+    References
+    ----------
+    Williamson, Datta and Satten (2003). *Biometrics* 59, 36-42.
+
     Examples
     --------
     >>> kept = seizures[seizures["visit"] <= 1 + seizures["id"] % 4]
@@ -59,8 +75,7 @@ class ClusterSize(Assumption):
     adds_nothing = "The model's covariates already fix each cluster's size."
 
     def check(self, fit: Fit) -> None:
-        clusters, weights = fit.observations, fit.kind.sampling
-        if not np.ptp(clusters.sizes):
+        if np.ptp(fit.observations.sizes) == 0:
             raise NotApplicableError("All clusters have the same size.")
         fit.outcome.require_order()
         if ends_at_event(fit) or has_fixed_totals(fit):
@@ -70,37 +85,62 @@ class ClusterSize(Assumption):
                 "The sizes differ because some subjects were followed for longer than others, "
                 "which is a question of dropout."
             )
-        if weights is not None and np.allclose(totals := fit.clusters.sum(weights), totals[0]):
-            raise NotApplicableError("The weights already make each cluster count the same.")
+        if fit.kind.sampling is not None:
+            totals = fit.clusters.sum(fit.kind.sampling)
+            if np.allclose(totals, totals[0]):
+                raise NotApplicableError("The weights already make each cluster count the same.")
 
     def directions(self, fit: Fit) -> Directions:
-        return self.added_columns(fit.observations.spread(np.log(fit.observations.sizes)))
+        clusters = fit.observations
+        return self.added_columns(clusters.spread(np.log(clusters.sizes)))
 
     def conclude(self, finding: Finding) -> ClusterSizeResult:
-        fit, clusters, pvalue = finding.fit, finding.fit.observations, finding.score.pvalue
-        sizes = Variable("size", clusters.sizes.astype(float))
-        groups = sizes.cut(sizes.finest_cuts(int(np.clip(clusters.count // 10, 2, 6))))
-        sd, fitted = fit.by_observation(fit.response_sd).sum(axis=1), fit.fitted_level.values
-        bounds = fit.outcome.level_range(response_range(fit))
-        means = group_means(
-            fit, clusters.spread(groups), groups.max() + 1, fit.level, fitted, sd, bounds
-        )
-        table = pd.DataFrame(
-            {"size": np.bincount(groups, clusters.sizes) / np.bincount(groups)} | means
-        )
-        gap = table["observed"] - table["fitted"]
-        refit, remedy, code = Refit("Independence", clusters_count_equally=True), "", ""
-        if pvalue <= finding.alpha and (tried := refit.carried_out(fit)) is not None:
-            remedy, code = "For the typical cluster, weight each row by 1 / size: ", refit.code(fit)
-            remedy += f"{Consequences.of(fit, tried).movement}."
+        fit = finding.fit
+        pvalue = finding.score.pvalue
+        table = _means_by_size(fit)
+        excess = table["observed"] - table["fitted"]
+        higher = excess.iloc[-1] > excess.iloc[0]  # the largest clusters against the smallest
+
+        remedy = code = ""
+        if pvalue <= finding.alpha:
+            remedy, code = _remedy(fit)
         words = worded(
             finding,
             pvalue,
-            f"Larger clusters have {'higher' if gap.iloc[-1] > gap.iloc[0] else 'lower'} responses",
+            f"Larger clusters have {'higher' if higher else 'lower'} responses",
             remedy,
             "At stake is the meaning of the coefficients: unweighted independence describes the "
             "typical row, and a working correlation neither.",
             code=code,
         )
-        columns = ["size", "observed", "fitted", "lower", "upper"]
-        return finding.result(ClusterSizeResult, table=table[columns], **words)
+        return finding.result(ClusterSizeResult, table=table, **words)
+
+
+def _means_by_size(fit: Fit) -> pd.DataFrame:
+    """The observed and the fitted mean in up to 6 groups of clusters, from small to large."""
+    clusters = fit.observations
+    sizes = Variable("size", clusters.sizes.astype(float))
+    most_groups = int(np.clip(clusters.count // 10, 2, 6))  # 10 clusters for each, if possible
+    groups = sizes.cut(sizes.finest_cuts(most_groups))  # one for each cluster
+    mean_size = np.bincount(groups, clusters.sizes) / np.bincount(groups)
+
+    # An ordinal observation has several indicators. The SD of their sum is at most this.
+    sd = fit.by_observation(fit.response_sd).sum(axis=1)
+    fitted = fit.fitted_level.values
+    bounds = fit.outcome.level_range(response_range(fit))
+    codes = clusters.spread(groups)
+    means = group_means(fit, codes, groups.max() + 1, fit.level, fitted, sd, bounds)
+    table = pd.DataFrame({"size": mean_size} | means)
+    return table[["size", "observed", "fitted", "lower", "upper"]]
+
+
+def _remedy(fit: Fit) -> tuple[str, str]:
+    """In words and as code: weights of 1 / size, if that model can be fitted."""
+    # A working correlation would weight the clusters by their size once more.
+    refit = Refit("Independence", clusters_count_equally=True)
+    refitted = refit.carried_out(fit)
+    if refitted is None:
+        return "", ""
+    code = refit.code(fit)
+    movement = Consequences.of(fit, refitted).movement
+    return f"For the typical cluster, weight each row by 1 / size: {movement}.", code

@@ -1,8 +1,4 @@
-"""Is the working correlation the residuals' own?
-
-For a pair with working correlation rho, ``e_s e_t - rho (e_s^2 + e_t^2) / 2`` has mean 0 whatever
-the scale. These are summed against the lag, in a contrast that the fitted parameter cannot move.
-"""
+"""Is the working correlation the residuals' own?"""
 
 from __future__ import annotations
 
@@ -31,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_PAIRS = 5
+_PRIOR_ROWS = 5  # with the overall variance, added to each visit's own
 _WORTHWHILE = 0.05  # a fall in a standard error
 _LARGEST_ORDINAL = 100  # rows of a cluster, beyond which GlobalOddsRatio is too slow to try
 _STAKE = "The coefficients and their robust standard errors stay valid. At stake is precision."
@@ -49,6 +46,15 @@ class CorrelationResult(CheckResult):
         return plot_beside(table, "working", "Correlation", self._titled("Correlation"), ax)
 
 
+@dataclass(frozen=True)
+class _Observed:
+    """The residuals' own correlation, which `directions` hands to `conclude`."""
+
+    table: pd.DataFrame
+    visit: Array | None
+    common: float  # of all pairs in a cluster, whatever their lag
+
+
 class WorkingCorrelation(Assumption):
     """Check the working correlation against the residuals' own, lag by lag.
 
@@ -59,6 +65,30 @@ class WorkingCorrelation(Assumption):
     -------
     GofResult
         With `table` (the `empirical` and `working` correlation by `lag`), `advice` and `plot()`.
+
+    Notes
+    -----
+    Let e be the standardized residuals. For a pair s, t of a cluster with working correlation rho,
+    the gap below has mean 0 whatever the scale. Cluster i contributes its gaps times a contrast c::
+
+        gap = e_s e_t - rho (e_s^2 + e_t^2) / 2
+        u_i = sum over its pairs of c(lag) gap
+        statistic = (sum u_i)^2 / sum u_i^2
+
+    c is the log of the lag, less its regression on what the structure's parameters can change, so
+    that estimating them does not move the sum. The reference is chi-square with 1 df.
+
+    Under working independence rho is 0, and the total of all products is tested too, which makes
+    2 df if there are several lags::
+
+        statistic = (sum e_s e_t)^2 / sum e_s^2 e_t^2 + (sum c e_s e_t)^2 / sum c^2 e_s^2 e_t^2
+
+    The check is this package's own. It builds on Liang and Zeger's moment estimates of the
+    correlation.
+
+    References
+    ----------
+    Liang and Zeger (1986). *Biometrika* 73, 13-22.
 
     Examples
     --------
@@ -91,117 +121,173 @@ class WorkingCorrelation(Assumption):
             raise NotApplicableError("The check needs the order of a cluster's rows. Pass time=.")
 
     def directions(self, fit: Fit) -> Moments:
-        visit, clusters = visit_numbers(fit), fit.observations
+        visit = visit_numbers(fit)
         residual = _standardized(fit, visit)
-        squares, sums = residual**2, clusters.sum(residual)
-        products = (sums @ sums - squares.sum()) / 2
-        rho = 2 * products / ((clusters.sizes - 1.0) @ clusters.sum(squares))
+        squares = residual**2
+
+        # The square of a cluster's sum, less its rows' squares, has each pair's product twice.
+        clusters = fit.observations
+        sums = clusters.sum(residual)
+        all_products = (sums @ sums - squares.sum()) / 2
+        # The correlation at which the gaps sum to 0. In a cluster of n, a row is in n - 1 pairs.
+        common = 2 * all_products / ((clusters.sizes - 1.0) @ clusters.sum(squares))
+
         pairs = [] if visit is None else pairs_by_lag(fit, visit)
         pairs = [each for each in pairs if len(each.later) >= _FEWEST_PAIRS]
-        table, gaps = _by_lag(fit, residual, pairs, rho)
-        about = table, visit, rho
+        table, gaps = _by_lag(fit, residual, pairs, common)
         contrast = _contrast(fit, table) if pairs else np.zeros(0)
-        if not fit.assumes_independence:
-            if not contrast.any():
-                raise NotApplicableError(
-                    "There are no more lags than the structure has parameters."
-                )
-            parts = gaps @ contrast
-            return self.moments(parts.sum(), parts @ parts, about=about)
-        # Under independence the products are uncorrelated, so their own squares give the variance.
-        spread = ((clusters.sum(squares) ** 2).sum() - squares @ squares) / 2
-        own = [squares[each.earlier] @ squares[each.later] for each in pairs]
-        totals = [products, gaps.sum(axis=0) @ contrast]
-        return self.moments(totals, np.diag([spread, contrast**2 @ np.array(own)]), about=about)
+        about = _Observed(table, visit, common)
+
+        if fit.assumes_independence:
+            trend = gaps.sum(axis=0) @ contrast
+            covariance = _covariance_if_independent(fit, squares, pairs, contrast)
+            return self.moments([all_products, trend], covariance, about=about)
+        if not contrast.any():
+            raise NotApplicableError("There are no more lags than the structure has parameters.")
+        contributions = gaps @ contrast
+        return self.moments(contributions.sum(), contributions @ contributions, about=about)
 
     def conclude(self, finding: Finding) -> CorrelationResult:
-        fit, (table, visit, rho), pvalue = finding.fit, finding.about, finding.score.pvalue
-        found, remedy, code, stake, pressing = "", "", "", _STAKE, False
+        fit = finding.fit
+        observed: _Observed = finding.about
+        pvalue = finding.score.pvalue
+
+        found = remedy = code = ""
+        stake = _STAKE
+        pressing = False  # only precision is at stake, so it matters only if some can be gained
         if pvalue <= finding.alpha:
-            found, remedy = _found(fit, table, rho), "No other structure would gain precision here."
-            if (best := _most_precise(fit, visit)) is not None:
-                (refit, effect), pressing = best, True
-                remedy, code = _promise(refit, effect), refit.code(fit)
+            found = _found(fit, observed)
+            best = _most_precise(fit, observed.visit)
+            if best is None:
+                remedy = "No other structure would gain precision here."
+            else:
+                refit, consequences = best
+                remedy = _promise(refit, consequences)
+                code = refit.code(fit)
+                pressing = True
+            # Only independence is safe from a covariate that reacts (Pepe and Anderson 1994).
             if fit.assumes_independence and varying_covariates(fit):
                 stake += " Keep independence if a covariate reacts to earlier responses."
         words = worded(finding, pvalue, found, remedy, stake, code=code, pressing=pressing)
-        return finding.result(CorrelationResult, table=table, **words)
+        return finding.result(CorrelationResult, table=observed.table, **words)
 
 
 def _standardized(fit: Fit, visit: Array | None) -> Array:
     """One residual per observation. A variance that changes with time is taken out."""
-    few = fit.n_clusters <= MOST_BLOCKS
-    residual = restored_residuals(fit) if few else fit.residual
+    # Fitting shrinks the residuals, by an amount that matters only if the clusters are few.
+    residual = restored_residuals(fit) if fit.n_clusters <= MOST_BLOCKS else fit.residual
     residual = fit.outcome.standardized(residual, fit.mean, fit.response_sd)
+    overall_variance = (residual**2).mean()
+    # With rho = 0 a gap has mean 0 even if the two variances differ. With any other it has not.
     if visit is None or fit.assumes_independence:
-        return residual / np.sqrt((residual**2).mean())
-    prior = 5 * (residual**2).mean()  # for visits that few clusters reach
-    return (
-        residual
-        / np.sqrt((np.bincount(visit, residual**2) + prior) / (np.bincount(visit) + 5))[visit]
-    )
+        return residual / np.sqrt(overall_variance)
+    # The prior steadies the variance of a visit that few clusters reach.
+    sum_of_squares = np.bincount(visit, residual**2) + _PRIOR_ROWS * overall_variance
+    variance_by_visit = sum_of_squares / (np.bincount(visit) + _PRIOR_ROWS)
+    return residual / np.sqrt(variance_by_visit)[visit]
 
 
 def _by_lag(
-    fit: Fit, residual: Array, pairs: list[Pairs], rho: float
+    fit: Fit, residual: Array, pairs: list[Pairs], common: float
 ) -> tuple[pd.DataFrame, Array]:
-    """The table, and each cluster's sum at each lag of the products less their expectation."""
+    """The table, and the sums of the gaps: clusters by lags."""
+    clusters = fit.observations
     rows: list[tuple[int | str, int, float, float]] = []
-    clusters, gaps = fit.observations, np.zeros((fit.n_clusters, len(pairs)))
-    for at, each in enumerate(pairs):
-        one, other = residual[each.earlier], residual[each.later]
-        products, squares = one * other, (one * one + other * other) / 2
-        working = _working_correlation(fit, each, rho)
-        gaps[:, at] = np.bincount(
-            clusters.codes[each.later], products - working * squares, clusters.count
+    gaps = np.zeros((fit.n_clusters, len(pairs)))
+    for column, at_lag in enumerate(pairs):
+        earlier = residual[at_lag.earlier]
+        later = residual[at_lag.later]
+        products = earlier * later
+        mean_squares = (earlier * earlier + later * later) / 2
+        working = _working_correlation(fit, at_lag, common)
+        gaps[:, column] = np.bincount(
+            clusters.codes[at_lag.later], products - working * mean_squares, clusters.count
         )
-        empirical = products.sum() / np.sqrt((one @ one) * (other @ other))
-        rows.append((each.lag, len(one), empirical, working.mean()))
+        empirical = products.sum() / np.sqrt((earlier @ earlier) * (later @ later))
+        rows.append((at_lag.lag, len(earlier), empirical, working.mean()))
     if not pairs:
-        rows.append(("any", int(clusters.sizes @ (clusters.sizes - 1)) // 2, rho, 0.0))
+        n_pairs = int(clusters.sizes @ (clusters.sizes - 1)) // 2
+        rows.append(("any", n_pairs, common, 0.0))
     return pd.DataFrame(rows, columns=["lag", "pairs", "empirical", "working"]), gaps
 
 
-def _working_correlation(fit: Fit, pairs: Pairs, rho: float) -> Array:
+def _working_correlation(fit: Fit, pairs: Pairs, common: float) -> Array:
     """Of each pair of observations, or one number if all pairs share it."""
     if fit.observation_structure is None:  # only the indicators have one, so the data's stands in
-        return np.full(1, 0.0 if fit.assumes_independence else rho)
+        return np.full(1, 0.0 if fit.assumes_independence else common)
     correlation = fit.working.correlation
     if isinstance(correlation, Compound):
         return correlation.between(pairs.earlier[:1], pairs.later[:1])
     return correlation.between(pairs.earlier, pairs.later)
 
 
+def _covariance_if_independent(
+    fit: Fit, squares: Array, pairs: list[Pairs], contrast: Array
+) -> Array:
+    """Of the total of all products, and of their trend with the lag.
+
+    Products of independent residuals are uncorrelated, so their own squares give the variance. The
+    contrast sums to 0 over the pairs, so the total and the trend are uncorrelated too.
+    """
+    cluster_squares = fit.observations.sum(squares)
+    of_total = ((cluster_squares**2).sum() - squares @ squares) / 2
+    of_each_lag = np.array([squares[each.earlier] @ squares[each.later] for each in pairs])
+    of_trend = contrast**2 @ of_each_lag
+    return np.diag([of_total, of_trend])
+
+
 def _contrast(fit: Fit, table: pd.DataFrame) -> Array:
     """The log of the lag, less what a change in the structure's parameters would explain of it."""
-    lag, working, structure = (
-        table["lag"].to_numpy(float),
-        table["working"].to_numpy(),
-        fit.structure,
+    lag = table["lag"].to_numpy(float)
+    log_lag = np.log(lag)
+    derivatives = _derivatives(fit, lag, table["working"].to_numpy())
+    # Least squares in which each lag counts as often as it has pairs.
+    root_weight = np.sqrt(table["pairs"].to_numpy())
+    coefficients, *_ = np.linalg.lstsq(
+        derivatives * root_weight[:, None], log_lag * root_weight, rcond=1e-9
     )
-    moved, wanted = [np.ones(len(lag))], np.log(lag)
+    contrast = log_lag - derivatives @ coefficients
+    if np.abs(contrast).max() > 1e-8:
+        return contrast
+    return np.zeros(len(lag))  # only rounding error is left
+
+
+def _derivatives(fit: Fit, lag: Array, working: Array) -> Array:
+    """How the working correlation moves with the structure's parameters: lags by parameters."""
+    structure = fit.structure
     if isinstance(fit.observation_structure, structures.Autoregressive):
-        moved = [lag * fit.dependence[0] ** (lag - 1)] if np.ptp(working) > 1e-3 else [lag == 1]
+        # The derivative of rho^lag. A flat working correlation is taken for rho = 0.
+        is_flat = np.ptp(working) <= 1e-3
+        columns = [lag == 1] if is_flat else [lag * fit.dependence[0] ** (lag - 1)]
     elif isinstance(structure, structures.Stationary):
-        moved = [lag == each for each in range(1, structure.max_lag + 1)]
+        columns = [lag == each for each in range(1, structure.max_lag + 1)]
     elif isinstance(structure, structures.Fixed):
-        moved.append(working)
-    root, columns = np.sqrt(table["pairs"].to_numpy()), np.column_stack(moved).astype(float)
-    left = wanted - columns @ np.linalg.lstsq(columns * root[:, None], wanted * root, rcond=1e-9)[0]
-    return left if np.abs(left).max() > 1e-8 else np.zeros(len(left))
+        # Its parameters are not known, so allow for a shift and a rescaling.
+        columns = [np.ones(len(lag)), working]
+    else:
+        columns = [np.ones(len(lag))]  # one correlation for all lags
+    return np.column_stack(columns).astype(float)
 
 
-def _found(fit: Fit, table: pd.DataFrame, rho: float) -> str:
-    usable = table[table["pairs"] >= table["pairs"].max() / 5]
+def _found(fit: Fit, observed: _Observed) -> str:
+    """In words, how the residuals' correlation departs from the working one."""
+    table = observed.table
+    usable = table[table["pairs"] >= table["pairs"].max() / 5]  # lags with few pairs are noisy
     first, last = usable.iloc[0], usable.iloc[-1]
-    change = (last["empirical"] - last["working"]) - (first["empirical"] - first["working"])
-    course = f"{first['empirical']:.2f} at lag {first['lag']:.0f}" if len(usable) > 1 else ""
+    excess_at_first = first["empirical"] - first["working"]
+    excess_at_last = last["empirical"] - last["working"]
+    change = excess_at_last - excess_at_first
     if len(usable) == 1 or (fit.assumes_independence and abs(change) < 0.15):
-        return f"A cluster's residuals have a correlation of {rho:.2f}"
-    course += f" to {last['empirical']:.2f} at lag {last['lag']:.0f}"
-    if change > 0 > last["empirical"] - first["empirical"] or (
-        change > 0 and np.ptp(usable["working"]) > 1e-9
-    ):
+        return f"A cluster's residuals have a correlation of {observed.common:.2f}"
+
+    course = (
+        f"{first['empirical']:.2f} at lag {first['lag']:.0f} "
+        f"to {last['empirical']:.2f} at lag {last['lag']:.0f}"
+    )
+    # A growing excess need not be a rise: the working correlation may fall faster than the data's.
+    empirical_falls = last["empirical"] < first["empirical"]
+    working_varies = np.ptp(usable["working"]) > 1e-9
+    if change > 0 and (empirical_falls or working_varies):
         return f"Correlation lasts longer than assumed, from {course}"
     return f"Correlation {'falls' if change < 0 else 'rises'} from {course}"
 
@@ -215,25 +301,35 @@ def _other_structures(fit: Fit, visit: Array | None) -> list[Refit]:
         others.append(Refit("GlobalOddsRatio"))
     if "Exchangeable" in possible:
         others.append(Refit("Exchangeable"))
+    # With two rows in a cluster, Autoregressive is the same as Exchangeable.
     if "Autoregressive" in possible and visit is not None and fit.clusters.largest > 2:
-        in_order = fit.clusters.sorted_by(visit) is fit.clusters
-        time = None if fit.occasions is None else fit.occasions.variable
-        if in_order or time is not None:  # statsmodels' Autoregressive goes by the rows' order
-            others.append(Refit("Autoregressive", None if in_order else time))
-    return [each for each in others if each.structure != fit.structure_name or each.order]
+        # statsmodels' Autoregressive goes by the rows' order, so unsorted rows need a time.
+        if fit.clusters.sorted_by(visit) is fit.clusters:
+            others.append(Refit("Autoregressive"))
+        elif fit.occasions is not None:
+            others.append(Refit("Autoregressive", order=fit.occasions.variable))
+    # The fit's own structure is a change only if the rows are put in another order.
+    return [
+        each for each in others if each.structure != fit.structure_name or each.order is not None
+    ]
 
 
 def _most_precise(fit: Fit, visit: Array | None) -> tuple[Refit, Consequences] | None:
     """The structure under which some slope gains most, if that is worth a refit."""
-    tried = ((each, each.carried_out(fit)) for each in _other_structures(fit, visit))
-    found = [(each, Consequences.of(fit, other)) for each, other in tried if other is not None]
-    best = max(found, key=lambda pair: pair[1].gain, default=None)
-    return best if best is not None and best[1].gain >= _WORTHWHILE else None
+    tried = []
+    for refit in _other_structures(fit, visit):
+        refitted = refit.carried_out(fit)
+        if refitted is not None:
+            tried.append((refit, Consequences.of(fit, refitted)))
+    if not tried:
+        return None
+    refit, consequences = max(tried, key=lambda pair: pair[1].gain)
+    return (refit, consequences) if consequences.gain >= _WORTHWHILE else None
 
 
-def _promise(refit: Refit, effect: Consequences) -> str:
+def _promise(refit: Refit, consequences: Consequences) -> str:
     order = "" if refit.order is None else f", with the rows sorted by {refit.order.name},"
     return (
-        f"{refit.structure}{order} would make the standard error of {effect.gainer} "
-        f"{effect.gain:.0%} smaller.{effect.warning}"
+        f"{refit.structure}{order} would make the standard error of {consequences.gainer} "
+        f"{consequences.gain:.0%} smaller.{consequences.warning}"
     )

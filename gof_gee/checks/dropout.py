@@ -1,9 +1,4 @@
-"""Does leaving the study depend on the last response?
-
-Among subjects seen at a visit, leavers and stayers have the same mean residual unless it does.
-The direction is the indicator of leaving, less what the visit and the covariates explain of it, so
-dropout that depends on covariates alone (which does no harm) is not flagged.
-"""
+"""Does leaving the study depend on the last response?"""
 
 from __future__ import annotations
 
@@ -37,8 +32,10 @@ _FEW_LEAVERS = 10
 
 @dataclass(frozen=True)
 class _Course:
+    """When each observation was made, and where each subject's course ends."""
+
     time: Variable
-    visits: Variable
+    visits: Variable  # the time itself, or the windows into which it was cut
     leaves: Array  # whether each observation is an early last one
 
 
@@ -83,6 +80,28 @@ class Dropout(GofTest):
         With `table`; `advice`, an expression in `gof_gee`, `sm`, `np` and `data` that has been
         tried, or "" if none works; and `cost`, which says what it assumes, or why there is none.
 
+    Notes
+    -----
+    Among the subjects seen at a visit, leavers and stayers have the same mean residual unless
+    leaving depends on the response. With residuals r and weights W::
+
+        L = I(the row is its subject's last, before the study's last visit)
+        C = L less its least-squares regression on the visit (as a factor) and the model's columns
+        U = C' W r
+        statistic = U^2 / Var(U)
+
+    C is 0 at visits after which nobody left. The regression takes out dropout that depends on the
+    covariates alone, which does no harm. The test has 1 df, and the reference is sign flips of the
+    subjects' contributions to U. It is this package's own, and builds on Diggle's comparison of
+    leavers with stayers. The advised weights are those of Robins, Rotnitzky and Zhao.
+
+    References
+    ----------
+    Diggle (1989). *Biometrics* 45, 1255-1258.
+
+    Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+    106-121.
+
     Examples
     --------
     >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
@@ -102,10 +121,11 @@ class Dropout(GofTest):
 
     def is_relevant(self, fit: Fit) -> bool:
         occasions = fit.occasions
-        if fit.estimated_weights is not None or not np.ptp(fit.observations.sizes):
+        if fit.estimated_weights is not None or np.ptp(fit.observations.sizes) == 0:
             return False
         if not fit.outcome.ordered or ends_at_event(fit):
             return False
+        # In the next two cases the test cannot run, but its row tells the user what to pass.
         if occasions is None or not occasions.line_up:
             return follow_up(fit) is not None
         if not occasions.variable.ordered:
@@ -126,28 +146,44 @@ class Dropout(GofTest):
 
     def directions(self, fit: Fit) -> Directions:
         course = _course(fit, self.visits)
-        return self.linear_forms(_contrast(fit, course.visits.codes, course.leaves), about=course)
+        contrast = _contrast(fit, course.visits.codes, course.leaves)
+        return self.linear_forms(contrast, about=course)
 
     def conclude(self, finding: Finding) -> DropoutResult:
-        fit, score, course = finding.fit, finding.score, finding.about
-        time, visit, leaves, level = course.visits, course.visits.codes, course.leaves, fit.level
-        seen, left = np.bincount(visit)[:-1], np.bincount(visit, leaves)[:-1]
-        of_leavers, of_all = np.bincount(visit, level * leaves)[:-1], np.bincount(visit, level)[:-1]
-        shown = np.flatnonzero((left > 0) & (left < seen))
-        table = pd.DataFrame(
-            {
-                "last_visit": [time.value(each) for each in time.distinct[shown]],
-                "seen": seen[shown],
-                "left": left[shown].astype(int),
-                "mean_of_leavers": of_leavers[shown] / left[shown],
-                "mean_of_stayers": (of_all - of_leavers)[shown] / (seen - left)[shown],
-            }
-        )
-        notes = [] if fit.occasions is None else [describe_occasions(fit.occasions)]
-        if leaves.sum() < _FEW_LEAVERS:
-            notes.append(f"Only {counted(leaves.sum(), 'subject')} left, so the test says little.")
+        fit = finding.fit
+        score = finding.score
+        course: _Course = finding.about
+        table = _leavers_and_stayers(fit, course)
+
+        notes = []
+        if fit.occasions is not None:
+            notes.append(describe_occasions(fit.occasions))
+        n_leavers = course.leaves.sum()
+        if n_leavers < _FEW_LEAVERS:
+            notes.append(f"Only {counted(n_leavers, 'subject')} left, so the test says little.")
+        # The advice is tried by a weighted fit, so it waits until somebody reads it.
         advice = Later(lambda: advise(fit, course.time, course.visits, self.visits))
         return finding.result(DropoutResult, score=score, notes=notes, table=table, _advice=advice)
+
+
+def _leavers_and_stayers(fit: Fit, course: _Course) -> pd.DataFrame:
+    """Their mean responses, at each visit that has both."""
+    visits = course.visits
+    n_seen = np.bincount(visits.codes)
+    n_left = np.bincount(visits.codes, course.leaves)
+    n_stayed = n_seen - n_left
+    total_of_leavers = np.bincount(visits.codes, fit.level * course.leaves)
+    total_of_stayers = np.bincount(visits.codes, fit.level) - total_of_leavers
+    shown = np.flatnonzero((n_left > 0) & (n_stayed > 0))
+    return pd.DataFrame(
+        {
+            "last_visit": [visits.value(each) for each in visits.distinct[shown]],
+            "seen": n_seen[shown],
+            "left": n_left[shown].astype(int),
+            "mean_of_leavers": total_of_leavers[shown] / n_left[shown],
+            "mean_of_stayers": total_of_stayers[shown] / n_stayed[shown],
+        }
+    )
 
 
 def _course(fit: Fit, cuts: Any) -> _Course:
@@ -160,7 +196,8 @@ def _course(fit: Fit, cuts: Any) -> _Course:
             f"The test needs the values of {time.name!r} in order. Pass numbers, dates or an "
             "ordered categorical as time=."
         )
-    if cuts is None and not (occasions and occasions.line_up):
+    scheduled = occasions is not None and occasions.line_up
+    if cuts is None and not scheduled:
         raise NotApplicableError(
             f"The times in {time.name!r} are no scheduled visits with one row each. Cut them into "
             "visits, as in res.gof.dropout(visits=[...])."
@@ -173,16 +210,31 @@ def _course(fit: Fit, cuts: Any) -> _Course:
 
 
 def _contrast(fit: Fit, visit: Array, leaves: Array) -> Array:
-    at_risk = np.isin(visit, visit[leaves])
-    rows = visit[at_risk]
+    """C: the indicator of leaving, less its regression on the visit and the model's columns."""
+    at_risk = np.isin(visit, visit[leaves])  # the rows of the visits after which somebody left
+    # Centring everything within visits takes the place of an indicator for each visit.
     columns = np.column_stack([leaves[at_risk], fit.variables.design[at_risk]])
-    size = np.abs(columns).max(axis=0)
-    means = np.column_stack([np.bincount(rows, each) for each in columns.T])
-    columns = columns - (means / np.maximum(np.bincount(rows), 1)[:, None])[rows]
-    columns[:, np.abs(columns).max(axis=0) <= 1e-10 * size] = 0
+    columns = _centred_within(visit[at_risk], columns)
+    leaving = columns[:, 0]
+    covariates = columns[:, 1:]
+
     contrast = np.zeros(len(visit))
-    contrast[at_risk] = columns[:, 0]
-    if columns[:, 1:].any():
-        basis = orthogonal_basis(columns[:, 1:])[0]
-        contrast[at_risk] -= basis @ (basis.T @ columns[:, 0]) / len(basis)
-    return contrast * (np.abs(contrast).max() > 1e-8)
+    contrast[at_risk] = leaving
+    if covariates.any():
+        basis, _ = orthogonal_basis(covariates)  # its columns have mean square 1
+        contrast[at_risk] -= basis @ (basis.T @ leaving) / len(basis)
+    if np.abs(contrast).max() <= 1e-8:  # who leaves is fixed, and only rounding error is left
+        return np.zeros(len(visit))
+    return contrast
+
+
+def _centred_within(groups: Array, columns: Array) -> Array:
+    """Each column less its groups' means. One that is constant in each group becomes exactly 0."""
+    sizes = np.maximum(np.bincount(groups), 1)  # a group's number may be unused
+    totals = np.column_stack([np.bincount(groups, column) for column in columns.T])
+    means = totals / sizes[:, None]
+    centred = columns - means[groups]
+    # A basis would scale such a column's rounding error up into a covariate.
+    vanishes = np.abs(centred).max(axis=0) <= 1e-10 * np.abs(columns).max(axis=0)
+    centred[:, vanishes] = 0
+    return centred

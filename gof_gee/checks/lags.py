@@ -1,4 +1,4 @@
-"""Sums over pairs of a cluster's observations, by how many visits they lie apart."""
+"""The pairs of a cluster's observations, by how many visits they lie apart."""
 
 from __future__ import annotations
 
@@ -13,47 +13,80 @@ from gof_gee.gee.time_varying import is_time
 
 # In a long cluster only these lags are used, so that the work grows with its size, not its square.
 _LAGS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 24, 32, 48, 64])
-_MOST_PAIRS = 1_500_000
+_MOST_PAIRS = 1_500_000  # over all lags, but three lags are always allowed
 
 
 @dataclass(frozen=True)
 class Pairs:
+    """The positions of the `earlier` and the `later` observation of each pair at one lag."""
+
     lag: int
     earlier: Array
     later: Array
 
 
 def visit_numbers(fit: Fit) -> Array | None:
-    """Each observation's visit: the scheduled one, or else its place in its cluster's course."""
-    occasions, clusters = fit.occasions, fit.observations
-    if occasions is not None and occasions.variable.ordered and occasions.distinct_within:
-        scheduled = occasions.line_up and np.ptp(clusters.sizes)
-        return occasions.variable.codes if scheduled else occasions.in_order.position
-    times = (each.variable for each in fit.variables.covariates if is_time(fit, each.variable))
-    for time in times if occasions is None else ():
-        ordered = clusters.sorted_by(time.values)
-        earlier, later = ordered.apart(1)
-        if time.ordered and (time.values[later] > time.values[earlier]).all():
-            return ordered.position
-    by_position = isinstance(fit.structure, structures.Autoregressive | structures.Stationary)
-    return clusters.position if by_position else None
+    """Each observation's visit: the scheduled one, or else its place in its cluster's course.
+
+    None if nothing gives the order of a cluster's observations.
+    """
+    occasions = fit.occasions
+    clusters = fit.observations
+    if occasions is None:
+        visit = _visits_from_covariate(fit)
+        if visit is not None:
+            return visit
+    elif occasions.variable.ordered and occasions.distinct_within:
+        # Where some clusters miss a scheduled visit, the gap counts towards the lag.
+        if occasions.line_up and np.ptp(clusters.sizes) > 0:
+            return occasions.variable.codes
+        return occasions.in_order.position
+    # These structures themselves take the order of the rows for that of time.
+    if isinstance(fit.structure, structures.Autoregressive | structures.Stationary):
+        return clusters.position
+    return None
+
+
+def _visits_from_covariate(fit: Fit) -> Array | None:
+    """The order given by the first covariate that is a time, and has no ties within a cluster."""
+    for covariate in fit.variables.covariates:
+        time = covariate.variable
+        if not is_time(fit, time) or not time.ordered:
+            continue
+        in_order = fit.observations.sorted_by(time.values)
+        earlier, later = in_order.apart(1)
+        if (time.values[later] > time.values[earlier]).all():
+            return in_order.position
+    return None
 
 
 def pairs_by_lag(fit: Fit, visit: Array) -> list[Pairs]:
+    """For each lag that is used, all pairs of a cluster's observations that lie so far apart."""
+    # Lay the clusters' courses end to end, with a place for every visit up to each one's last.
+    # The partner of an observation is then `lag` places back.
     clusters = fit.observations
-    span = np.maximum.reduceat(visit[clusters.order], clusters.bounds[:-1]) + 1
-    place = clusters.spread(np.cumsum(span) - span) + visit
-    row_at = np.full(span.sum(), -1)
-    row_at[place] = np.arange(len(visit))
-    lags = _LAGS[visit.max() >= _LAGS]
-    room = max(_MOST_PAIRS // len(visit), 3)
-    lags = lags[np.unique(np.linspace(0, len(lags) - 1, min(room, len(lags))).round().astype(int))]
+    lengths = np.maximum.reduceat(visit[clusters.order], clusters.bounds[:-1]) + 1
+    starts = np.cumsum(lengths) - lengths
+    place = clusters.spread(starts) + visit
+    observation_at = np.full(lengths.sum(), -1)  # -1 marks a missed visit
+    observation_at[place] = np.arange(len(visit))
+
     found = []
-    for lag in lags:
-        later = np.flatnonzero(visit >= lag)
-        earlier = row_at[place[later] - lag]
-        if (earlier < 0).any():
-            earlier, later = earlier[earlier >= 0], later[earlier >= 0]
+    for lag in _lags_to_use(visit):
+        later = np.flatnonzero(visit >= lag)  # so that no step back leaves the cluster
+        earlier = observation_at[place[later] - lag]
+        was_seen = earlier >= 0
+        if not was_seen.all():
+            earlier = earlier[was_seen]
+            later = later[was_seen]
         if len(later):
             found.append(Pairs(int(lag), earlier, later))
     return found
+
+
+def _lags_to_use(visit: Array) -> Array:
+    """Those that occur. In large data, an even selection from the shortest to the longest."""
+    lags = _LAGS[visit.max() >= _LAGS]
+    room = max(_MOST_PAIRS // len(visit), 3)  # a lag has at most one pair for each observation
+    evenly_spaced = np.linspace(0, len(lags) - 1, min(room, len(lags)))
+    return lags[np.unique(evenly_spaced.round().astype(int))]

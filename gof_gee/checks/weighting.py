@@ -1,9 +1,4 @@
-"""Is the dropout model behind a weighted fit sound?
-
-Both questions are linear forms of that model's residuals, stayed - p. Added columns test its fit.
-The weights balance an earlier response y if ``sum w y (stayed / p - 1)`` is near 0. Each residual
-is a fair gamble given the subject's past, so the Bernoulli variances are the right ones.
-"""
+"""Is the dropout model behind a weighted fit sound?"""
 
 from __future__ import annotations
 
@@ -35,24 +30,34 @@ _FEW_LEAVERS = 10
 
 
 class _Staying:
-    """The logistic models for coming back, as one."""
+    """The logistic models for coming back, as one. Each array has a row per chance to leave."""
 
     def __init__(self, fit: Fit) -> None:
         models = fit.dropout.models
         fits = [fit_logistic(each) for each in models]
-        self.rows = np.concatenate([each.rows for each in models])
+        self.rows = np.concatenate([each.rows for each in models])  # the observation before
         self.stays = np.concatenate([each.stays for each in models])
         self.chance = np.concatenate([each.mean for each in fits])
         self.predictor = np.concatenate([each.linear_predictor for each in fits])
-        self.basis = block_diag(*(each.basis for each in fits))
+        self.basis = block_diag(*(each.basis for each in fits))  # no coefficient is shared
 
     def sums(self, columns: list[Array]) -> tuple[Array, Array]:
-        """Of the columns times the residuals, and their covariance after estimation."""
-        given, variance = np.column_stack(columns), self.chance * (1 - self.chance)
-        weighted = self.basis.T * variance
-        left = given - self.basis @ (inverse(weighted @ self.basis) @ (weighted @ given))
-        left *= variance @ left**2 > 1e-10 * (variance @ given**2)
-        return (self.stays - self.chance) @ left, (left.T * variance) @ left
+        """Of the columns times the residuals, and their covariance after estimation.
+
+        For columns C, the models' design X and ``V = diag(p (1 - p))``, these are
+        ``A'(stayed - p)`` and ``A'VA``, where ``A = C - X (X'VX)^-1 X'VC``.
+        """
+        directions = np.column_stack(columns)
+        variance = self.chance * (1 - self.chance)
+        weighted_basis = self.basis.T * variance  # X'V
+        coefficients = inverse(weighted_basis @ self.basis) @ (weighted_basis @ directions)
+        adjusted = directions - self.basis @ coefficients
+        # A column that the models contain leaves only rounding error, which must not count as a df.
+        adds_something = variance @ adjusted**2 > 1e-10 * (variance @ directions**2)
+        adjusted *= adds_something
+        sums = (self.stays - self.chance) @ adjusted
+        covariance = (adjusted.T * variance) @ adjusted
+        return sums, covariance
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -89,6 +94,30 @@ class Weighting(Assumption):
     GofResult
         With `model_pvalue`, `balance_pvalue`, `balance`, `table`, `advice` and `plot()`.
 
+    Notes
+    -----
+    There are two tests. Both are linear forms of the dropout model's residuals, where p is the
+    fitted chance of coming back after a visit::
+
+        U = C'(stayed - p)
+        Var(U) = A' diag(p (1 - p)) A
+        statistic = U' Var(U)^-1 U
+
+    A is C less its regression on the dropout model's columns, with weights ``p (1 - p)``. Each
+    residual is a fair gamble given the subject's past, so Bernoulli variances are the right ones.
+
+    For the *model*, C holds the last response, the mean of the earlier ones, the mean model's
+    linear predictor, and a bounded square of the last response and of the logit of p. For
+    *balance*, ``U = sum w y (stayed / p - 1)``, where w is the weight so far and y is each of the
+    same two responses, less the overall mean. Each statistic is referred to chi-square with the
+    rank of ``Var(U)`` as its df, and `pvalue` is twice the smaller p-value. The check is this
+    package's own, for the weights of Robins, Rotnitzky and Zhao.
+
+    References
+    ----------
+    Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+    106-121.
+
     Examples
     --------
     >>> left = data[(data["time"] < 2) | (data["id"] % 4 > 0)]
@@ -106,49 +135,59 @@ class Weighting(Assumption):
             raise NotApplicableError("The check needs a fit that is weighted for dropout.")
 
     def directions(self, fit: Fit) -> Moments:
-        staying, clusters = _Staying(fit), fit.in_time_order
-        last = (fit.level - fit.level.mean()) / fit.level.std()
-        earlier = clusters.before(last) / np.maximum(clusters.position, 1)
-        last, earlier = last[staying.rows], earlier[staying.rows]
-        # Bounded curves, as a few leavers cannot support a statistic with long tails.
-        curves = [
-            np.minimum(np.abs(each - each.mean()), 2 * each.std()) ** 2
-            for each in (last, staying.predictor)
-        ]
-        fitting = staying.sums([last, earlier, fit.risk_score[staying.rows], *curves])
-        weight = fit.dropout.weights[staying.rows] / staying.chance
-        balancing = staying.sums([weight * last, weight * earlier])
-        return self.moments(*fitting, about=(staying, self.moments(*balancing)))
+        """The sums that test the dropout model's fit. Those for balance go along in `about`."""
+        staying = _Staying(fit)
+        clusters = fit.in_time_order
+        response = (fit.level - fit.level.mean()) / fit.level.std()
+        # A first visit has no earlier responses, and gets 0: the overall mean.
+        mean_of_earlier = clusters.before(response) / np.maximum(clusters.position, 1)
+        last = response[staying.rows]
+        earlier = mean_of_earlier[staying.rows]
+
+        predictor = fit.risk_score[staying.rows]
+        curves = [_bounded_square(last), _bounded_square(staying.predictor)]
+        model_sums, model_covariance = staying.sums([last, earlier, predictor, *curves])
+
+        # w y (stayed / p - 1) is (w y / p) times the residual.
+        next_weight = fit.dropout.weights[staying.rows] / staying.chance
+        balance_sums, balance_covariance = staying.sums([next_weight * last, next_weight * earlier])
+        balance = self.moments(balance_sums, balance_covariance)
+        return self.moments(model_sums, model_covariance, about=(staying, balance))
 
     def conclude(self, finding: Finding) -> WeightingResult:
-        fit, (staying, balancing) = finding.fit, finding.about
-        model, balance = _score(finding), _score(finding.of(balancing))
-        pvalue = min(2 * min(model.pvalue, balance.pvalue), 1.0)
-        worse = model if model.pvalue <= balance.pvalue else balance
+        fit = finding.fit
+        staying, _ = finding.about
+        model, balance = _both_scores(finding)
+        if model.pvalue <= balance.pvalue:
+            worse = model
+            found = "The dropout model does not fit"
+        else:
+            worse = balance
+            found = "The weights leave earlier responses unbalanced"
+        pvalue = min(2 * worse.pvalue, 1.0)  # Bonferroni's adjustment
         score = Score(
             worse.statistic, worse.df, pvalue, "chi-square, the smaller of two p-values doubled"
         )
-        table, left = _shifts(fit.stands_for or fit), int((~staying.stays).sum())
-        remedy, code = "", ""
+
+        # The coefficients are those of the user's own fit, not of the tests' stand-in for it.
+        table = _shifts(fit.stands_for or fit)
+        slopes = table[fit.slopes] if fit.slopes.any() else table
+        slopes = slopes.dropna()
+
+        remedy = code = ""
         if pvalue <= finding.alpha:
             remedy, code = self._remedy(finding)
-        words = worded(
-            finding,
-            pvalue,
-            "The dropout model does not fit"
-            if worse is model
-            else "The weights leave earlier responses unbalanced",
-            remedy,
-            "At stake is bias: the weights remove it only if the dropout model is right.",
-            code=code,
-            after_the_mean=False,
-        )
-        few = f"Only {counted(left, 'subject')} left, so the check says little."
-        slopes = table[fit.slopes | ~fit.slopes.any()].dropna()
+        stake = "At stake is bias: the weights remove it only if the dropout model is right."
+        words = worded(finding, pvalue, found, remedy, stake, code=code, after_the_mean=False)
+
+        notes = []
+        n_leavers = int((~staying.stays).sum())
+        if n_leavers < _FEW_LEAVERS:
+            notes.append(f"Only {counted(n_leavers, 'subject')} left, so the check says little.")
         return finding.result(
             WeightingResult,
             score=score,
-            notes=[few] if left < _FEW_LEAVERS else [],
+            notes=notes,
             table=table,
             balance=_balance(fit, staying),
             model_pvalue=model.pvalue,
@@ -160,14 +199,27 @@ class Weighting(Assumption):
 
     def _remedy(self, finding: Finding) -> tuple[str, str]:
         """In words and as code: the whole history, if the check then passes."""
-        if (tried := with_history(finding.fit)) is not None and tried[1].dropout is not None:
-            fitting = self.directions(tried[1])
-            pvalues = [_score(finding.of(each)).pvalue for each in (fitting, fitting.about[1])]
-            if 2 * min(pvalues) > finding.alpha:
-                return 'The last visit is not enough: with history="all" the check passes.', tried[
-                    0
-                ]
+        tried = with_history(finding.fit)
+        if tried is not None:
+            code, refitted = tried
+            if refitted.dropout is not None:
+                model, balance = _both_scores(finding.of(self.directions(refitted)))
+                if 2 * min(model.pvalue, balance.pvalue) > finding.alpha:
+                    words = 'The last visit is not enough: with history="all" the check passes.'
+                    return words, code
         return "Give dropout= a curve in the last response, or the covariates.", ""
+
+
+def _bounded_square(values: Array) -> Array:
+    """Flat beyond 2 SDs, as a few leavers cannot support a statistic with long tails."""
+    distance = np.abs(values - values.mean())
+    return np.minimum(distance, 2 * values.std()) ** 2
+
+
+def _both_scores(finding: Finding) -> tuple[Score, Score]:
+    """Of the dropout model's fit, and of the balance."""
+    _, balance = finding.about
+    return _score(finding), _score(finding.of(balance))
 
 
 def _score(finding: Finding) -> Score:
@@ -178,39 +230,52 @@ def _score(finding: Finding) -> Score:
 
 
 def _shifts(fit: Fit) -> pd.DataFrame:
-    """Beside the fit that the user would have had without the weights."""
-    clusters, structure, kind = fit.clusters, fit.structure, fit.kind
-    if isinstance(structure, structures.Planned):
-        structure = {
-            "Exchangeable": structures.Exchangeable(clusters),
-            "Autoregressive": structures.Autoregressive(fit.in_time_order),
-        }.get(fit.structure_name, structures.Unstructured(clusters, structure.times))
-    own = fit.weigh(np.ones(len(fit.mean))) / fit.stack(fit.dropout.weights)
-    changes: dict[str, Any] = {
-        "kind": replace(kind, weights=own),
-        "estimated_weights": None,
-        "instruments": None,
-    }
-    for each in (structure, fit.for_tests.structure):  # the second, should the first not converge
-        plain = replace(
-            fit, structure=each, dependence=each.start(fit.response[:, None]), **changes
+    """Each coefficient without and with the weights, and the change in standard errors."""
+    columns: dict[str, Any] = {"term": fit.param_names}
+    for name, version in (("unweighted", _without_weights(fit)), ("weighted", fit)):
+        columns[name] = solver.parameters(version)
+        columns[f"{name}_se"] = np.sqrt(np.diag(coefficient_covariance(version)))
+    table = pd.DataFrame(columns)
+    return table.assign(moved=(table["weighted"] - table["unweighted"]) / table["weighted_se"])
+
+
+def _without_weights(fit: Fit) -> Fit:
+    """The fit that the user would have had without the weights for dropout."""
+    # Any weights of the user's own stay.
+    other_weights = fit.weigh(np.ones(len(fit.mean))) / fit.stack(fit.dropout.weights)
+    kind = replace(fit.kind, weights=other_weights)
+    # The second structure is a fallback, should the first not converge.
+    for structure in (_over_observed_visits(fit), fit.for_tests.structure):
+        unsolved = replace(
+            fit,
+            structure=structure,
+            dependence=structure.start(fit.response[:, None]),
+            kind=kind,
+            estimated_weights=None,
+            instruments=None,
         )
-        if solved := solver.solved(plain):
-            break
-    else:
-        raise NotApplicableError("Without the weights the model does not converge.")
-    table: dict[str, Any] = {"term": fit.param_names}
-    for name, one in (("unweighted", solved), ("weighted", fit)):
-        table[name], table[f"{name}_se"] = (
-            solver.parameters(one),
-            np.sqrt(np.diag(coefficient_covariance(one))),
-        )
-    frame = pd.DataFrame(table)
-    return frame.assign(moved=(frame["weighted"] - frame["unweighted"]) / frame["weighted_se"])
+        solved = solver.solved(unsolved)
+        if solved is not None:
+            return solved
+    raise NotApplicableError("Without the weights the model does not converge.")
+
+
+def _over_observed_visits(fit: Fit) -> structures.Structure:
+    """The fit's working structure as a plain GEE has it, without the visits that were missed."""
+    if not isinstance(fit.structure, structures.Planned):
+        return fit.structure
+    # `Planned` holds only a matrix. Its pattern is that of the user's statsmodels class.
+    if fit.structure_name == "Exchangeable":
+        return structures.Exchangeable(fit.clusters)
+    if fit.structure_name == "Autoregressive":
+        return structures.Autoregressive(fit.in_time_order)
+    return structures.Unstructured(fit.clusters, fit.structure.times)
 
 
 def _moved(fit: Fit, slopes: pd.DataFrame) -> str:
-    row = slopes.iloc[int(slopes["moved"].abs().to_numpy().argmax())]
+    """A sentence on the slope that the weights moved most."""
+    most = int(slopes["moved"].abs().to_numpy().argmax())
+    row = slopes.iloc[most]
     return (
         f"The weights (up to {fit.dropout.weights.max():.3g}) moved {row['term']} most: from "
         f"{row['unweighted']:.3g} to {row['weighted']:.3g} ({abs(row['moved']):.1f} SE)."
@@ -218,21 +283,29 @@ def _moved(fit: Fit, slopes: pd.DataFrame) -> str:
 
 
 def _balance(fit: Fit, staying: _Staying) -> pd.DataFrame:
-    """The mean response at a visit: of all who were seen, and of those who then came back."""
-    assert fit.time is not None
-    time, rows = fit.time, staying.rows
+    """The mean response at a visit: of all who were seen, and of those who then came back.
+
+    With the weights of their next visit, those who came back should match all who were seen.
+    """
+    time = fit.time
+    assert time is not None
+    rows = staying.rows
     bins = time.own_bins() if len(time.distinct) <= MAX_VISITS else time.quantile_bins(6)
-    before, (earlier, later) = fit.dropout.weights, fit.in_time_order.apart(1)
-    after = np.zeros(len(before))
-    after[earlier] = before[later]
-    used, codes = np.unique(bins.codes[rows], return_inverse=True)
-    weights = {
-        "everyone": before[rows],
-        "stayers": before[rows] * staying.stays,
-        "stayers_weighted": after[rows],
-    }
+    shown, groups = np.unique(bins.codes[rows], return_inverse=True)
+
+    weight = fit.dropout.weights
+    earlier, later = fit.in_time_order.apart(1)
+    next_weight = np.zeros(len(weight))  # it stays 0 for a subject who does not come back
+    next_weight[earlier] = weight[later]
+
+    response = fit.level[rows]
+
+    def mean_response(weights: Array) -> Array:
+        return np.bincount(groups, weights * response) / np.bincount(groups, weights)
+
     means = {
-        name: np.bincount(codes, w * fit.level[rows]) / np.bincount(codes, w)
-        for name, w in weights.items()
+        "everyone": mean_response(weight[rows]),
+        "stayers": mean_response(weight[rows] * staying.stays),
+        "stayers_weighted": mean_response(next_weight[rows]),
     }
-    return pd.DataFrame(means, pd.Index([bins.labels[at] for at in used], name="visit"))
+    return pd.DataFrame(means, pd.Index([bins.labels[at] for at in shown], name="visit"))

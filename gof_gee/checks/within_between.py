@@ -1,5 +1,4 @@
-"""Does a covariate have one effect within clusters and another between them? (Mundlak 1978;
-Neuhaus and Kalbfleisch 1998.)"""
+"""Does a covariate have one effect within clusters and another between them?"""
 
 from __future__ import annotations
 
@@ -41,6 +40,12 @@ class WithinBetweenResult(CheckResult):
         return plot_pairs(self.table, ("within", "between"), self._titled("Within and between"), ax)
 
 
+@dataclass(frozen=True)
+class _Effects:
+    table: pd.DataFrame
+    gaps: Array  # for each row of the table, how many standard errors lie between the two effects
+
+
 class WithinBetween(Assumption):
     """Check that each time-varying covariate has the same effect within and between clusters.
 
@@ -50,6 +55,25 @@ class WithinBetween(Assumption):
     -------
     GofResult
         With `table` (both effects of each covariate), `advice` and `plot()`.
+
+    Notes
+    -----
+    The larger model adds each such covariate's cluster mean m_i, as ``b x_it + d m_i``. The effect
+    is then b within clusters and ``b + d`` between them. The test is of ``d = 0``::
+
+        Z = m_i,    for each column x
+        U = D_Z' V^-1 W r
+        statistic = U' Var(U)^-1 U
+
+    The df are the rank that Z adds to the design, and the reference is sign flips of the clusters'
+    contributions to U. `partition` explains the symbols. If subjects miss scheduled visits, each
+    covariate's trend in time is taken out before its mean is.
+
+    References
+    ----------
+    Mundlak (1978). *Econometrica* 46, 69-85.
+
+    Neuhaus and Kalbfleisch (1998). *Biometrics* 54, 638-645.
 
     Examples
     --------
@@ -75,90 +99,121 @@ class WithinBetween(Assumption):
             )
 
     def directions(self, fit: Fit) -> Directions:
-        if not (columns := _columns(fit)):
+        columns = _columns(fit)
+        if not columns:
             raise NotApplicableError(
                 "No covariate other than time changes within clusters and differs between them."
             )
-        values, occasions = fit.variables.design[:, columns], fit.occasions
-        if occasions is not None and occasions.line_up and np.ptp(fit.observations.sizes):
+        values = fit.variables.design[:, columns]
+        occasions = fit.occasions
+        if occasions is not None and occasions.line_up and np.ptp(fit.observations.sizes) > 0:
             # A covariate's trend would turn its mean into a measure of dropout.
-            time = occasions.variable.values - occasions.variable.values.mean()
-            centred = time - fit.observations.mean(time)
-            values = values - np.outer(time, centred @ values / max(centred @ centred, 1e-300))
+            values = _without_trend(fit, values, occasions.variable.values)
         means = fit.observations.mean(values)
         return self.added_columns(means, about=(columns, means))
 
     def conclude(self, finding: Finding) -> WithinBetweenResult:
-        fit, pvalue = finding.fit, finding.score.pvalue
-        effects = cache(
-            partial(_both_effects, fit, *finding.about, in_full=pvalue <= finding.alpha)
-        )
-        found, remedy, code = "", "", ""
-        if pvalue <= finding.alpha and len(effects()[0]):
-            table, gaps = effects()
-            worst = table.iloc[int(gaps.argmax())]
+        fit = finding.fit
+        users_fit = fit.stands_for or fit
+        columns, means = finding.about
+        pvalue = finding.score.pvalue
+        rejected = pvalue <= finding.alpha
+        # The effects need a larger model, so they wait until the advice or the table needs them.
+        effects = cache(partial(_both_effects, fit, columns, means, in_full=rejected))
+
+        found = remedy = code = ""
+        if rejected and len(effects().table):
+            worst = effects().table.iloc[int(effects().gaps.argmax())]
             found = (
                 f"The effect of {worst['term']} is {worst['within']:.3g} within clusters and "
                 f"{worst['between']:.3g} between them"
             )
-            remedy, code = _remedy(fit.stands_for or fit, worst["term"])
+            remedy, code = _remedy(users_fit, worst["term"])
         stake = "At stake is the meaning of its coefficient, which mixes the two."
-        if not (fit.stands_for or fit).assumes_independence:
+        if not users_fit.assumes_independence:
             stake += " With a working correlation it is also biased for the marginal effect."
         words = worded(finding, pvalue, found, remedy, stake, code=code)
-        return finding.result(WithinBetweenResult, table=lambda: effects()[0], **words)
-
-
-def _remedy(fit: Fit, column: str) -> tuple[str, str]:
-    """In words and as code: the cluster's mean of a design column, if that model can be fitted."""
-    at = list(fit.variables.names).index(column)
-    term: tuple[str | None, Array] = None, fit.observations.mean(fit.variables.design[:, at])
-    for each in varying_covariates(fit):
-        if each.form.kind == "number" and fit.variables.terms.by_name.get(each.code) == [at]:
-            term = cluster_mean(fit, each)
-    if (refit := Refit(term=term)).carried_out(fit) is None:
-        return "", ""
-    return "Add its cluster mean to tell them apart.", refit.code(fit)
+        return finding.result(WithinBetweenResult, table=lambda: effects().table, **words)
 
 
 def _columns(fit: Fit) -> list[int]:
     """The design columns of the time-varying covariates' main effects."""
-    names = {each.variable.name for each in varying_covariates(fit)}
-    return [
-        at
-        for term, columns in fit.variables.terms.columns.items()
-        if len(term) == 1 and not term[0].grouping and names & {*term[0].names, term[0].code}
-        for at in columns
-    ]
+    varying = {each.variable.name for each in varying_covariates(fit)}
+    found: list[int] = []
+    for term, columns in fit.variables.terms.columns.items():
+        if len(term) != 1:  # the intercept, or an interaction
+            continue
+        factor = term[0]
+        if not factor.grouping and not varying.isdisjoint([*factor.names, factor.code]):
+            found.extend(columns)
+    return found
 
 
-def _both_effects(
-    fit: Fit, columns: list[int], means: Array, *, in_full: bool
-) -> tuple[pd.DataFrame, Array]:
-    """From the model with the means added, and the size of each gap in standard errors.
+def _without_trend(fit: Fit, values: Array, time: Array) -> Array:
+    """Each column less its linear trend in time."""
+    time = time - time.mean()
+    # The slopes come from within clusters, so that who stays longer has no part in them.
+    within = time - fit.observations.mean(time)
+    slopes = within @ values / max(within @ within, 1e-300)
+    return values - np.outer(time, slopes)
+
+
+def _both_effects(fit: Fit, columns: list[int], means: Array, *, in_full: bool) -> _Effects:
+    """From the model with the `means` added: refitted if `in_full`, and else by one scoring step.
 
     One scoring step is as good as a refit where the step is small.
     """
-    own = fit.stacked_design
     # A mean that the model already has would share its coefficient with its copy.
-    stacked = fit.stack(means)
-    new = np.abs(stacked - fit.basis @ (fit.basis.T @ stacked) / len(own)).max(
-        axis=0
-    ) > 1e-8 * np.abs(means).max(axis=0)
-    columns, means = list(compress(columns, new)), means[:, new]
-    larger = solver.with_design(fit, np.hstack([own, fit.stack(means)]), fit.linear_predictor)
-    solved = solver.solved(larger, warm=True) if in_full else None
-    larger = solved or larger.one_step_under(fit.working)
-    params, covariance = solver.parameters(larger), coefficient_covariance(larger)
-    sources = list(fit.outcome.sources(fit.variables.design.shape[1]))
-    first = np.array([sources.index(at) for at in columns], dtype=np.intp)
-    second = own.shape[1] + np.arange(len(columns))
+    is_new = _outside_model(fit, means)
+    columns = list(compress(columns, is_new))
+    design = fit.stacked_design
+    larger_design = np.hstack([design, fit.stack(means[:, is_new])])
+    start = solver.with_design(fit, larger_design, fit.linear_predictor)
+    larger = solver.solved(start, warm=True) if in_full else None
+    if larger is None:
+        larger = start.one_step_under(fit.working)
+    params = solver.parameters(larger)
+    covariance = coefficient_covariance(larger)
     variance = np.diag(covariance)
-    table = {
-        "term": [fit.variables.names[at] for at in columns],
-        "within": params[first],
-        "within_se": np.sqrt(variance[first]),
-        "between": params[first] + params[second],
-        "between_se": np.sqrt(variance[first] + variance[second] + 2 * covariance[first, second]),
-    }
-    return pd.DataFrame(table), np.abs(params[second]) / np.sqrt(variance[second] + 1e-300)
+
+    # The positions of b and of d among the parameters, which may begin with thresholds.
+    sources = list(fit.outcome.sources(fit.variables.design.shape[1]))
+    of_column = np.array([sources.index(column) for column in columns], dtype=np.intp)
+    of_mean = design.shape[1] + np.arange(len(columns))
+
+    between_variance = variance[of_column] + variance[of_mean] + 2 * covariance[of_column, of_mean]
+    table = pd.DataFrame(
+        {
+            "term": [fit.variables.names[column] for column in columns],
+            "within": params[of_column],
+            "within_se": np.sqrt(variance[of_column]),
+            "between": params[of_column] + params[of_mean],
+            "between_se": np.sqrt(between_variance),
+        }
+    )
+    gaps = np.abs(params[of_mean]) / np.sqrt(variance[of_mean] + 1e-300)
+    return _Effects(table, gaps)
+
+
+def _outside_model(fit: Fit, columns: Array) -> Array:
+    """For each column, whether the model's design leaves more of it than rounding error."""
+    stacked = fit.stack(columns)
+    # The basis is orthogonal, and its columns have mean square 1.
+    unexplained = stacked - fit.basis @ (fit.basis.T @ stacked) / len(stacked)
+    return np.abs(unexplained).max(axis=0) > 1e-8 * np.abs(columns).max(axis=0)
+
+
+def _remedy(fit: Fit, name: str) -> tuple[str, str]:
+    """In words and as code: the cluster's mean of a design column, if that model can be fitted."""
+    column = list(fit.variables.names).index(name)
+    # The mean has values in any case. It has formula text too if the column is a number's own term.
+    values = fit.observations.mean(fit.variables.design[:, column])
+    term: tuple[str | None, Array] = (None, values)
+    for covariate in varying_covariates(fit):
+        own_columns = fit.variables.terms.by_name.get(covariate.code)
+        if covariate.form.kind == "number" and own_columns == [column]:
+            term = cluster_mean(fit, covariate)
+    refit = Refit(term=term)
+    if refit.carried_out(fit) is None:
+        return "", ""
+    return "Add its cluster mean to tell them apart.", refit.code(fit)

@@ -1,9 +1,4 @@
-"""Are there more zeros than overdispersion explains?
-
-The expected zeros are the negative binomial's, with variance ``mu (a + b mu)`` fitted by moments.
-That covers the Poisson and both usual kinds of overdispersion. Each cluster's contribution allows
-for the estimation of a, b and the coefficients.
-"""
+"""Are there more zeros than overdispersion explains?"""
 
 from __future__ import annotations
 
@@ -31,6 +26,7 @@ _FEWEST = 5
 _LEAST_RATIO = 0.3  # of the variance to the mean
 # Most of the level goes to an excess. Other mixtures than the gamma have a few zeros less.
 _EXCESS_SHARE = 0.8
+_STEP = 1e-6  # in the ratio of the variance to the mean, for a numerical derivative
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -60,6 +56,27 @@ class Zeros(Assumption):
     GofResult
         With `observed`, `expected`, `table`, `advice` and `plot()`. `statistic` is z.
 
+    Notes
+    -----
+    The expected zeros are those of a negative binomial with variance ``mu (a + b mu)``, which
+    covers the Poisson and both usual kinds of overdispersion. a and b come from a regression of
+    ``r^2 / mu`` on the fitted mean mu. With residuals r and weights w::
+
+        ratio = a + b mu
+        P(y = 0) = ratio^(-mu / (ratio - 1))
+        U = sum w (I(y = 0) - P(y = 0))
+        z = U / sqrt(Var(U))
+        p = min(P(Z > z) / 0.8, P(Z < z) / 0.2),    Z standard normal
+
+    So 80% of the level goes to an excess of zeros. ``Var(U)`` allows for the clusters, and for the
+    estimation of a, b and the coefficients. A clear shortfall of zeros counts only as far as it
+    remains under a negative binomial fitted by likelihood. The check is this package's own. It
+    builds on van den Broek's comparison of observed and expected zeros in a Poisson model.
+
+    References
+    ----------
+    van den Broek (1995). *Biometrics* 51, 738-743.
+
     Examples
     --------
     >>> int(counts.gof.zeros().observed)
@@ -77,98 +94,176 @@ class Zeros(Assumption):
             raise NotApplicableError("The check does not allow for weights for dropout.")
         if fit.kind.inverse_variances is not None:
             raise NotApplicableError("Counts with inverse-variance weights have no expected zeros.")
-        if max((fit.response == 0).sum(), np.exp(-fit.mean).sum()) < _FEWEST:
+        n_observed = (fit.response == 0).sum()
+        n_if_poisson = np.exp(-fit.mean).sum()
+        if max(n_observed, n_if_poisson) < _FEWEST:
             raise NotApplicableError(f"Fewer than {_FEWEST} zeros are observed or expected.")
         if fit.response.max() < 3:
             raise NotApplicableError("With counts up to 2, the mean and variance fix the zeros.")
 
     def directions(self, fit: Fit) -> Moments:
-        mean, ones = fit.mean, np.ones(len(fit.mean))
-        weight, squares = fit.weigh(ones), fit.residual**2 / mean
-        columns, ratio = (
-            np.column_stack([ones, mean / mean.mean()]),
-            np.full(len(mean), squares.mean()),
+        weight = fit.weigh(np.ones(len(fit.mean)))
+        line = _dispersion_line(fit, weight)
+        chance = _chance_of_zero(fit.mean, line.ratio)
+        excess = weight * ((fit.response == 0) - chance)
+
+        # The expected zeros are estimated, so each row also acts on U through its square, which
+        # moves a and b, and through its residual, which moves the coefficients.
+        per_square, per_residual = _effects_on_expected(fit, weight, line, chance)
+        contributions = (
+            excess - per_square * (line.squares - line.ratio) - per_residual * weight * fit.residual
         )
-        for _ in range(3):
-            solver = columns * (weight / np.maximum(ratio, 1) ** 2)[:, None]
-            solver = solver @ np.linalg.pinv(solver.T @ columns, 1e-10)
-            line = squares @ solver
-            ratio = np.maximum(columns @ line, _LEAST_RATIO)
-        zero = _chance_of_zero(mean, ratio)
-        by_ratio = weight * (_chance_of_zero(mean, ratio + 1e-6) - zero) / 1e-6
-        through_squares = solver @ (by_ratio @ columns)
-        growth = line[1] / mean.mean()
-        by_mean = (
-            weight * zero * special.xlogy(1, np.maximum(zero, 1e-300)) / mean + by_ratio * growth
-        )
-        by_mean -= through_squares * (ratio / mean + growth)
-        linear = fit.solved_jacobian @ ((by_mean * fit.slope) @ fit.basis @ fit.inverse_information)
-        excess = weight * ((fit.response == 0) - zero)
-        rows = excess - through_squares * (squares - ratio) - linear * weight * fit.residual
-        parts = fit.clusters.sum(rows)
-        own = _variance(mean, ratio, zero, weight, through_squares / mean, linear * weight).sum()
+
+        # The variance is that of each row, plus the covariances of the rows in a cluster.
+        by_cluster = fit.clusters.sum(contributions)
+        empirical = contributions @ contributions
+        of_pairs = max(by_cluster @ by_cluster - empirical, 0)
+        model_based = _negative_binomial_variance(
+            fit.mean, line.ratio, chance, weight, per_square / fit.mean, per_residual * weight
+        ).sum()
         # The rows' own squares are too skewed to stand alone, but they allow for longer tails.
-        variance = max(parts @ parts - rows @ rows, 0) + max(own, (own + rows @ rows) / 2)
-        return self.moments(excess.sum(), variance, about=(zero, excess.sum()))
+        of_rows = max(model_based, (model_based + empirical) / 2)
+        total = excess.sum()
+        return self.moments(total, of_pairs + of_rows, about=(chance, total))
 
     def conclude(self, finding: Finding) -> ZerosResult:
-        fit, (zero, excess) = finding.fit, finding.about
+        fit = finding.fit
+        is_zero = fit.response == 0
+        chance, excess = finding.about
         z = float(np.sign(excess) * np.sqrt(finding.score.statistic))
         if special.ndtr(z) <= finding.alpha:
             # A few huge counts inflate the moments, and with them the zeros that are expected.
-            other = _zeros_by_likelihood(fit)
-            shortfall = fit.weigh((fit.response == 0) - other).sum()
-            if shortfall > excess:
-                z, zero = z * min(shortfall, 0) / excess, other
-        tails = special.ndtr([-z, z]) / [_EXCESS_SHARE, 1 - _EXCESS_SHARE]
-        score = Score(
-            z,
-            0,
-            float(np.clip(tails.min(), finding.floor, 1)),
-            "normal, with 80% of the level on an excess",
-        )
-        seen = fit.response == 0
-        variable = Variable("fitted mean", fit.mean)
-        codes = variable.cut(variable.finest_cuts(int(np.clip(len(zero) // 25, 3, 10))))
-        shares = {"fitted mean": fit.mean, "observed": seen, "expected": zero}
-        table = {
-            name: np.bincount(codes, each) / np.bincount(codes) for name, each in shares.items()
-        }
+            # If the likelihood expects fewer, z shrinks with the shortfall, but never past 0.
+            chance_by_likelihood = _zeros_by_likelihood(fit)
+            excess_by_likelihood = fit.weigh(is_zero - chance_by_likelihood).sum()
+            if excess_by_likelihood > excess:
+                z = z * min(excess_by_likelihood, 0) / excess
+                chance = chance_by_likelihood
+
+        too_many = special.ndtr(-z) / _EXCESS_SHARE
+        too_few = special.ndtr(z) / (1 - _EXCESS_SHARE)
+        pvalue = float(np.clip(min(too_many, too_few), finding.floor, 1))
+        score = Score(z, 0, pvalue, "normal, with 80% of the level on an excess")
+
+        observed = int(is_zero.sum())
+        expected = float(chance.sum())
+        if z > 0:
+            remedy = "Consider two models, for y > 0 and for the positive counts."
+        else:
+            remedy = "Check whether zeros could be recorded."
         words = worded(
             finding,
-            score.pvalue,
-            f"There are {seen.sum():,} zeros, where overdispersion explains {zero.sum():,.0f}",
-            "Consider two models, for y > 0 and for the positive counts."
-            if z > 0
-            else "Check whether zeros could be recorded.",
+            pvalue,
+            f"There are {observed:,} zeros, where overdispersion explains {expected:,.0f}",
+            remedy,
             "The model for the mean stays valid. At stake is whether one mean describes the data, "
             "and simulation from the fit.",
         )
-        counts = {"observed": int(seen.sum()), "expected": float(zero.sum())}
+        table = _shares_by_mean(fit, is_zero, chance)
         return finding.result(
-            ZerosResult, score=score, table=pd.DataFrame(table), **counts, **words
+            ZerosResult, score=score, table=table, observed=observed, expected=expected, **words
         )
 
 
+@dataclass(frozen=True)
+class _DispersionLine:
+    """The regression ``r^2 / mu ~ a + b mu``. Each array has a row for each of the fit's."""
+
+    squares: Array  # r^2 / mu
+    ratio: Array  # the fitted ratio of the variance to the mean
+    slope: float  # b
+    design: Array  # 2 columns
+    influence: Array  # 2 columns: the line's coefficients are ``squares @ influence``
+
+
+def _dispersion_line(fit: Fit, weight: Array) -> _DispersionLine:
+    """By three rounds of reweighted least squares, from a constant ratio."""
+    mean = fit.mean
+    squares = fit.residual**2 / mean
+    # Dividing by the average mean gives both columns the same size.
+    design = np.column_stack([np.ones(len(mean)), mean / mean.mean()])
+    ratio = np.full(len(mean), squares.mean())
+    for _ in range(3):
+        # The variance of a square grows about as the square of its expectation.
+        precision = weight / np.maximum(ratio, 1) ** 2
+        weighted = design * precision[:, None]
+        # If all means are equal the two columns coincide, which the pseudo-inverse allows.
+        influence = weighted @ np.linalg.pinv(weighted.T @ design, 1e-10)
+        coefficients = squares @ influence
+        ratio = np.maximum(design @ coefficients, _LEAST_RATIO)
+    slope = coefficients[1] / mean.mean()
+    return _DispersionLine(squares, ratio, slope, design, influence)
+
+
+def _effects_on_expected(
+    fit: Fit, weight: Array, line: _DispersionLine, chance: Array
+) -> tuple[Array, Array]:
+    """The derivatives of ``sum w P(y = 0)`` by each row's ``r^2 / mu``, and by its ``w r``."""
+    mean = fit.mean
+    by_ratio = weight * (_chance_of_zero(mean, line.ratio + _STEP) - chance) / _STEP
+    per_square = line.influence @ (by_ratio @ line.design)
+
+    # A row's mean acts in three ways. At a fixed ratio, log P(y = 0) is proportional to it.
+    log_chance = special.xlogy(1, np.maximum(chance, 1e-300))
+    by_mean = weight * chance * log_chance / mean
+    # It moves the row's ratio along the line.
+    by_mean += by_ratio * line.slope
+    # And it moves the line, as r^2 / mu - (a + b mu) has the expected derivative -(ratio / mu + b).
+    by_mean -= per_square * (line.ratio / mean + line.slope)
+
+    # To first order the residuals move the coefficients by B^-1 D' V^-1 W r.
+    by_coefficients = (by_mean * fit.slope) @ fit.basis
+    per_residual = fit.solved_jacobian @ (by_coefficients @ fit.inverse_information)
+    return per_square, per_residual
+
+
+def _shares_by_mean(fit: Fit, is_zero: Array, chance: Array) -> pd.DataFrame:
+    """The observed and the expected share of zeros, in up to 10 groups of fitted means."""
+    fitted = Variable("fitted mean", fit.mean)
+    most_groups = int(np.clip(len(chance) // 25, 3, 10))  # 25 rows for each, if possible
+    groups = fitted.cut(fitted.finest_cuts(most_groups))
+    sizes = np.bincount(groups)
+    columns = {"fitted mean": fit.mean, "observed": is_zero, "expected": chance}
+    return pd.DataFrame({name: np.bincount(groups, each) / sizes for name, each in columns.items()})
+
+
 def _zeros_by_likelihood(fit: Fit) -> Array:
-    """The chance of a zero under the negative binomial that is likeliest at the fitted means."""
+    """The chance of a zero under the negative binomial that is likeliest at the fitted means.
 
-    def deviance(log_size: float) -> float:
+    Its variance is ``mu (1 + mu / size)``.
+    """
+
+    def minus_log_likelihood(log_size: float) -> float:
         size = np.exp(log_size)
-        return -fit.weigh(stats.nbinom.logpmf(fit.response, size, size / (size + fit.mean))).sum()
+        log_chances = stats.nbinom.logpmf(fit.response, size, size / (size + fit.mean))
+        return -fit.weigh(log_chances).sum()
 
-    found = optimize.minimize_scalar(deviance, bounds=(-6, 9), options={"xatol": 0.01})
-    return _chance_of_zero(fit.mean, 1 + fit.mean / np.exp(found.x))
+    # The sizes run from 0.002, an extreme overdispersion, to 8,000, which is next to the Poisson.
+    best = optimize.minimize_scalar(minus_log_likelihood, bounds=(-6, 9), options={"xatol": 0.01})
+    size = np.exp(best.x)
+    return _chance_of_zero(fit.mean, 1 + fit.mean / size)
 
 
 def _chance_of_zero(mean: Array, ratio: Array) -> Array:
-    """Of a negative binomial with variance `ratio` times its mean. At 1 that is the Poisson."""
+    """``ratio^(-mean / (ratio - 1))``: a negative binomial's, with variance ``ratio * mean``."""
+    # exprel(log ratio) is (ratio - 1) / log(ratio). It is 1 at a ratio of 1, which is the Poisson.
     return np.exp(-mean / special.exprel(np.log(ratio)))
 
 
-def _variance(mean: Array, ratio: Array, zero: Array, a: Array, b: Array, c: Array) -> Array:
-    """Of ``a I(y = 0) - b r^2 - c r`` under the negative binomial."""
+def _negative_binomial_variance(
+    mean: Array, ratio: Array, chance: Array, on_zero: Array, on_square: Array, on_residual: Array
+) -> Array:
+    """Of ``on_zero I(y = 0) - on_square r^2 - on_residual r``, where `chance` is P(y = 0)."""
+    # The second, third and fourth cumulants of y.
     second = ratio * mean
-    third, fourth = second * (2 * ratio - 1), second * (6 * ratio * (ratio - 1) + 1)
-    own = a * a * zero * (1 - zero) + b * b * (fourth + 2 * second**2) + c * c * second
-    return own + 2 * (b * c * third + a * zero * (c * mean - b * (mean * mean - second)))
+    third = second * (2 * ratio - 1)
+    fourth = second * (6 * ratio * (ratio - 1) + 1)
+
+    of_zero = on_zero * on_zero * chance * (1 - chance)
+    of_square = on_square * on_square * (fourth + 2 * second**2)
+    of_residual = on_residual * on_residual * second
+
+    square_with_residual = on_square * on_residual * third
+    # A zero has r = -mu. So Cov(I, r) = -P mu, and Cov(I, r^2) = P (mu^2 - Var y).
+    zero_with_both = on_zero * chance * (on_residual * mean - on_square * (mean * mean - second))
+    return of_zero + of_square + of_residual + 2 * (square_with_residual + zero_with_both)
