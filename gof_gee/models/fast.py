@@ -27,7 +27,8 @@ from gof_gee.gee.read_structure import Unread, used_times
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.sandwich import sandwich
 
-_SETTINGS = ("params_niter", "first_dep_update", "ctol", "maxiter")
+# The options of GEE.fit that its results keep as attributes.
+_RECORDED = ("cov_type", "params_niter", "first_dep_update", "ctol", "maxiter")
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(GEE.fit).parameters.items()}
 
@@ -50,6 +51,24 @@ def fast_fit(model: Any, **options: Any) -> Any:
     GEEResults
         statsmodels' own class, so a pickle of it loads without this package.
 
+    Notes
+    -----
+    With D the derivative of the means, V the working covariance, W the weights and r the
+    residuals, the coefficients solve ``sum_i u_i = 0``, where ``u_i = D_i' V_i^-1 W_i r_i`` is the
+    score of cluster i. With ``B = sum_i D_i' V_i^-1 W_i D_i``, their covariance is::
+
+        robust:        B^-1 (sum_i u_i u_i') B^-1
+        naive:         scale B^-1
+        bias_reduced:  the robust one, with (I - H_i)^-1 r_i in place of r_i
+
+    where ``H_i = D_i B^-1 D_i' V_i^-1`` is the cluster's block of the hat matrix.
+
+    References
+    ----------
+    Liang and Zeger (1986). *Biometrika* 73, 13-22.
+
+    Mancl and DeRouen (2001). *Biometrics* 57, 126-134.
+
     Examples
     --------
     >>> import statsmodels.api as sm, statsmodels.formula.api as smf, gof_gee
@@ -61,7 +80,7 @@ def fast_fit(model: Any, **options: Any) -> Any:
     if not isinstance(model, GEE):
         hint = " Pass the model, before .fit()." if hasattr(model, "params") else ""
         raise GofError(f"fast_fit takes a GEE or OrdinalGEE, not {type(model).__name__}.{hint}")
-    if type(model) in (GEE, OrdinalGEE):
+    if type(model) in (GEE, OrdinalGEE):  # a subclass may fit in a way of its own
         settings = settings_of(type(model).fit, (), options)
         results = solved_results(model, settings)
         if results is not None:
@@ -71,7 +90,8 @@ def fast_fit(model: Any, **options: Any) -> Any:
 
 def settings_of(fit: Any, args: tuple[Any, ...], options: Mapping[str, Any]) -> dict[str, Any]:
     """Every option of ``GEE.fit``, from the arguments of a method `fit`."""
-    settings = _DEFAULTS | inspect.signature(fit).bind(None, *args, **options).arguments
+    given = inspect.signature(fit).bind(None, *args, **options).arguments  # None stands for self
+    settings = _DEFAULTS | given
     return {name: value for name, value in settings.items() if name != "self"}
 
 
@@ -91,50 +111,71 @@ def solved_results(
         return None
     try:
         with np.errstate(all="ignore"):
-            found = _solved(model, settings, weights, redundant)
-            return None if found is None else results_of(model, *found, settings)
+            fit = _snapshot(model, settings, weights, redundant)
+            if fit is None:
+                return None
+            solution = _solved(model, fit, settings)
+            if solution is None:
+                return None
+            fit, steps = solution
+            return _results(model, fit, steps, settings)
     except GofError:  # a limit of the package's, or a response out of range
         return None
 
 
+# ---- Solving
+
+
 def _is_covered(model: Any, settings: Mapping[str, Any]) -> bool:
-    allowed = ("robust", "naive", "bias_reduced") if model.weights is None else ("robust",)
-    return (
-        model.constraint is None
-        and model.cov_struct.model is model
-        and np.isfinite(getattr(model.cov_struct, "crude_or", 1))
-        and settings["cov_type"] in allowed
-        and settings["first_dep_update"] < settings["maxiter"]
-        and (settings["ddof_scale"] is None or settings["ddof_scale"] >= 0)
-    )
+    """Whether the solver can do what the model and these settings ask for."""
+    if model.constraint is not None:
+        return False
+    if model.cov_struct.model is not model:  # the structure was given to another model since
+        return False
+    if not np.isfinite(getattr(model.cov_struct, "crude_or", 1)):  # of GlobalOddsRatio
+        return False
+    cov_types = ("robust", "naive", "bias_reduced") if model.weights is None else ("robust",)
+    if settings["cov_type"] not in cov_types:
+        return False
+    if settings["first_dep_update"] >= settings["maxiter"]:  # the dependence is never estimated
+        return False
+    ddof = settings["ddof_scale"]  # statsmodels has its own error for a negative one
+    return ddof is None or ddof >= 0
 
 
-def _solved(
+def _snapshot(
     model: Any, settings: Mapping[str, Any], weights: Array | None, redundant: bool
-) -> tuple[Fit, int] | None:
-    """The solution, and the number of steps to it."""
+) -> Fit | None:
+    """The model, yet to be solved. None if its structure or its design is left to statsmodels."""
     fit = read_model(model)
     structure = fit.structure
-    if isinstance(structure, Unread) or (fit.rank < len(fit.param_names) and not redundant):
+    if isinstance(structure, Unread):
+        return None
+    if fit.rank < len(fit.param_names) and not redundant:
         return None
     by_distance = isinstance(structure, structures.Autoregressive) and not model.cov_struct.grid
     if by_distance and getattr(structure, "distances", None) is None:
-        return None
+        return None  # a distance function of the user's own, or too many pairs to hold
     if weights is None and model.weights is not None:
         weights = in_row_order(fit.clusters, model.weights_li)
-    fit = replace(
+    return replace(
         fit,
         kind=replace(fit.kind, weights=weights),
-        estimated_weights=None,
+        estimated_weights=None,  # a weighted model corrects the covariance afterwards
         ddof=settings["ddof_scale"],
     )
-    equations, start = fit.equations, settings["start_params"]
+
+
+def _solved(model: Any, fit: Fit, settings: Mapping[str, Any]) -> tuple[Fit, int] | None:
+    """The solution, and the number of steps to it."""
+    equations = fit.equations
+    start = settings["start_params"]
     if start is None:
         predictor = equations.start(fit.response, fit.offset)
     else:
         predictor = fit.stacked_design @ np.asarray(start, dtype=float) + fit.offset
     found = equations.solve(
-        fit.response[:, None],
+        fit.response[:, None],  # a batch of one
         predictor,
         _first_dependence(model, fit),
         warm=False,
@@ -143,16 +184,85 @@ def _solved(
     fit = replace(fit, linear_predictor=found.predictors[:, 0], dependence=found.dependence)
     if not found.converged[0] or soundness.is_separated(fit):
         return None
-    return (fit, found.steps) if fit.working.correlation.positive_definite else None
+    if not fit.working.correlation.positive_definite:  # statsmodels may repair such a matrix
+        return None
+    return fit, found.steps
 
 
 def _first_dependence(model: Any, fit: Fit) -> Array:
+    """The structure's own start, unless the user has fixed the dependence."""
     given = model.cov_struct.dep_params
     if model.update_dep or given is None:
         return fit.structure.start(fit.response[:, None])
     if isinstance(fit.structure, structures.Unstructured):
-        given = np.asarray(given)[np.ix_(used_times(model), used_times(model))]
+        times = used_times(model)
+        given = np.asarray(given)[np.ix_(times, times)]
     return np.array([given], dtype=float)
+
+
+# ---- From the solution to statsmodels' results
+
+
+def _results(model: Any, fit: Fit, steps: int, settings: Mapping[str, Any]) -> Any:
+    """Results as ``GEE.fit`` makes them. The model is left as that leaves it."""
+    params = solver.parameters(fit)
+    ddof = len(params) if settings["ddof_scale"] is None else settings["ddof_scale"]
+    scale = _scale(model, fit, settings["scale"], ddof)
+    covariances = _covariances(fit, scale, settings)
+    # The snapshot's score is in its basis, which is the design times T: it is T' times the user's.
+    score = np.linalg.lstsq(fit.to_params.T, fit.score, rcond=None)[0]
+
+    dependence = _dep_params(model, fit)
+    # The summary takes the number of steps from the history's length. Only the last is known.
+    history: dict[str, list[Any]] = defaultdict(list)
+    history["dep_params"] = [model.cov_struct.dep_params] * (steps - 1) + [dependence]
+    history["params"] = [params] * steps
+    history["score"] = [score] * steps
+
+    model.cov_struct.dep_params = dependence
+    distances = getattr(fit.structure, "distances", None)
+    if distances is not None:
+        model.cov_struct.designx = distances  # where Autoregressive keeps them
+    model.scaletype = settings["scale"]
+    model.ddof_scale = ddof
+    model.scaling_factor = settings["scaling_factor"]
+    model._fit_history = history
+    model.fit_history = defaultdict(list)
+    model.cached_means = _cached_means(fit)
+
+    attributes = {
+        **{name: settings[name] for name in _RECORDED},
+        **covariances,
+        "fit_history": history,
+        "score_norm": float(np.linalg.norm(score)),
+        "converged": True,
+        "cov_struct": model.cov_struct,
+    }
+    return _wrapped(model, params, scale, attributes)
+
+
+def _scale(model: Any, fit: Fit, given: Any, ddof: float) -> float:
+    """statsmodels' rule: a float is the scale itself, and None leaves it to the family."""
+    if isinstance(given, float):
+        return given
+    if given is None and isinstance(model.family, FIXED_SCALE):
+        return 1.0
+    return estimated_scale(fit, ddof)
+
+
+def _covariances(fit: Fit, scale: float, settings: Mapping[str, Any]) -> dict[str, Array | None]:
+    """The three in the notes of `fast_fit`, by the names of the results' attributes."""
+    factor = settings["scaling_factor"]
+    bread = fit.to_params @ fit.inverse_information
+    scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
+    # statsmodels does not transpose the second inverse, which matters under unequal weights.
+    robust = factor * bread @ (scores.T @ scores) @ fit.inverse_information @ fit.to_params.T
+    naive = factor * scale * bread @ fit.to_params.T
+    reduced = None  # statsmodels too computes it only on request
+    if settings["cov_type"] == "bias_reduced":
+        contributions = sandwich(fit, fit.to_params, with_df=False).contributions["md"]
+        reduced = factor * contributions.T @ contributions
+    return {"cov_robust": robust, "cov_naive": naive, "cov_robust_bc": reduced}
 
 
 def _dep_params(model: Any, fit: Fit) -> Any:
@@ -160,67 +270,37 @@ def _dep_params(model: Any, fit: Fit) -> Any:
     if not (fit.structure.n_params and model.update_dep):
         return model.cov_struct.dep_params
     if isinstance(fit.structure, structures.Unstructured):
+        # statsmodels has a row and a column also for the times at which nobody was seen.
         matrix = np.full(np.shape(model.cov_struct.dep_params), np.nan)
-        matrix[np.ix_(used_times(model), used_times(model))] = fit.dependence[0]
+        times = used_times(model)
+        matrix[np.ix_(times, times)] = fit.dependence[0]
         return matrix
     return fit.dependence[0]
 
 
-def results_of(model: Any, fit: Fit, steps: int, settings: Mapping[str, Any]) -> Any:
-    """Results as ``GEE.fit`` makes them. The model is left as that leaves it."""
-    params, given, factor = solver.parameters(fit), settings["scale"], settings["scaling_factor"]
-    ddof = len(params) if settings["ddof_scale"] is None else settings["ddof_scale"]
-    if isinstance(given, float):
-        scale = given
-    elif given is None and isinstance(model.family, FIXED_SCALE):
-        scale = 1.0
-    else:
-        scale = estimated_scale(fit, ddof)
-    bread = fit.to_params @ fit.inverse_information
-    scores = fit.clusters.sum_scaled(fit.weigh(fit.residual), fit.solved_jacobian)
-    # statsmodels does not transpose the second inverse, which matters under unequal weights.
-    robust = factor * bread @ (scores.T @ scores) @ fit.inverse_information @ fit.to_params.T
-    reduced = None
-    if settings["cov_type"] == "bias_reduced":
-        corrected = sandwich(fit, fit.to_params, with_df=False).contributions["md"]
-        reduced = factor * corrected.T @ corrected
-
-    score = np.linalg.lstsq(fit.to_params.T, fit.score, rcond=None)[0]
-    history: dict[str, list[Any]] = defaultdict(list)
-    before, model.cov_struct.dep_params = model.cov_struct.dep_params, _dep_params(model, fit)
-    history["dep_params"] = [*[before] * (steps - 1), model.cov_struct.dep_params]
-    history["params"], history["score"] = [params] * steps, [score] * steps
-    if getattr(fit.structure, "distances", None) is not None:
-        model.cov_struct.designx = fit.structure.distances  # type: ignore[attr-defined]
-    model.scaletype, model.ddof_scale, model.scaling_factor = given, ddof, factor
-    model._fit_history, model.fit_history = history, defaultdict(list)
-    model.cached_means = _by_cluster(fit)
-
-    attributes = {name: settings[name] for name in ("cov_type", *_SETTINGS)} | {
-        "cov_robust": robust,
-        "cov_naive": factor * scale * bread @ fit.to_params.T,
-        "cov_robust_bc": reduced,
-        "fit_history": history,
-        "score_norm": float(np.linalg.norm(score)),
-        "converged": True,
-        "cov_struct": model.cov_struct,
-    }
-    ordinal = isinstance(model, OrdinalGEE)
-    kind = OrdinalGEEResults if ordinal else GEEResults
-    results = kind(
-        model, params, robust / scale, scale, cov_type=settings["cov_type"], attr_kwds=attributes
-    )
-    results._props = [*attributes, "use_t", "cov_params_default"]
-    return (OrdinalGEEResultsWrapper if ordinal else GEEResultsWrapper)(results)
-
-
-def _by_cluster(fit: Fit) -> list[tuple[Array, Array]]:
-    """The model's `cached_means`: each cluster's means and predictors."""
+def _cached_means(fit: Fit) -> list[tuple[Array, Array]]:
+    """Each cluster's means and predictors, as the model keeps them."""
     cached: list[Any] = [None] * fit.n_clusters
-    for members, rows in fit.clusters.by_size:
+    for members, rows in fit.clusters.by_size:  # rows: (clusters of this size, size)
         pairs = zip(fit.mean[rows], fit.linear_predictor[rows], strict=True)
-        if len(members) == len(cached):
+        if len(members) == len(cached):  # all have one size, so they are in order already
             return list(pairs)
-        for at, pair in zip(members.tolist(), pairs, strict=True):
-            cached[at] = pair
+        for cluster, pair in zip(members.tolist(), pairs, strict=True):
+            cached[cluster] = pair
     return cached
+
+
+def _wrapped(model: Any, params: Array, scale: float, attributes: dict[str, Any]) -> Any:
+    if isinstance(model, OrdinalGEE):
+        results_class = OrdinalGEEResults
+        wrapper = OrdinalGEEResultsWrapper
+    else:
+        results_class = GEEResults
+        wrapper = GEEResultsWrapper
+    unscaled = attributes["cov_robust"] / scale  # the class multiplies it by the scale again
+    results = results_class(
+        model, params, unscaled, scale, cov_type=attributes["cov_type"], attr_kwds=attributes
+    )
+    # statsmodels copies these when it turns the results into those of a subclass.
+    results._props = [*attributes, "use_t", "cov_params_default"]
+    return wrapper(results)

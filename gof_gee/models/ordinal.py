@@ -12,31 +12,45 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.genmod import cov_struct as sm_structures
 from statsmodels.genmod import families
 from statsmodels.genmod import generalized_estimating_equations as sm
-from statsmodels.regression.linear_model import OLS
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError, a_few, close_matches, counted, quietly
+from gof_gee._errors import GofError, a_few, counted, quietly
 from gof_gee.gee import solver
 from gof_gee.gee.build import FitFailedError
 from gof_gee.gee.categorical import Ordinal
-from gof_gee.gee.read_formula import spec_of
 from gof_gee.gee.read_gee import read_model
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.structures import Structure
 from gof_gee.models.fast import settings_of, solved_results
+from gof_gee.models.ordinal_formula import (
+    category_labels,
+    complete_rows,
+    design_of,
+    read_response,
+    unequal_columns,
+    without_unused_levels,
+)
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import as_frame, per_row, plain_frame
 from gof_gee.variables.levels import Variable
 
-_CODE = "_category"
 _UNWEIGHTED = ("naive", "bias_reduced")  # the kinds of covariance that need equal weights
 
 
 class OrdinalGEE(sm.OrdinalGEE):
     """A cumulative model for ``P(y > c)``, in which some slopes may differ by threshold.
 
-    Build it with `from_formula`.
+    Build it with `from_formula`. For a link g, and each category c but the last::
+
+        g(P(y > c)) = threshold_c + x'b + z'd_c
+
+    where z holds the terms with unequal slopes, and x the others. As in statsmodels, the GEE is
+    that of the indicators ``y > c``, so each observation becomes one row for each threshold.
+
+    References
+    ----------
+    Peterson and Harrell (1990). *Applied Statistics* 39, 205-217.
     """
 
     _outcome: Ordinal
@@ -57,11 +71,20 @@ class OrdinalGEE(sm.OrdinalGEE):
     ) -> None:
         if family is not None and not isinstance(family, families.Binomial):
             raise GofError("An ordinal GEE takes a Binomial family, with any link.")
-        exog, values = pd.DataFrame(exog), np.asarray(endog, dtype=float).ravel()
-        self._outcome = outcome = outcome or Ordinal.of(np.unique(values))
+        exog = pd.DataFrame(exog)
+        values = np.asarray(endog, dtype=float).ravel()
+        outcome = outcome or Ordinal.of(np.unique(values))
+        self._outcome = outcome
         self._design_names = [str(name) for name in exog.columns]
-        self.endog_orig, self.exog_orig, self.groups_orig = endog, exog, np.asarray(groups)
-        self.time_orig, self.offset_orig, self.endog_values = time, offset, outcome.categories
+
+        # statsmodels' own constructor gives all thresholds the same slopes, so it is passed over.
+        # These are the attributes that it would set.
+        self.endog_orig = endog
+        self.exog_orig = exog
+        self.groups_orig = np.asarray(groups)
+        self.time_orig = time
+        self.offset_orig = offset
+        self.endog_values = outcome.categories
 
         def stacked(given: Any) -> Any:
             return None if given is None else np.repeat(np.asarray(given), outcome.rows, axis=0)
@@ -143,31 +166,30 @@ class OrdinalGEE(sm.OrdinalGEE):
         unequal: str | Sequence[str],
         options: Mapping[str, Any],
     ) -> OrdinalGEE:
+        """`given` has the groups, and perhaps a time, weights and an offset: names or values."""
         left, right = formulas.parse_argument(formula, "formula")
         if len(left) != 1 or len(left[0]) != 1:
             raise GofError(f"The formula needs one response: {formula!r}.")
-        frame, response = plain_frame(frame), left[0][0]
+        response = left[0][0]
+        frame = plain_frame(frame)
+        rows_given = len(frame)
         columns = {
             key: per_row(frame, each, key) for key, each in given.items() if each is not None
         }
-        columns["response"] = _response(response, frame, names)
-        complete = np.all([each.notna() for each in columns.values()], axis=0)
-        rows = _design(right, frame, names, complete).data.row_labels.to_numpy()
-        rows_given, frame = len(frame), _without_unused_levels(frame.iloc[rows].copy())
+        columns["response"] = read_response(response, frame, names)
+
+        # The formula is evaluated twice: to find the complete rows, and then on those alone, so
+        # that a level which only dropped rows have gets no column.
+        rows = complete_rows(right, frame, names, columns.values())
+        frame = without_unused_levels(frame.iloc[rows].copy())
         columns = {key: each.iloc[rows] for key, each in columns.items()}
-        built = _design(right, frame, names, np.ones(len(frame), dtype=bool))
-        design = built.data.orig_exog.iloc[:, 1:].set_axis(frame.index)
-        whole = formulas.layout_of(spec_of(built))
-        terms = {term: [each - 1 for each in at] for term, at in whole.columns.items() if term}
+        design, layout = design_of(right, frame, names)
 
         level = Variable.of(response.code, columns["response"])
-        level.require_order("An ordinal model")
-        if len(level.distinct) < 2:
-            raise GofError(f"The response {response.code!r} has only one category.")
-        labels = [level.describe(each) for each in level.distinct]
-        chosen = (unequal,) if isinstance(unequal, str) else tuple(unequal)
-        outcome = Ordinal(level.distinct, labels, _unequal_columns(terms, chosen, frame))
-        times = None if "time" not in columns else Variable.of("time", columns["time"])
+        labels = category_labels(level)
+        unequal = (unequal,) if isinstance(unequal, str) else tuple(unequal)
+        outcome = Ordinal(level.distinct, labels, unequal_columns(layout.columns, unequal, frame))
+        times = Variable.of("time", columns["time"]) if "time" in columns else None
         model = cls(
             pd.Series(level.values, frame.index, name=response.code),
             design,
@@ -178,8 +200,13 @@ class OrdinalGEE(sm.OrdinalGEE):
             outcome=outcome,
             **options,
         )
-        model.formula, model.data.frame, model._unequal = formula, frame, chosen
-        model._rows_given, model._layout = rows_given, formulas.Layout(terms, whole.levels)
+
+        # What `read_model` needs in order to know the variables by name.
+        model.formula = formula
+        model.data.frame = frame
+        model._unequal = unequal
+        model._rows_given = rows_given
+        model._layout = layout
         if times is not None:
             name = given["time"] if isinstance(given["time"], str) else "time"
             model._times = replace(times, name=name)
@@ -220,20 +247,24 @@ class OrdinalGEE(sm.OrdinalGEE):
         >>> gof_gee.OrdinalGEE.from_formula("grade ~ base", "id", graded).fit().converged
         True
         """
-        given = maxiter, ctol, start_params, params_niter, first_dep_update, cov_type
         if cov_type != "robust" and (self.weights is not None or cov_type not in _UNWEIGHTED):
             raise GofError(f'cov_type={cov_type!r} is not valid for this fit. Use "robust".')
-        plain = solved_results(self, settings_of(OrdinalGEE.fit, given, {}))
-        if plain is None:
+        arguments = (maxiter, ctol, start_params, params_niter, first_dep_update, cov_type)
+        wrapped = solved_results(self, settings_of(OrdinalGEE.fit, arguments, {}))
+        if wrapped is None:
             raise FitFailedError(self._why_not())
-        inner = plain._results
-        if not self._outcome.is_possible((self.exog @ inner.params)[:, None])[0]:
+        plain = wrapped._results
+        # The solver keeps the curves in order only under a structure for ordinal responses.
+        predictor = self.exog @ plain.params
+        if not self._outcome.is_possible(predictor[:, None])[0]:
             raise FitFailedError(self._why_not())
+        # The same results, in the class that has this module's `predict`.
         results = OrdinalGEEResults.__new__(OrdinalGEEResults)
-        results.__dict__ = dict(vars(inner))
+        results.__dict__ = dict(vars(plain))
         return OrdinalGEEResultsWrapper(results)
 
     def _why_not(self) -> str:
+        """The cause of a failed fit, and the remedy."""
         fit = read_model(self)
         if fit.rank < len(fit.param_names):
             return "The design has redundant columns. Drop a term that the others imply."
@@ -256,21 +287,25 @@ class OrdinalGEE(sm.OrdinalGEE):
 
 def _crossing(fit: Fit, design: Array, unequal: Sequence[str]) -> str:
     """Name the variable whose slopes do most to close the narrowest gap between two curves."""
-    gaps = np.diff(fit.by_observation(fit.linear_predictor), axis=1)
-    row, at = np.unravel_index(gaps.argmax(), gaps.shape)
-    stacked = fit.outcome.design(design[row : row + 1] - design.mean(axis=0))
-    closing = (stacked[at + 1] - stacked[at]) * solver.parameters(fit)
+    # The predictors should fall from each threshold to the next: (observations, thresholds - 1).
+    rises = np.diff(fit.by_observation(fit.linear_predictor), axis=1)
+    row, lower = np.unravel_index(rises.argmax(), rises.shape)
+
+    # Each parameter's part in that rise, for this observation against the average one.
+    centred = fit.outcome.design(design[row : row + 1] - design.mean(axis=0))
+    by_parameter = (centred[lower + 1] - centred[lower]) * solver.parameters(fit)
     sources = fit.outcome.sources(design.shape[1])
-    shares = {
-        name: sum(
-            closing[np.isin(sources, columns)].sum()
+
+    def part_of(variable: str) -> float:
+        return sum(
+            by_parameter[np.isin(sources, columns)].sum()
             for term, columns in fit.variables.terms.columns.items()
-            if name in fit.design.reads(term)
+            if variable in fit.design.reads(term)
         )
-        for name in unequal
-    }
-    category = fit.outcome.labels[int(at) + 1]
-    worst, crossed = max(shares, key=shares.__getitem__), int((gaps >= 0).any(axis=1).sum())
+
+    worst = max(unequal, key=part_of)
+    category = fit.outcome.labels[int(lower) + 1]  # the one between the two thresholds
+    crossed = int((rises >= 0).any(axis=1).sum())
     where = f"in {counted(crossed, 'row')}" if crossed else "at the edge of the data"
     return (
         f"With unequal slopes for {worst!r} the curves of two thresholds cross {where}, so "
@@ -279,58 +314,12 @@ def _crossing(fit: Fit, design: Array, unequal: Sequence[str]) -> str:
     )
 
 
-def _response(factor: formulas.Factor, frame: pd.DataFrame, names: Mapping[str, Any]) -> pd.Series:
-    if factor.plain or factor.categorical:
-        return per_row(frame, factor.names[0], "the response")
-    plain = frame.reset_index(drop=True)
-    columns = evaluation.evaluate(f"0 + {factor.code}", plain, names, "drop")
-    if columns.shape[1] > 1:  # an indicator for each category, in their order
-        columns = (columns @ np.arange(columns.shape[1])).to_frame()
-    return columns.iloc[:, 0].reindex(plain.index)
-
-
-def _design(
-    terms: Sequence[formulas.Term], frame: pd.DataFrame, names: Mapping[str, Any], complete: Array
-) -> Any:
-    """A statsmodels model of the complete rows, for its design with an intercept first."""
-    right = " + ".join(["1", *(formulas.term_name(term) for term in terms if term)])
-    marked = frame.reset_index(drop=True).assign(**{_CODE: np.where(complete, 0.0, np.nan)})
-    try:
-        return OLS.from_formula(
-            f"{_CODE} ~ {right}", marked, eval_env=evaluation.environment(names)
-        )
-    except Exception as error:  # a formula may call any function
-        reason = str(error).splitlines()[0]
-        raise GofError(f"The formula cannot be evaluated on complete rows: {reason}") from error
-
-
-def _without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
-    for name in frame.select_dtypes("category"):
-        frame[name] = frame[name].cat.remove_unused_categories()
-    return frame
-
-
-def _unequal_columns(
-    terms: Mapping[formulas.Term, list[int]], unequal: Sequence[str], frame: pd.DataFrame
-) -> tuple[int, ...]:
-    reads = {
-        term: {name for each in term for name in each.names if name in frame.columns}
-        for term in terms
-    }
-    chosen = [term for term in terms if reads[term] and reads[term] <= set(unequal)]
-    covered = set().union(*(reads[term] for term in chosen))
-    if missing := [name for name in unequal if name not in covered]:
-        hint = close_matches(missing[0], set().union(*reads.values()))
-        raise GofError(f"unequal= names {a_few(map(repr, missing))}, which has no term. {hint}")
-    return tuple(sorted(at for term in chosen for at in terms[term]))
-
-
 class OrdinalGEEResults(sm.OrdinalGEEResults):
     """The results of `OrdinalGEE.fit`."""
 
     @quietly
     def predict(self, exog: Any = None, offset: Any = None) -> pd.DataFrame:
-        """Each category's probability.
+        """Each category's probability, ``P(y = c) = P(y > c - 1) - P(y > c)``.
 
         Parameters
         ----------
@@ -352,25 +341,44 @@ class OrdinalGEEResults(sm.OrdinalGEEResults):
         [[0.47, 0.45, 0.07]]
         """
         fit = read_model(self.model)
-        design, index, shift = fit.variables.design, fit.variables.index, fit.offset
-        if exog is not None:
+        if exog is None:
+            design = fit.variables.design
+            index = fit.variables.index
+            offset = fit.offset
+        else:
             frame = as_frame(exog)
-            design, index = fit.design.on(frame), frame.index
-            if offset is None and fit.offset.any():
-                raise GofError("The model has an offset. Pass that of the new rows as offset=.")
-            shift = fit.stack(np.broadcast_to(0.0 if offset is None else offset, len(frame)))
-        above = fit.family.link.inverse(fit.outcome.design(design) @ self.params + shift)
+            design = fit.design.on(frame)
+            index = frame.index
+            offset = _new_offset(fit, offset, len(frame))
+        above = fit.family.link.inverse(fit.outcome.design(design) @ self.params + offset)
         matrix, constant = fit.outcome.to_categories()
-        shares = above.reshape(len(design), -1) @ matrix + constant
-        if (crossed := (shares < 0).any(axis=1)).any():
+        probabilities = above.reshape(len(design), -1) @ matrix + constant  # (rows, categories)
+        crossed = (probabilities < 0).any(axis=1)
+        if crossed.any():
             raise GofError(
                 f"The curves of two thresholds cross in {counted(crossed.sum(), 'new row')}, which "
                 f"gives a negative probability. Keep {a_few(self.model._unequal)} within the "
                 "fitted range, or take it out of unequal=."
             )
-        level = fit.variables[fit.response_name] if fit.variables.has(fit.response_name) else None
-        labels = fit.outcome.labels if level is None else [*map(level.value, level.distinct)]
-        return pd.DataFrame(shares, index, pd.Index(labels, name=fit.response_name))
+        categories = pd.Index(_categories(fit), name=fit.response_name)
+        return pd.DataFrame(probabilities, index, categories)
+
+
+def _new_offset(fit: Fit, offset: Any, count: int) -> Array:
+    """The offset of `count` new observations, for each of their rows."""
+    if offset is None:
+        if fit.offset.any():
+            raise GofError("The model has an offset. Pass that of the new rows as offset=.")
+        offset = 0.0
+    return fit.stack(np.broadcast_to(offset, count))
+
+
+def _categories(fit: Fit) -> Sequence[Any]:
+    """As they stand in the user's column. A response that the formula computes has only labels."""
+    if not fit.variables.has(fit.response_name):
+        return fit.outcome.labels
+    response = fit.variables[fit.response_name]
+    return [response.value(each) for each in response.distinct]
 
 
 class OrdinalGEEResultsWrapper(sm.OrdinalGEEResultsWrapper):
