@@ -1,4 +1,20 @@
-"""Inverse probabilities of still being in the study, from logistic models for staying."""
+"""Inverse probabilities of still being in the study, from logistic models for staying.
+
+After visit s, subject i stays with probability ``p_is = expit(z_is' g)``. The row at visit t has::
+
+    w_it = 1 / prod_{s < t} p_is
+    d log w_it / d g = sum_{s < t} (p_is - 1) z_is
+
+To first order, subject i moves the estimate of g by ``H^-1 Q_i``. There
+``Q_i = sum_s (stays_is - p_is) z_is`` is the subject's score, and H the information. With the
+derivative above, that is what a covariance needs to allow for the estimated weights.
+
+References
+----------
+Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90, 106-121.
+
+Wu, Tu and Kowalski (2014). *Statistics in Medicine*. doi:10.1002/sim.5908.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +44,7 @@ POOLED = "pooled"  # the label of one model for all visits
 class StayModel:
     """The data of one logistic model: the rows at risk, and whether each subject came back."""
 
-    label: object
+    label: object  # the visit that they may come back to, or POOLED
     rows: Array
     stays: Array
     design: pd.DataFrame
@@ -48,7 +64,8 @@ def leaves_after(clusters: Clusters, visit: Array) -> Array:
 
     Here and below, `clusters` lists each subject's rows in the order of time.
     """
-    return (clusters.position == clusters.spread(clusters.sizes) - 1) & (visit < visit.max())
+    is_last = clusters.position == clusters.spread(clusters.sizes) - 1
+    return is_last & (visit < visit.max())
 
 
 def at_risk(clusters: Clusters, visit: Array) -> Array:
@@ -60,66 +77,84 @@ def estimate_weights(
     clusters: Clusters, visits: Variable, design: pd.DataFrame, *, pooled: bool, cap: float | None
 ) -> DropoutWeights:
     """`design` holds the predictors of ever coming back, for the `at_risk` rows."""
-    visit = visits.codes
+    n_rows = len(visits.codes)
     models = _stay_models(clusters, visits, design, pooled)
     if not models:
-        return DropoutWeights(np.ones(len(visit)), np.ones(len(visit)), None, [])
+        return DropoutWeights(np.ones(n_rows), np.ones(n_rows), None, [])
+
+    # The models share no parameter, so together they are one model with a block-diagonal design.
     fits = [fit_logistic(model) for model in models]
     rows = np.concatenate([model.rows for model in models])
-    stay = np.concatenate([fit.mean for fit in fits])
-    predictors = block_diag(*(fit.basis for fit in fits))
+    probability = np.concatenate([fit.mean for fit in fits])  # p
+    predictors = block_diag(*(fit.basis for fit in fits))  # z: (rows at risk, parameters)
 
     def over_earlier_visits(values: Array) -> Array:
-        every = np.zeros((len(visit), *values.shape[1:]))
-        every[rows] = values
-        return clusters.before(every)
+        """For every row, the sum of `values` over its subject's earlier rows at risk."""
+        by_row = np.zeros((n_rows, *values.shape[1:]))
+        by_row[rows] = values
+        return clusters.before(by_row)
 
-    uncapped = np.exp(-over_earlier_visits(np.log(stay)))
-    gradient = over_earlier_visits(predictors * (stay - 1)[:, None])
+    uncapped = np.exp(-over_earlier_visits(np.log(probability)))
     weights = uncapped if cap is None else np.minimum(uncapped, cap)
-    gradient[weights < uncapped] = 0
+    gradient = over_earlier_visits(predictors * (probability - 1)[:, None])
+    gradient[weights < uncapped] = 0  # a capped weight does not move with the parameters
+
     residual = np.concatenate([fit.residual for fit in fits])
-    scores = Clusters(clusters.codes[rows], clusters.count).sum_scaled(residual, predictors)
-    influence = scores @ inverse(block_diag(*(fit.information for fit in fits)))
+    subjects = Clusters(clusters.codes[rows], clusters.count)
+    scores = subjects.sum_scaled(residual, predictors)  # Q: (subjects, parameters)
+    information = block_diag(*(fit.information for fit in fits))  # H
+    influence = scores @ inverse(information)
     return DropoutWeights(weights, uncapped, EstimatedWeights(gradient, influence), models)
 
 
 def _stay_models(
     clusters: Clusters, visits: Variable, design: pd.DataFrame, pooled: bool
 ) -> list[StayModel]:
-    visit = visits.codes
-    rows, stays = np.flatnonzero(at_risk(clusters, visit)), ~leaves_after(clusters, visit)
-    following = {each: visits.value(visits.distinct[each + 1]) for each in np.unique(visit[rows])}
-    if not pooled or not following:
-        masks = {label: visit[rows] == each for each, label in following.items()}
+    """One model for each visit after which somebody left, or one for them all."""
+    rows = np.flatnonzero(at_risk(clusters, visits.codes))
+    if not len(rows):
+        return []
+    visit = visits.codes[rows]
+    stays = ~leaves_after(clusters, visits.codes)[rows]
+    # A model is named after the next visit, which is the one that the subject may miss.
+    before = {visits.value(visits.distinct[each + 1]): visit == each for each in np.unique(visit)}
+    if not pooled:
         return [
-            StayModel(label, rows[mask], stays[rows[mask]], _in_use(design[mask]))
-            for label, mask in masks.items()
+            StayModel(label, rows[chosen], stays[chosen], _in_use(design[chosen]))
+            for label, chosen in before.items()
         ]
-    intercepts = {f"{visits.name}[{label}]": visit[rows] == at for at, label in following.items()}
+    indicators = {f"{visits.name}[{label}]": chosen for label, chosen in before.items()}
+    intercepts = pd.DataFrame(indicators, index=design.index, dtype=float)
     slopes = design.drop(columns="Intercept", errors="ignore")
-    shared = pd.concat([pd.DataFrame(intercepts, index=design.index, dtype=float), slopes], axis=1)
-    return [StayModel(POOLED, rows, stays[rows], shared)]
+    return [StayModel(POOLED, rows, stays, pd.concat([intercepts, slopes], axis=1))]
 
 
 def _in_use(design: pd.DataFrame) -> pd.DataFrame:
-    """Without the columns of earlier visits that do not exist yet."""
-    return design.loc[:, design.any()] if design.any().any() else design
+    """Without columns of zeros, such as those of earlier visits that do not exist yet."""
+    in_use = design.any()
+    return design.loc[:, in_use] if in_use.any() else design
 
 
 def fit_logistic(model: StayModel) -> Fit:
+    """Logistic regression, which is a GEE in which every row is a cluster of its own."""
     count = len(model.rows)
     alone = Clusters(np.arange(count), count, np.arange(count))
     variables = Variables(model.design.to_numpy(float), list(model.design), pd.RangeIndex(count))
     try:
         return fit_arrays(model.stays.astype(float), variables, Binomial(), alone, Structure(alone))
     except GofError as error:
-        pooled = model.label == POOLED
-        visits = "all visits" if pooled else f"visit {model.label}"
-        cause = f"The dropout model for {visits} shows separation"
-        raise FitFailedError(
-            f"{cause}: its predictors tell exactly who stays, or nobody "
-            f"with some value of them leaves ({(~model.stays).sum():,} left in all). Use a simpler "
-            f"dropout= formula{'' if pooled else ', or pooled=True'}.",
-            brief=cause,
-        ) from error
+        raise _separation(model) from error
+
+
+def _separation(model: StayModel) -> FitFailedError:
+    if model.label == POOLED:
+        cause = "The dropout model for all visits shows separation"
+        remedy = "Use a simpler dropout= formula."
+    else:
+        cause = f"The dropout model for visit {model.label} shows separation"
+        remedy = "Use a simpler dropout= formula, or pooled=True."
+    return FitFailedError(
+        f"{cause}: its predictors tell exactly who stays, or nobody with some value of them leaves "
+        f"({(~model.stays).sum():,} left in all). {remedy}",
+        brief=cause,
+    )

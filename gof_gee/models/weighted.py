@@ -15,6 +15,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults,
 from gof_gee._errors import GofError, quietly
 from gof_gee.gee.read_gee import read_model
 from gof_gee.models.fast import settings_of, solved_results
+from gof_gee.models.panel import Panel
 from gof_gee.models.planned import STRUCTURES, Planned
 from gof_gee.models.rebuild import fresh_structure
 from gof_gee.models.weighted_base import (
@@ -41,7 +42,26 @@ def is_correlated(cov_struct: Any) -> bool:
 
 
 class WeightedGEE(WeightedModel, GEE):
-    """GEE that stays unbiased when dropout depends on earlier responses. Use `from_formula`."""
+    """GEE that stays unbiased when dropout depends on earlier responses. Use `from_formula`.
+
+    With D the derivative of the means, V the working covariance and r the residuals, it solves::
+
+        sum_i D_i' V_i^-1 W_i r_i = 0
+
+    W_i is diagonal. At a visit that subject i attended, it holds 1 over the fitted probability of
+    having stayed so long, and at a missed visit 0. D_i and V_i span all planned visits.
+
+    The covariance is a sandwich in which each subject's score gains ``G H^-1 Q_i``, to allow for
+    the estimated weights. Q_i is the subject's score in the dropout model, H that model's
+    information, and G the derivative of the sum above by its parameters.
+
+    References
+    ----------
+    Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+    106-121.
+
+    Wu, Tu and Kowalski (2014). *Statistics in Medicine*. doi:10.1002/sim.5908.
+    """
 
     @classmethod
     def from_formula(
@@ -115,13 +135,23 @@ class WeightedGEE(WeightedModel, GEE):
                 "A working correlation needs one row per scheduled visit, and no other weights. "
                 "With visits= or weights=, leave cov_struct out."
             )
-        frame, names = as_frame(data), evaluation.caller_namespace()
-        options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
-        panel, found = weighted_panel(
-            formula, frame, groups, names, time=time, dropout=dropout, history=history, **options
+        frame = as_frame(data)
+        names = evaluation.caller_namespace()
+        panel, for_dropout = weighted_panel(
+            formula,
+            frame,
+            groups,
+            names,
+            time=time,
+            dropout=dropout,
+            pooled=pooled,
+            max_weight=max_weight,
+            gaps=gaps,
+            visits=visits,
+            history=history,
         )
-        extras = numbers_by_row(frame, panel, offset=offset, exposure=exposure, weights=weights)
-        own = extras.pop("weights", None)
+        numbers = numbers_by_row(frame, panel, offset=offset, exposure=exposure, weights=weights)
+        own_weights = numbers.pop("weights", None)
         model = super().from_formula(
             formula,
             panel.subjects[panel.clusters.codes],
@@ -129,26 +159,18 @@ class WeightedGEE(WeightedModel, GEE):
             time=panel.visits.codes,
             family=family,
             cov_struct=cov_struct,
-            weights=found.weights * (1 if own is None else own),
-            missing="raise",
+            weights=for_dropout.weights * (1 if own_weights is None else own_weights),
+            missing="raise",  # a dropped row would put the weights out of step with the rows
             eval_env=evaluation.environment(names),
-            **extras,
+            **numbers,
         )
-        model._adopt(found, panel.visits, panel.times, groups)
-        model._own_weights, model._rows_given = own, len(frame)
-        complete = len(panel.rows) == panel.clusters.count * len(panel.visits.distinct)
-        in_order = (panel.clusters.order == np.argsort(panel.clusters.codes, kind="stable")).all()
-        if correlated and not (complete and in_order):  # else statsmodels' own fit is right
-            shift = pd.Series(0.0, pd.RangeIndex(len(frame)))
-            if offset is not None:
-                shift += per_row(frame, offset, "offset")
-            if exposure is not None:
-                shift += np.log(per_row(frame, exposure, "exposure"))
-            given = {"groups": groups, "time": time}
-            keys = {
-                k if isinstance(k, str) else f" {a}": per_row(frame, k, a) for a, k in given.items()
-            }
-            planned = Planned.of(type(cov_struct).__name__, formula, frame, panel, keys, shift)
+        model._adopt(for_dropout, panel.visits, panel.times, groups)
+        model._own_weights = own_weights
+        model._rows_given = len(frame)
+        if correlated and not _is_as_planned(panel):
+            structure = type(cov_struct).__name__
+            total_offset = _total_offset(frame, offset, exposure)
+            planned = Planned.of(structure, formula, frame, panel, groups, time, total_offset)
             model._planned = planned.with_design(read_model(model).design)
         return model
 
@@ -156,6 +178,7 @@ class WeightedGEE(WeightedModel, GEE):
         self, formula: str, family: Any, frame: pd.DataFrame, names: Mapping[str, Any]
     ) -> WeightedGEE:
         """Another model for the mean of the same rows, under the same weights."""
+        # statsmodels' sum of the offset and the log of the exposure: an array, if there is either.
         offset: Any = getattr(self, "_offset_exposure", None)
         model = super().from_formula(
             formula,
@@ -171,7 +194,8 @@ class WeightedGEE(WeightedModel, GEE):
         )
         model._adopt(self._dropout, self._visits, self._times, getattr(self, "_groups_name", None))
         model._own_weights = self._own_weights
-        model._planned = self._planned and self._planned.with_design(read_model(model).design)
+        if self._planned is not None:
+            model._planned = self._planned.with_design(read_model(model).design)
         return model
 
     def fit(self, *args: Any, **options: Any) -> Any:
@@ -197,26 +221,66 @@ class WeightedGEE(WeightedModel, GEE):
         self._require_weights(options)
         settings = settings_of(GEE.fit, args, options)
         if self._planned is None:
-            plain = (solved_results(self, settings) or GEE.fit(self, **settings))._results
-            return WeightedGEEResultsWrapper(
-                self._results(WeightedGEEResults, plain, plain.params, plain.scale)
-            )
+            plain = _plain_results(self, settings)
+            results = self._results(WeightedGEEResults, plain, plain.params, plain.scale)
+        else:
+            results = self._fit_over_planned_visits(settings)
+        return WeightedGEEResultsWrapper(results)
+
+    def _fit_over_planned_visits(self, settings: Mapping[str, Any]) -> Any:
+        # The fit under independence is consistent. It gives the start, and results to build on.
         independent = copy.copy(self)
         independent.cov_struct = Independence()
         independent.cov_struct.initialize(independent)
-        plain = (solved_results(independent, settings) or GEE.fit(independent, **settings))._results
+        plain = _plain_results(independent, settings)
+        # Take over what fitting leaves on a model, such as `scaletype` and `ddof_scale`.
         self.__dict__.update(vars(independent) | {"cov_struct": self.cov_struct})
-        found = quietly(self._planned.solve)(self.endog, self.weights, self.family, plain.params)
-        self.cov_struct.dep_params = found.dependence
-        self.update_cached_means(found.params)
-        history = {"params": [found.params] * found.steps, "dep_params": [found.dependence]}
-        scale = (
-            plain.scale if plain.scale == 1 or isinstance(self.scaletype, float) else found.scale
+
+        solve = quietly(self._planned.solve)
+        solution = solve(self.endog, self.weights, self.family, plain.params)
+        self.cov_struct.dep_params = solution.dependence
+        self.update_cached_means(solution.params)
+        # The family may fix the scale at 1, or the user at any number.
+        scale_is_fixed = plain.scale == 1 or isinstance(self.scaletype, float)
+        history = {
+            "params": [solution.params] * solution.steps,
+            "dep_params": [solution.dependence],
+        }
+        return self._results(
+            WeightedGEEResults,
+            plain,
+            solution.params,
+            plain.scale if scale_is_fixed else solution.scale,
+            fit_history=history,
+            cov_struct=self.cov_struct,
+            converged=True,
         )
-        changes = {"fit_history": history, "cov_struct": self.cov_struct, "converged": True}
-        return WeightedGEEResultsWrapper(
-            self._results(WeightedGEEResults, plain, found.params, scale, **changes)
-        )
+
+
+def _is_as_planned(panel: Panel) -> bool:
+    """Whether everybody has every visit, in the order of time. statsmodels' V is then right."""
+    subjects = panel.clusters
+    complete = len(panel.rows) == subjects.count * len(panel.visits.distinct)
+    in_order = (subjects.order == np.argsort(subjects.codes, kind="stable")).all()
+    return bool(complete and in_order)
+
+
+def _total_offset(frame: pd.DataFrame, offset: Any, exposure: Any) -> pd.Series:
+    """The offset plus the log of the exposure, also in the rows that have no response."""
+    total = pd.Series(0.0, pd.RangeIndex(len(frame)))
+    if offset is not None:
+        total += per_row(frame, offset, "offset")
+    if exposure is not None:
+        total += np.log(per_row(frame, exposure, "exposure"))
+    return total
+
+
+def _plain_results(model: WeightedGEE, settings: Mapping[str, Any]) -> Any:
+    """Unwrapped results that take the weights as known."""
+    wrapped = solved_results(model, settings)
+    if wrapped is None:
+        wrapped = GEE.fit(model, **settings)
+    return wrapped._results
 
 
 class WeightedGEEResults(WeightedResults, GEEResults):

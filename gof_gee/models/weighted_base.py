@@ -25,7 +25,8 @@ from gof_gee.variables.levels import Variable
 
 def default_dropout(formula: str) -> str:
     """The previous response."""
-    return " + ".join(formulas.term_name(term) for term in parse_argument(formula, "formula")[0])
+    left, _ = parse_argument(formula, "formula")
+    return " + ".join(formulas.term_name(term) for term in left)
 
 
 def weighted_panel(
@@ -42,6 +43,7 @@ def weighted_panel(
     visits: Any,
     history: int | str,
 ) -> tuple[Panel, DropoutWeights]:
+    """The observed rows and their weights, from the arguments of `from_formula`."""
     if time is None:
         raise GofError(
             "Weighting for dropout needs the visit of each row. Pass its column as time=."
@@ -50,9 +52,16 @@ def weighted_panel(
     panel = observed_panel(formula, frame, groups, time, gaps, names, visits)
     dropout = default_dropout(formula) if dropout is None else dropout
     weights = panel_weights(panel, dropout, names, pooled=pooled, cap=cap, history=history)
-    cuts = None if visits is None else list(visits)
-    settings = {"dropout": dropout, "pooled": pooled, "max_weight": max_weight, "gaps": gaps}
-    weights = replace(weights, settings=settings | {"visits": cuts, "history": history})
+    # These let advice write the call again, with its arguments in this order.
+    settings = {
+        "dropout": dropout,
+        "pooled": pooled,
+        "max_weight": max_weight,
+        "gaps": gaps,
+        "visits": None if visits is None else list(visits),
+        "history": history,
+    }
+    weights = replace(weights, settings=settings)
     extreme = weights.weights > EXTREME_WEIGHT
     if extreme.any():
         warn(
@@ -77,17 +86,21 @@ def numbers_by_row(frame: pd.DataFrame, panel: Panel, **given: Any) -> dict[str,
 
 
 class WeightedModel:
+    """A mixin for a statsmodels GEE. `read_model` finds the weights in these attributes."""
+
     _dropout: DropoutWeights
     _visits: Variable
     # A model that release 0.1.0 pickled has none of these.
     _times: Variable | None = None
-    _own_weights: Array | None = None
-    _planned: Any = None
+    _own_weights: Array | None = None  # the user's, which multiply those for dropout
+    _planned: Any = None  # a `Planned`, if the working correlation needs one
 
     def _adopt(
         self, weights: DropoutWeights, visits: Variable, times: Variable | None, groups: Any
     ) -> None:
-        self._dropout, self._visits, self._times = weights, visits, times
+        self._dropout = weights
+        self._visits = visits
+        self._times = times
         if isinstance(groups, str):
             self._groups_name = groups
 
@@ -99,21 +112,23 @@ class WeightedModel:
         require_robust(options.get("cov_type", "robust"))
 
     def _results(self, kind: type, plain: Any, params: Array, scale: float, **changes: Any) -> Any:
-        """Results of `kind` like statsmodels' `plain` ones, with the covariance corrected."""
-        require_robust(plain.cov_type)
+        """Results of `kind` like statsmodels' `plain` ones, with the covariance corrected.
+
+        `changes` replace attributes of `plain`, whose covariance is then not relied on either.
+        """
+        require_robust(plain.cov_type)  # it may have been given by position
         attributes = {name: getattr(plain, name) for name in plain._props} | changes
 
         def build() -> Any:
-            results = kind(
-                self, params, attributes["cov_robust"] / scale, scale, attr_kwds=attributes
-            )
+            unscaled = attributes["cov_robust"] / scale  # the class multiplies it by the scale
+            results = kind(self, params, unscaled, scale, attr_kwds=attributes)
             results._props = plain._props
             return results
 
         if self._dropout.estimated is not None or changes:
-            corrected = coefficient_covariance(read_fit(build())) * getattr(
-                self, "scaling_factor", 1
-            )
+            # A snapshot is read from results, so they are built twice.
+            snapshot = read_fit(build())
+            corrected = coefficient_covariance(snapshot) * getattr(self, "scaling_factor", 1)
             attributes.update(cov_robust=corrected, cov_params_default=corrected)
         return build()
 
@@ -134,6 +149,8 @@ def require_robust(cov_type: str) -> None:
 
 
 class WeightedResults:
+    """A mixin for statsmodels' results of a `WeightedModel`."""
+
     model: Any
 
     def standard_errors(self, cov_type: str = "robust") -> Array:
@@ -145,8 +162,8 @@ class WeightedResults:
     @property
     def weights(self) -> pd.Series:
         """The weight for dropout of each fitted row."""
-        values, index = self.model._dropout.weights, self.model.data.frame.index
-        return pd.Series(values, index=index, name="weight", copy=True)
+        index = self.model.data.frame.index
+        return pd.Series(self.model._dropout.weights, index=index, name="weight", copy=True)
 
     @cached_property
     def dropout_models(self) -> dict[Any, Any]:
@@ -160,10 +177,15 @@ class WeightedResults:
     @property
     def retention(self) -> pd.DataFrame:
         """By visit: how many were seen, how many had just left, and the range of the weights."""
-        visits, found = self.model._visits, self.model._dropout
-        by_visit = pd.Series(found.weights).groupby(visits.codes)
-        last = np.concatenate([np.zeros(0, np.intp), *(m.rows[~m.stays] for m in found.models)])
-        dropped = np.bincount(visits.codes[last] + 1, minlength=len(visits.distinct))
+        visits = self.model._visits
+        dropout = self.model._dropout
+        by_visit = pd.Series(dropout.weights).groupby(visits.codes)
+        dropped = np.zeros(len(visits.distinct), dtype=np.intp)
+        for model in dropout.models:
+            last_visit = visits.codes[model.rows[~model.stays]]
+            # A leaver counts at the first visit missed.
+            dropped += np.bincount(last_visit + 1, minlength=len(dropped))
+        is_capped = dropout.weights < dropout.uncapped
         table = {
             "observed": by_visit.size().to_numpy(),
             "dropped": dropped,
@@ -171,7 +193,7 @@ class WeightedResults:
             "min_weight": by_visit.min().to_numpy(),
             "mean_weight": by_visit.mean().to_numpy(),
             "max_weight": by_visit.max().to_numpy(),
-            "capped": np.bincount(visits.codes, found.weights < found.uncapped).astype(int),
+            "capped": np.bincount(visits.codes, is_capped).astype(int),
         }
         index = pd.Index([visits.value(each) for each in visits.distinct], name=visits.name)
         return pd.DataFrame(table, index=index)
@@ -179,8 +201,10 @@ class WeightedResults:
 
 def _independent_columns(design: pd.DataFrame) -> pd.DataFrame:
     """Drop columns that repeat earlier ones, as the time does within one visit."""
-    values, kept = design.to_numpy(), list[int]()
+    values = design.to_numpy()
+    # With columns of length 1, the rank does not depend on their units.
     values = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    kept: list[int] = []
     for at in range(values.shape[1]):
         if np.linalg.matrix_rank(values[:, [*kept, at]], 1e-10) > len(kept):
             kept.append(at)

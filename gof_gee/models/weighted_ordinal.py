@@ -1,5 +1,8 @@
-"""Ordinal GEE weighted for dropout. statsmodels' OrdinalGEE ignores weights, so it only holds the
-data here, and the package's own solver finds the estimates."""
+"""Ordinal GEE weighted for dropout.
+
+statsmodels' OrdinalGEE ignores weights, so it only holds the data here, and the package's own
+solver finds the estimates.
+"""
 
 from __future__ import annotations
 
@@ -28,9 +31,21 @@ from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import as_frame, plain_frame
 
+_FEWEST_STEPS = 60  # that the solver is allowed: statsmodels' default for maxiter
+
 
 class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
-    """A cumulative logit model that stays unbiased when dropout depends on earlier responses."""
+    """A cumulative logit model that stays unbiased when dropout depends on earlier responses.
+
+    The model is ``logit P(y > c) = threshold_c + x'b``, for each category c but the last. The
+    indicators ``y > c`` enter the equations of `WeightedGEE`, each with its observation's weight.
+    V has their multinomial covariance within an observation, and 0 between observations.
+
+    References
+    ----------
+    Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
+    106-121.
+    """
 
     @classmethod
     def from_formula(
@@ -75,17 +90,27 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         >>> len(model.fit().params)
         3
         """
-        frame, names = as_frame(data), evaluation.caller_namespace()
-        options = {"pooled": pooled, "max_weight": max_weight, "gaps": gaps, "visits": visits}
-        panel, found = weighted_panel(
-            formula, frame, groups, names, time=time, dropout=dropout, history=history, **options
+        frame = as_frame(data)
+        names = evaluation.caller_namespace()
+        panel, for_dropout = weighted_panel(
+            formula,
+            frame,
+            groups,
+            names,
+            time=time,
+            dropout=dropout,
+            pooled=pooled,
+            max_weight=max_weight,
+            gaps=gaps,
+            visits=visits,
+            history=history,
         )
-        extras = numbers_by_row(frame, panel, offset=offset)
+        numbers = numbers_by_row(frame, panel, offset=offset)
         subjects = panel.subjects[panel.clusters.codes]
         model = cls._built(
-            formula, subjects, plain_frame(panel.frame), names, family=family, **extras
+            formula, subjects, plain_frame(panel.frame), names, family=family, **numbers
         )
-        model._adopt(found, panel.visits, panel.times, groups)
+        model._adopt(for_dropout, panel.visits, panel.times, groups)
         model._rows_given = len(frame)
         return model
 
@@ -98,9 +123,12 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         names: Mapping[str, Any],
         **options: Any,
     ) -> WeightedOrdinalGEE:
-        for term in formulas.parse(formula)[0]:
-            if term[0].plain and frame[term[0].names[0]].dtype.kind not in "fiu":
-                raise GofError(f"Code the categories of {term[0].code} as numbers, in their order.")
+        left, _ = formulas.parse(formula)
+        for term in left:
+            factor = term[0]
+            # A formula would turn labels or booleans into a column for each category.
+            if factor.plain and frame[factor.names[0]].dtype.kind not in "fiu":
+                raise GofError(f"Code the categories of {factor.code} as numbers, in their order.")
         return super().from_formula(
             formula, groups, frame, eval_env=evaluation.environment(names), **options
         )
@@ -127,13 +155,18 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
     ) -> Any:
         """Solve the weighted equations, with a covariance that allows for the estimated weights.
 
-        The solver always runs to full precision, so
-        arguments that steer statsmodels' iterations are only recorded.
+        The solver always runs to full precision.
 
         Parameters
         ----------
-        maxiter, ctol, start_params, params_niter, first_dep_update, cov_type
-            As for statsmodels' ``OrdinalGEE.fit``.
+        maxiter : int
+            The most steps that the solver may take. It is allowed 60 even if this is less.
+        start_params : array_like, optional
+            The coefficients from which the solver starts.
+        ctol, params_niter, first_dep_update
+            These steer statsmodels' iterations. Here they are only recorded in the results.
+        cov_type : str
+            Only "robust" is valid under weighting.
 
         Returns
         -------
@@ -151,18 +184,35 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         [59, 59, 59, 40]
         """
         self._require_weights({"cov_type": cov_type})
-        given = max(maxiter, 60), ctol, start_params, params_niter, 0, cov_type
-        weights = np.repeat(self._dropout.weights, len(self.endog_values) - 1)
-        found = solved_results(
-            self, settings_of(OrdinalGEE.fit, given, {}), weights, redundant=True
-        )
-        if found is None:
+        # The solver gives up if it runs out of steps, or if first_dep_update is not below maxiter.
+        # statsmodels cannot take over here, as it ignores the weights. So the solver gets steps
+        # enough and no delay, and the results get the values that the user gave.
+        options = {
+            "maxiter": max(maxiter, _FEWEST_STEPS),
+            "ctol": ctol,
+            "start_params": start_params,
+            "params_niter": params_niter,
+            "first_dep_update": 0,
+            "cov_type": cov_type,
+        }
+        settings = settings_of(OrdinalGEE.fit, (), options)
+        thresholds = len(self.endog_values) - 1
+        weights = np.repeat(self._dropout.weights, thresholds)
+        wrapped = solved_results(self, settings, weights, redundant=True)
+        if wrapped is None:
             raise FitFailedError(
                 "The weighted fit did not converge, or shows separation. Merge rare categories, or "
                 "drop terms."
             )
-        plain, changes = found._results, {"maxiter": maxiter, "first_dep_update": first_dep_update}
-        results = self._results(WeightedOrdinalGEEResults, plain, plain.params, 1.0, **changes)
+        plain = wrapped._results
+        results = self._results(
+            WeightedOrdinalGEEResults,
+            plain,
+            plain.params,
+            scale=1.0,
+            maxiter=maxiter,
+            first_dep_update=first_dep_update,
+        )
         return WeightedOrdinalGEEResultsWrapper(results)
 
 
