@@ -15,7 +15,8 @@ from gof_gee._errors import NotApplicableError, counted
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.finding import Finding
 from gof_gee.display.summary import Paragraph, Table
-from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.basis import orthogonal_basis
+from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import ends_at_event
 from gof_gee.gee.time_varying import follow_up
 from gof_gee.inference.directions import Directions

@@ -17,8 +17,9 @@ from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible_terms import FlexibleTerm, needed_terms, optional_terms
 from gof_gee.effects.standardize import Columns, own_columns
 from gof_gee.gee import solver
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.build import usable_solution
-from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import information_count
 from gof_gee.variables import shapes
 from gof_gee.variables.design import Setting

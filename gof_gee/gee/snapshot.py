@@ -13,7 +13,6 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from gof_gee._arrays import Array, Matrix, by_row, inverse, weighted_products
-from gof_gee.gee.basis import orthogonal_basis as orthogonal_basis
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.correlation import Compound, Covariance
 from gof_gee.gee.equations import Equations

@@ -16,8 +16,9 @@ from statsmodels.genmod.families import links
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, counted
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.read import read_fit
-from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.reference import chi_square_pvalue
 from gof_gee.models import code
 from gof_gee.models.dropout_weights import EXTREME_WEIGHT, LEAVERS_PER_SLOPE, leaves_after

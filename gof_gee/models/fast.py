@@ -22,9 +22,9 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee.gee import solver, soundness, structures
 from gof_gee.gee.read_gee import in_row_order, read_model
-from gof_gee.gee.read_options import FIXED_SCALE, estimated_scale
+from gof_gee.gee.read_options import estimated_scale
 from gof_gee.gee.read_structure import Unread, used_times
-from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.snapshot import FIXED_SCALE, Fit
 from gof_gee.inference.sandwich import sandwich
 
 # The options of GEE.fit that its results keep as attributes.

@@ -19,9 +19,9 @@ from statsmodels.genmod import cov_struct as sm
 
 from gof_gee._arrays import Array, clip_spectrum, inverse, is_positive_definite
 from gof_gee._errors import GofError, counted
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.build import FitFailedError
 from gof_gee.gee.equations import Equations
-from gof_gee.gee.snapshot import orthogonal_basis
 from gof_gee.gee.structures import Unstructured
 from gof_gee.models.panel import Panel, columns_in
 from gof_gee.variables.clusters import Clusters

@@ -22,8 +22,9 @@ from gof_gee.accessor import GofAccessor, register_test
 from gof_gee.checks import BUILT_IN
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.registry import TESTS
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.build import FitFailedError, require_solved
-from gof_gee.gee.snapshot import Fit, orthogonal_basis
+from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.solver import batches, refit
 from gof_gee.inference.simulator import Simulator
 from gof_gee.report.report import GofReport
