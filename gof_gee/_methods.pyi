@@ -604,9 +604,11 @@ class TestMethods:
         -----
         The expected zeros are those of a negative binomial with variance ``mu (a + b mu)``, which
         covers the Poisson and both usual kinds of overdispersion. a and b come from a regression of
-        ``r^2 / mu`` on the fitted mean mu. With residuals r and weights w::
+        ``r^2 / mu`` on the fitted mean mu: three rounds of least squares, from a constant ratio, with
+        weights ``w / max(ratio, 1)^2``. A ratio below 1 stands for underdispersion, and gives fewer
+        zeros than the Poisson. With residuals r and weights w::
 
-            ratio = a + b mu
+            ratio = max(a + b mu, 0.3)
             P(y = 0) = ratio^(-mu / (ratio - 1))
             U = sum w (I(y = 0) - P(y = 0))
             z = U / sqrt(Var(U))
@@ -645,8 +647,12 @@ class TestMethods:
 
         Notes
         -----
-        Let e be the standardized residuals. For a pair s, t of a cluster with working correlation rho,
-        the gap below has mean 0 whatever the scale. Cluster i contributes its gaps times a contrast c::
+        Let e be the standardized residuals. With up to 1,000 clusters they are first restored to
+        ``(I + H_i / 2) r_i``, for a cluster's block ``H_i`` of the hat matrix. Unless the fit assumes
+        independence, they are also divided by their root mean square at each visit.
+
+        For a pair s, t of a cluster with working correlation rho, the gap below has mean 0 whatever the
+        scale. Cluster i contributes its gaps times a contrast c::
 
             gap = e_s e_t - rho (e_s^2 + e_t^2) / 2
             u_i = sum over its pairs of c(lag) gap

@@ -78,6 +78,7 @@ class GofAccessor(TestMethods):
     weights : {"auto", "trials", "sampling"}
         By default, whole-number weights on a Binomial proportion are read as its trials if they
         turn every proportion into a whole number of successes. Any others are sampling weights.
+        Those are divided by their mean, and that is the ``w`` or ``W`` of every equation here.
 
     Other Parameters
     ----------------

@@ -68,8 +68,12 @@ class WorkingCorrelation(Assumption):
 
     Notes
     -----
-    Let e be the standardized residuals. For a pair s, t of a cluster with working correlation rho,
-    the gap below has mean 0 whatever the scale. Cluster i contributes its gaps times a contrast c::
+    Let e be the standardized residuals. With up to 1,000 clusters they are first restored to
+    ``(I + H_i / 2) r_i``, for a cluster's block ``H_i`` of the hat matrix. Unless the fit assumes
+    independence, they are also divided by their root mean square at each visit.
+
+    For a pair s, t of a cluster with working correlation rho, the gap below has mean 0 whatever the
+    scale. Cluster i contributes its gaps times a contrast c::
 
         gap = e_s e_t - rho (e_s^2 + e_t^2) / 2
         u_i = sum over its pairs of c(lag) gap

@@ -60,9 +60,11 @@ class Zeros(Assumption):
     -----
     The expected zeros are those of a negative binomial with variance ``mu (a + b mu)``, which
     covers the Poisson and both usual kinds of overdispersion. a and b come from a regression of
-    ``r^2 / mu`` on the fitted mean mu. With residuals r and weights w::
+    ``r^2 / mu`` on the fitted mean mu: three rounds of least squares, from a constant ratio, with
+    weights ``w / max(ratio, 1)^2``. A ratio below 1 stands for underdispersion, and gives fewer
+    zeros than the Poisson. With residuals r and weights w::
 
-        ratio = a + b mu
+        ratio = max(a + b mu, 0.3)
         P(y = 0) = ratio^(-mu / (ratio - 1))
         U = sum w (I(y = 0) - P(y = 0))
         z = U / sqrt(Var(U))
