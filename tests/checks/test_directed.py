@@ -145,3 +145,9 @@ def test_a_far_origin_does_not_hide_curvature():
     data = DATA.assign(year=2000 + DATA.age / 10, normal=DATA.normal + (DATA.age - 45) ** 2 / 200)
     near, far = (fit(data, f"normal ~ {name}").gof.added_terms() for name in ("age", "year"))
     assert far.statistic == approx(near.statistic, 1e-5) and far.pvalue < 0.01
+
+
+def test_a_column_named_like_the_linear_predictor_is_the_one_summed_over():
+    gof = fit(DATA.assign(linear_predictor=DATA.other)).gof
+    named, other = (gof.cumulative_residuals(each) for each in ("linear_predictor", "other"))
+    assert named.statistic == approx(other.statistic)

@@ -13,6 +13,7 @@ from scipy import stats
 import gof_gee
 from gof_gee import GofError, GofWarning
 from gof_gee.diagnostics.envelope import shown_ranks
+from gof_gee.display.canvas import panels
 from tests.helpers import fit, fit_ordinal, study
 
 DATA = study()
@@ -159,3 +160,8 @@ def test_an_outlier_is_marked_at_the_edge():
         and "off the axis" in legend(ax)[0]
     )
     assert "2" in [each.get_text() for each in ax.texts]
+
+
+@pytest.mark.parametrize(("count", "grid"), [(1, (1, 1)), (3, (1, 3)), (4, (2, 2)), (6, (2, 3))])
+def test_panels_fill_their_grid(count, grid):
+    assert panels(count)[0].get_gridspec().get_geometry() == grid

@@ -191,3 +191,11 @@ def test_names_stay_text_and_the_result_pickles():
     figure.draw_without_rendering()
     assert "A&B" in figure.axes[0].get_xlabel()
     assert str(pickle.loads(pickle.dumps(effect))) == str(effect)
+
+
+def test_a_covariate_of_a_few_clusters_is_not_taken_for_a_product():
+    """With one cluster for each arm and region, any such covariate is a function of the two."""
+    data = study(8, 12)
+    data["region"] = np.array(list("abcd"))[data.id // 2]
+    res = fit(data, "normal ~ arm + region + age")
+    assert row(res.gof.effect("arm")).estimate == approx(res.params["arm"])

@@ -53,3 +53,16 @@ def test_a_nested_fit_is_simulated_with_its_working_correlation():
     assert_mean(e[:, :1] * e[:, 1:], res.cov_struct.covariance_matrix(mean[:4], 0)[0][0, 1:])
     with pytest.raises(NotApplicableError, match="proportions or rates"):
         fit(DATA, "I(y / 2 + 0.1) ~ x", Binomial()).gof.simulate(1)
+
+
+def test_overdispersed_successes_have_the_fits_means_and_scale():
+    rng, trials = np.random.default_rng(0), np.full(len(DATA), 12)
+    data = DATA.assign(share=rng.binomial(trials, rng.beta(2, 4, len(DATA))) / trials)
+    res = fit(data, "share ~ x", Binomial(), weights=trials)
+    mean, draws = res.fittedvalues.to_numpy(), res.gof.simulate(400).to_numpy().T
+    assert_mean(draws.mean(axis=1), mean.mean())
+
+    def scale(shares):
+        return (trials * (shares - mean) ** 2 / (mean * (1 - mean))).sum(axis=-1)
+
+    assert_mean(scale(draws) / len(mean), scale(data.share.to_numpy()) / (len(mean) - 2))

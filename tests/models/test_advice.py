@@ -9,6 +9,8 @@ import statsmodels.formula.api as smf
 import gof_gee
 from benchmarks import advice
 from gof_gee import GofError, GofTest, GofWarning, fast_fit
+from gof_gee import simulation as sim
+from gof_gee.models.refit import Refit
 from tests.helpers import Binomial, cov, fit, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::gof_gee.GofWarning")
@@ -98,3 +100,22 @@ def test_a_users_test_may_keep_a_name_that_is_now_built_in(monkeypatch, main_eff
     with pytest.warns(GofWarning, match="hides the built-in"):
         gof_gee.register_test(Own)
     assert main_effects.gof.effect().df == 1
+
+
+@pytest.mark.parametrize(("intercept", "slope", "capped"), [(2, 0.6, False), (0.5, 1.5, True)])
+def test_dropout_advice_caps_the_weights_only_if_they_are_extreme(intercept, slope, capped):
+    data = study(600)
+    data = data[sim.dropout(data.normal, data.id, intercept=intercept, slope=slope, rng=0)]
+    code = fit(data, "normal ~ arm + t").gof.dropout().advice
+    uncapped = gof_gee.WeightedGEE.from_formula("normal ~ arm + t", "id", data, time="t").fit()
+    assert (uncapped.weights.max() > 20) == capped == ("max_weight" in code)
+
+
+def test_advice_on_cluster_sizes_weights_each_cluster_equally():
+    data = study(200, 8)
+    data = data[data.t < 2 + 6 * (data.groupby("id").normal.transform("mean") > 0)]
+    res = fit(data, "normal ~ x")
+    weights = 1 / data.groupby("id").x.transform("size")
+    refitted = Refit("Independence", clusters_count_equally=True).carried_out(res.gof._snapshot)
+    expected = smf.wls("normal ~ x", data, weights=weights).fit().fittedvalues
+    np.testing.assert_allclose(refitted.mean, expected, atol=1e-8)
