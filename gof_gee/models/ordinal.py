@@ -34,6 +34,7 @@ from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import as_frame, per_row, plain_frame
 from gof_gee.variables.levels import Variable
+from gof_gee.variables.new_rows import design_on
 
 _UNWEIGHTED = ("naive", "bias_reduced")  # the kinds of covariance that need equal weights
 
@@ -347,7 +348,7 @@ class OrdinalGEEResults(sm.OrdinalGEEResults):
             offset = fit.offset
         else:
             frame = as_frame(exog)
-            design = fit.design.on(frame)
+            design = design_on(fit.design, frame)
             index = frame.index
             offset = _new_offset(fit, offset, len(frame))
         above = fit.family.link.inverse(fit.outcome.design(design) @ self.params + offset)

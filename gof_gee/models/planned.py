@@ -29,6 +29,7 @@ from gof_gee.variables.design import Design
 from gof_gee.variables.formula import parse_argument
 from gof_gee.variables.frames import per_row
 from gof_gee.variables.levels import plain_series
+from gof_gee.variables.new_rows import design_on
 
 STRUCTURES = (sm.Exchangeable, sm.Autoregressive, sm.Unstructured)
 _MOST_STEPS = 200
@@ -83,7 +84,7 @@ class Planned:
 
     def with_design(self, design: Design) -> Planned:
         try:
-            columns = design.on(self.frame)
+            columns = design_on(design, self.frame)
         except GofError as error:
             raise _unknown(f"At a missed visit: {error.brief}") from error
         return replace(self, design=columns.reshape(*self.offset.shape, -1))

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array, row_products
-from gof_gee._errors import GofError, a_few, close_matches
+from gof_gee._errors import GofError, close_matches
 from gof_gee.variables import evaluation, relations
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.formula import Factor, Term, names_a_level, term_name
@@ -41,7 +41,7 @@ class Design:
     """The design of a fit, as a function of its variables."""
 
     def __init__(self, known: Variables, clusters: Clusters) -> None:
-        self._known = known
+        self.known = known
         self._clusters = clusters
         # Each instance has its own caches. Those of a decorated method would keep every fit alive.
         self._followers = cache(self._find_followers)
@@ -53,14 +53,14 @@ class Design:
 
     def __reduce__(self) -> tuple[type, tuple[Variables, Clusters]]:
         # The caches cannot be pickled, so a copy starts without them.
-        return Design, (self._known, self._clusters)
+        return Design, (self.known, self._clusters)
 
     # ---- Which variables a term reads
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """The model's variables that vary."""
-        return {each.variable.name: each.variable for each in self._known.covariates}
+        return {each.variable.name: each.variable for each in self.known.covariates}
 
     def variable(self, name: object) -> Variable:
         if not isinstance(name, str) or name not in self.variables:
@@ -72,18 +72,18 @@ class Design:
         """The variables that a term reads. A cluster's mean counts as a variable of its own."""
         names: list[str] = []
         for factor in term:
-            names += self._reads(factor) or [factor.code]
+            names += self.factor_reads(factor) or [factor.code]
         return frozenset(names)
 
     def columns_reading(self, *names: str) -> list[int]:
         """The design columns of the terms that read these variables, and no others."""
         found: list[int] = []
-        for term, columns in self._known.terms.columns.items():
+        for term, columns in self.known.terms.columns.items():
             if self.reads(term) == set(names):
                 found += columns
         return found
 
-    def _reads(self, factor: Factor) -> list[str]:
+    def factor_reads(self, factor: Factor) -> list[str]:
         """The variables with which a factor moves."""
         if factor.code in self.variables:  # it serves as a variable itself
             return [factor.code]
@@ -106,13 +106,13 @@ class Design:
         moved = {name: np.atleast_1d(np.asarray(values, dtype=float))}
         for each in self._followers(name):
             moved[each.name] = each.values(moved)
-        terms = self._known.terms.columns
+        terms = self.known.terms.columns
         if not any(name in self.reads(term) for term in terms):
             raise GofError(
                 f"The design cannot be worked out at other values of {name!r}: no term reads it "
                 "row by row. Make each term a column of the data frame."
             )
-        design = self._known.design.copy()
+        design = self.known.design.copy()
         for term, columns in terms.items():
             if columns and self.reads(term) & set(moved):
                 design[:, columns] = self._term_at(term, moved)
@@ -121,52 +121,13 @@ class Design:
     def has_steps(self, name: str) -> bool:
         """Whether some factor of the variable is flat between some of its values."""
         rows = relations.one_row_each(self.variable(name))  # in the order of its values
-        every_factor = {factor for term in self._known.terms.columns for factor in term}
-        factors = [factor for factor in every_factor if name in self._reads(factor)]
+        every_factor = {factor for term in self.known.terms.columns for factor in term}
+        factors = [factor for factor in every_factor if name in self.factor_reads(factor)]
         for factor in factors:
             changes = np.diff(self.columns_of(factor)[rows], axis=0)
             if (changes == 0).all(axis=1).any():
                 return True
         return False
-
-    # ---- The design of new rows
-
-    def on(self, frame: pd.DataFrame) -> Array:
-        """The design of new rows. A cluster's mean is looked up by the variable that groups it."""
-        values = {name: self._values_in(frame, name) for name in self.variables}
-        design = np.empty((len(frame), len(self._known.names)))
-        for term, columns in self._known.terms.columns.items():
-            blocks = [self._factor_on(each, values, frame) for each in term]
-            design[:, columns] = self._joined(term, blocks) if term else 1.0
-        return design
-
-    def _values_in(self, frame: pd.DataFrame, name: str) -> Array:
-        if name not in frame.columns:
-            raise GofError(f"The new rows need a column {name!r}.")
-        variable = self.variables[name]
-        if variable.kind != "label":
-            return Variable.of(name, frame[name]).values
-        # A label's value is its place among the fitted levels, which the new rows may not all have.
-        return variable.values[self._rows_with(name, frame[name])]
-
-    def _rows_with(self, name: str, column: pd.Series) -> Array:
-        """For each value, a fitted row that has it."""
-        fitted = pd.Series(self._known.column(name)).astype(object).drop_duplicates()
-        places = pd.Index(fitted, dtype=object).get_indexer(column.astype(object))
-        if (places < 0).any():
-            unseen = a_few(map(repr, pd.unique(column[places < 0].astype(object))))
-            raise GofError(f"{name!r} was never {unseen} in the fitted rows.")
-        return fitted.index.to_numpy()[places]
-
-    def _factor_on(self, factor: Factor, values: Values, frame: pd.DataFrame) -> Array:
-        if self._reads(factor):
-            return self._factor_at(factor, values)
-        if factor.grouping and factor.grouping[0] in frame.columns:
-            key = factor.grouping[0]
-            return self.columns_of(factor)[self._rows_with(key, frame[key])]
-        if np.ptp(self.columns_of(factor), axis=0).any():
-            raise _cannot(factor.code, "its variables are not in the data frame")
-        return self.columns_of(factor)[:1]  # a constant: one row stands for all
 
     # ---- From factors to a term
 
@@ -174,16 +135,16 @@ class Design:
         if len(term) == 1:
             rows = self._lookup(term[0], moved)
             if rows is not None:  # the fitted design has these very rows, in the formula's coding
-                return self._known.design[:, self._known.terms.columns[term]][rows]
-        return self._joined(term, [self._factor_at(each, moved) for each in term])
+                return self.known.design[:, self.known.terms.columns[term]][rows]
+        return self.joined(term, [self.factor_at(each, moved) for each in term])
 
-    def _joined(self, term: Term, blocks: list[Array]) -> Array:
+    def joined(self, term: Term, blocks: list[Array]) -> Array:
         """A term's columns, from those of each of its factors."""
         to_term, unseen = self._map(term)
         products = row_products(*blocks)
         # Along a direction that no fitted row has, the map is arbitrary.
         if np.abs(products @ unseen).max(initial=0) > 1e-6 * np.sqrt(len(unseen)):
-            raise _cannot(term_name(term), "it would need a combination that no row has")
+            raise cannot(term_name(term), "it would need a combination that no row has")
         return products @ to_term
 
     def _find_map(self, term: Term) -> tuple[Array, Array]:
@@ -192,10 +153,10 @@ class Design:
         The map is found from the fitted rows, and so holds for any coding of the factors.
         """
         products = row_products(*map(self.columns_of, term))
-        fitted = self._known.design[:, self._known.terms.columns[term]]
+        fitted = self.known.design[:, self.known.terms.columns[term]]
         to_term = relations.linear_map(products, fitted)
         if to_term is None:
-            raise _cannot(term_name(term), "it no longer gives the fitted columns")
+            raise cannot(term_name(term), "it no longer gives the fitted columns")
         # The null space of the products. They are scaled first, so that units do not decide it.
         sizes = np.sqrt((products**2).mean(axis=0))
         sizes[sizes == 0] = 1
@@ -207,7 +168,7 @@ class Design:
 
     def _lookup(self, factor: Factor, moved: Values) -> Array | None:
         """The fitted rows that have the factor's new values, if it can be looked up."""
-        names = self._reads(factor)
+        names = self.factor_reads(factor)
         if len(names) != 1 or names[0] not in moved:
             return None
         variable = self.variables[names[0]]
@@ -220,7 +181,7 @@ class Design:
         """Whether the factor's value in a row follows from that of its one variable."""
         if self._is_itself(factor) or factor.categorical:
             return True
-        variable = self.variables[self._reads(factor)[0]]
+        variable = self.variables[self.factor_reads(factor)[0]]
         columns = self.columns_of(factor)
         if factor.grouping or not relations.ties_agree(variable, columns):
             return False
@@ -238,9 +199,9 @@ class Design:
     def _is_itself(self, factor: Factor) -> bool:
         return factor.plain or factor.code in self.variables
 
-    def _factor_at(self, factor: Factor, moved: Values) -> Array:
+    def factor_at(self, factor: Factor, moved: Values) -> Array:
         """The factor's columns, by the cheapest way that is valid."""
-        names = self._reads(factor)
+        names = self.factor_reads(factor)
         if not set(names) & set(moved):
             return self.columns_of(factor)
         if self._is_itself(factor) and self.variables[names[0]].kind == "number":
@@ -250,7 +211,7 @@ class Design:
             return self.columns_of(factor)[rows]
         columns = self._row_wise(factor)(self._moved_frame(factor, moved))
         if not np.isfinite(columns).all():
-            raise _cannot(factor.code, "it has no value there")
+            raise cannot(factor.code, "it has no value there")
         return columns
 
     def _moved_frame(self, factor: Factor, moved: Values) -> pd.DataFrame:
@@ -271,26 +232,26 @@ class Design:
             elif variable.kind == "number":
                 columns[name] = values
             else:
-                raise _cannot(factor.code, f"{name!r} is known only at its fitted values")
+                raise cannot(factor.code, f"{name!r} is known only at its fitted values")
         return pd.DataFrame(columns)
 
     def _frame(self, factor: Factor) -> pd.DataFrame:
         """The factor's variables in all rows that the formula saw, the dropped ones too."""
-        frame, _ = self._known.source
+        frame, _ = self.known.source
         return plain_columns(frame, [name for name in factor.names if name in frame.columns])
 
     def _fitted_frame(self, factor: Factor) -> pd.DataFrame:
-        _, fitted_rows = self._known.source
+        _, fitted_rows = self.known.source
         return self._frame(factor).iloc[fitted_rows]
 
     def _make_builder(self, factor: Factor) -> Callable[[pd.DataFrame], Array] | None:
-        known = self._known
+        known = self.known
         return evaluation.factor_builder(factor, self._frame(factor), known.terms.scope, known.spec)
 
     def _required_builder(self, factor: Factor) -> Callable[[pd.DataFrame], Array]:
         build = self._builder(factor)
         if build is None:
-            raise _cannot(factor.code, "its functions or variables are out of reach")
+            raise cannot(factor.code, "its functions or variables are out of reach")
         return build
 
     def _find_columns(self, factor: Factor) -> Array:
@@ -304,7 +265,7 @@ class Design:
             return variable.values[:, None]
 
         # The design is surer than evaluating the factor again, whose functions may have changed.
-        known = self._known
+        known = self.known
         main_effect = known.terms.columns.get((factor,))
         if main_effect:
             columns = known.design[:, main_effect]
@@ -321,20 +282,20 @@ class Design:
         build = self._required_builder(factor)
         fitted = self._fitted_frame(factor).reset_index(drop=True)
         whole = build(fitted)
-        for name in self._reads(factor):
+        for name in self.factor_reads(factor):
             # A mean, a rank or a lag comes out otherwise on one of these parts of the rows.
             order = np.argsort(self.variables[name].values, kind="stable")
             half = len(order) // 2
             for rows in (order[:half][::-1], order[half:], order[-1:]):
                 part = build(fitted.iloc[rows].reset_index(drop=True))
                 if not relations.agree(part, whole[rows]):
-                    raise _cannot(factor.code, "its value in a row depends on the other rows")
+                    raise cannot(factor.code, "its value in a row depends on the other rows")
 
         # Built alone, the factor may have another coding than in the fit. Row 0 is the constant.
         with_constant = np.column_stack([np.ones(len(whole)), whole])
         to_fitted = relations.linear_map(with_constant, self.columns_of(factor))
         if to_fitted is None:
-            raise _cannot(factor.code, "it no longer gives the fitted columns")
+            raise cannot(factor.code, "it no longer gives the fitted columns")
 
         def columns(frame: pd.DataFrame) -> Array:
             built = build(frame)
@@ -355,7 +316,7 @@ def _as_indicators(columns: Array) -> Array:
     return np.eye(len(patterns))[codes]
 
 
-def _cannot(code: str, reason: str) -> GofError:
+def cannot(code: str, reason: str) -> GofError:
     cause = f"The term {code} cannot be worked out at these values, as {reason}"
     remedy = "Compare values that are in the data, or make the term a column of the data frame."
     return GofError(f"{cause}. {remedy}", brief=cause)
