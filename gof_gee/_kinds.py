@@ -43,6 +43,9 @@ StructureName = Literal["Independence", "Exchangeable", "Autoregressive", "Globa
 # A row of the added-terms test.
 TermKind = Literal["curvature", "log", "curvature by group", "interaction", "named"]
 
+# That a column was made from another: it moves, the user is asked, or a note is given.
+Evidence = Literal["proved", "suspected", "possible"]
+
 # The rows of an effect's table, and its verdict.
 AnalysisKind = Literal[
     "as fitted", "flexible mean", "independence", "without", "weighted for dropout"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -234,6 +234,7 @@ class GofAccessor(TestMethods):
         *,
         time: Any = None,
         data: Any = None,
+        derived: Mapping[str, str] | None = None,
     ) -> Effect:
         """One variable's effect, and whether it would stand if the model were wrong.
 
@@ -247,15 +248,22 @@ class GofAccessor(TestMethods):
             A variable of the model, such as "age" (not "np.log(age)").
         at : list, optional
             The values to compare, each against the first. By default each level of a label
-            against the reference, and a number's upper quartile against its lower.
-        by : str or array_like, optional
-            A variable, often the visit. There is one contrast for the rows of each of its values.
+            against the reference, and a number's upper quartile against its lower. A number
+            may take any value within its range.
+        by : str, list, dict or array_like, optional
+            A variable, often the visit, or groups as in `partition`. There is one contrast for the
+            rows of each group.
         scale : {"difference", "ratio", "odds ratio"}, optional
             By default "ratio" under a log link, and else "difference".
         errors, alpha
             As in `coefficients`. The verdict is given at the level `alpha` too.
         time, data
             See `GofAccessor`.
+        derived : dict, optional
+            How columns that you made follow from others, each as it would be written inside
+            ``I()``: ``{"treat_post": "treat * (visit > 1)"}``. Only these then move with the
+            variable, and ``{}`` says that none does. ``"0"`` marks another level of the same
+            factor. By default a column moves where its values prove how it was made.
 
         Returns
         -------
@@ -295,6 +303,8 @@ class GofAccessor(TestMethods):
         errors = check_option("errors", errors, ERRORS)
         alpha = check_between("alpha", alpha, 0, 1)
         fit = self._fit(time, data)
+        if derived is not None:
+            fit = fit.relabelled(design=fit.design.declaring(name, derived))
         comparison = Comparison.of(fit, name, at, by, scale)
         return Effect.of(fit, comparison, errors, alpha)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, warn
 from gof_gee.effects.comparison import Comparison, reference_first
-from gof_gee.effects.standardize import contrasts, own_columns, population, require_estimable
+from gof_gee.effects.followers import UnknownOriginError, ask_if_in_doubt
+from gof_gee.effects.standardize import as_fitted, own_columns, require_estimable
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.projection import coefficient_covariance
@@ -44,8 +46,11 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     for name, variable in before.design.variables.items():
         try:
             for label, low, high, size in _changes(before, after, variable):
-                old = _effect(before, before, name, low, high, size)
-                new = _effect(after, before, name, low, high, size)
+                effect = partial(_effect, first=before, name=name, low=low, high=high, size=size)
+                for fit in (before, after):
+                    ask_if_in_doubt(fit, name, effect)
+                old = effect(before)
+                new = effect(after)
                 for prefix, old_row, new_row in zip(prefixes, old, new, strict=True):
                     rows[prefix + label] = [*old_row, *new_row]
         except GofError as reason:
@@ -167,15 +172,20 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
     Of a categorical response's probabilities, each contrast shows the one that it changes most.
     """
     shown: list[_Shown] = []
+    withheld = []
     scale = ""
     ratios = False
     for name in before.design.variables:
-        with suppress(GofError):  # `average_effects` names what cannot be worked out
+        try:
             comparison = Comparison.of(before, name)
             shown += _in_both_models(before, after, comparison)
             # The default scale follows from the link, and so is the same for every variable.
             scale = comparison.scale_in_words(before)
             ratios = comparison.scale != "difference"
+        except UnknownOriginError:
+            withheld.append(name)
+        except GofError:  # `average_effects` names what cannot be worked out
+            continue
         if len(shown) >= _MOST_SHOWN:
             break
     shown = shown[:_MOST_SHOWN]
@@ -188,7 +198,7 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
             table[f"{side}_se"] = spread.se
             table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
     table["variable"] = [each.variable for each in shown]
-    table.attrs |= {"scale": scale, "ratios": ratios}
+    table.attrs |= {"scale": scale, "ratios": ratios, "withheld": withheld}
     return table
 
 
@@ -198,8 +208,10 @@ def _in_both_models(before: Fit, after: Fit, comparison: Comparison) -> list[_Sh
     name = comparison.variable.name
     values = on_scale(after, comparison.variable, comparison.values)
     same_comparison = Comparison(after.design.variable(name), values, comparison.scale)
-    old = contrasts(before, comparison, before, own_columns(before), population(before))
-    new = contrasts(after, same_comparison, after, own_columns(after), population(after))
+    ask_if_in_doubt(before, name, lambda fit: as_fitted(fit, comparison).estimate)
+    ask_if_in_doubt(after, name, lambda fit: as_fitted(fit, same_comparison).estimate)
+    old = as_fitted(before, comparison)
+    new = as_fitted(after, same_comparison)
 
     quantities = before.outcome.quantities(before.response_name)
     sizes = np.abs(old.estimate).reshape(-1, len(quantities))  # (values compared, quantities)

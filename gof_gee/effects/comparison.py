@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, check_option
 from gof_gee._kinds import SCALES, Scale
+from gof_gee.effects.groups import groups_of, own_values
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.relations import one_row_each
 
-_MOST_VALUES = 30  # that are compared, or that get a contrast each
+_MOST_VALUES = 30  # that are compared
+# Pairs of quantiles to compare, where the model is flat between the quartiles.
+_WIDER = [(0.25, 0.9), (0.1, 0.75), (0.25, 0.99), (0.01, 0.75), (0.25, 1), (0, 0.75)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +39,9 @@ class Comparison:
     ) -> Comparison:
         """From the arguments of ``res.gof.effect``."""
         variable = fit.design.variable(name)
-        if scale is None:
-            scale = "ratio" if is_log(fit.family.link) else "difference"
         values = _usual_values(fit, variable) if at is None else _given_values(fit, variable, at)
-        groups = None if by is None else _groups(fit.variables.resolve(by, "by"))
-        if groups is not None and groups.name == name:
-            raise GofError(f"by={name!r} is the variable that is compared. Name another.")
-        return cls(variable, values, check_option("scale", scale, SCALES), groups)
+        groups = None if by is None else groups_of(fit, by, name)
+        return cls(variable, values, _checked_scale(fit, scale), groups)
 
     def labels(self) -> list[str]:
         """One for each value but the first."""
@@ -52,11 +53,29 @@ class Comparison:
     def scale_in_words(self, fit: Fit) -> str:
         if self.scale == "odds ratio":
             return "marginal odds ratio"
-        if fit.is_binary or fit.kind.trials is not None:
+        if _has_risks(fit):
             return f"risk {self.scale}"
         if self.scale == "ratio":
-            return "rate ratio" if fit.kind.name == "count" else "ratio of means"
+            return "rate ratio" if fit.kind.name == "count" or fit.is_binary else "ratio of means"
         return "difference in means"
+
+
+def _has_risks(fit: Fit) -> bool:
+    """The mean of 0/1 events over person-time is a rate times that time, and is no risk."""
+    has_exposure = is_log(fit.family.link) and fit.fixed_params is None and fit.offset.any()
+    return (fit.is_binary or fit.kind.trials is not None) and not has_exposure
+
+
+def _checked_scale(fit: Fit, scale: str | None) -> Scale:
+    if scale is None:
+        return "ratio" if is_log(fit.family.link) else "difference"
+    is_share = not fit.is_binary and fit.response.min() >= 0 and fit.response.max() <= 1
+    if scale == "odds ratio" and not (_has_risks(fit) or is_share):
+        raise GofError(
+            f"An odds ratio compares probabilities, and the means of {fit.response_name} in this "
+            'model are none. Use scale="ratio" or "difference".'
+        )
+    return check_option("scale", scale, SCALES)
 
 
 def reference_first(fit: Fit, variable: Variable) -> Array:
@@ -80,6 +99,18 @@ def _usual_values(fit: Fit, variable: Variable) -> Array:
         return reference_first(fit, variable)
     if len(variable.distinct) == 2:
         return variable.distinct
+    usual = _quartiles(variable)
+    if not fit.design.is_flat_between(variable.name, usual):
+        return usual
+    # The model cuts the variable outside its quartiles, as I(age >= 65) may.
+    for shares in _WIDER:
+        wider = np.quantile(variable.values, shares, method="nearest")
+        if not fit.design.is_flat_between(variable.name, wider):
+            return wider
+    return usual
+
+
+def _quartiles(variable: Variable) -> Array:
     # "nearest" gives values that occur. A term may be known at no others.
     quartiles = np.quantile(variable.values, [0.25, 0.75], method="nearest")
     if quartiles[0] < quartiles[1]:
@@ -105,11 +136,11 @@ def _position(fit: Fit, variable: Variable, value: Any) -> float:
     if variable.kind == "label":
         position = _label_position(fit, variable, value)
     else:
-        position = _number_position(variable, value)
+        position = _number_position(fit, variable, value)
     if position is not None:
         return position
     known = variable.distinct
-    if variable.discrete:
+    if variable.kind == "label":
         seen = f"values are {a_few(map(variable.describe, known), 10)}"
     else:
         seen = f"values run from {variable.describe(known[0])} to {variable.describe(known[-1])}"
@@ -117,49 +148,38 @@ def _position(fit: Fit, variable: Variable, value: Any) -> float:
 
 
 def _label_position(fit: Fit, variable: Variable, value: Any) -> float | None:
-    """A level may be given as the data hold it, or as it is printed."""
-    for position, own in zip(variable.distinct, _own_values(fit, variable), strict=True):
-        if value == own or str(value) == variable.describe(position):
-            return float(position)
-    return None
+    """A level may be given as the data hold it, or else as it is printed."""
+    levels = own_values(fit.variables, variable)
+    if not pd.api.types.is_scalar(value) and not isinstance(value, pd.Interval | tuple):
+        return None
+    if value is not pd.NA and value in levels:
+        return float(variable.distinct[levels.index(value)])
+    printed = [variable.describe(each) for each in variable.distinct]
+    return float(variable.distinct[printed.index(str(value))]) if str(value) in printed else None
 
 
-def _number_position(variable: Variable, value: Any) -> float | None:
-    """A value that occurs or, unless the variable is discrete, any within its range."""
+def _number_position(fit: Fit, variable: Variable, value: Any) -> float | None:
+    """Any value within the variable's range."""
     known = variable.distinct
+    if variable.kind != "number" and isinstance(value, numbers.Real) and float(value) != 0:
+        raise GofError(
+            f"{variable.name!r} holds {variable.kind}s, and {value!r} has no unit. Give values "
+            f"such as {variable.describe(known[-1])!r}."
+        )
     try:
+        if variable.kind == "date":
+            value = _in_time_zone_of(own_values(fit.variables, variable)[0], value)
         number = float(variable.numbers([value])[0])
     except (TypeError, ValueError):
         return None
     nearest = known[np.abs(known - number).argmin()]
-    if abs(nearest - number) <= 1e-9 * np.ptp(known):  # the same but for rounding
+    is_same = abs(nearest - number) <= 1e-9 * np.ptp(known)  # but for rounding
+    if is_same or nearest == np.float32(number):  # 0.3, stored in single precision
         return float(nearest)
-    if not variable.discrete and known[0] < number < known[-1]:
-        return number
-    return None
+    return number if known[0] < number < known[-1] else None
 
 
-def _own_values(fit: Fit, variable: Variable) -> list[Any]:
-    """The distinct values as the data hold them: C() turns a number's into text."""
-    if not fit.variables.has(variable.name):
-        return [variable.value(each) for each in variable.distinct]
-    column = np.asarray(fit.variables.column(variable.name), object)
-    return list(column[one_row_each(variable)])
-
-
-def group_values(fit: Fit, by: Variable) -> list[Any]:
-    """The values of `by`, in the data's own terms where it has not been binned."""
-    # Bins keep the name of the column that they were cut from, but are another variable.
-    if fit.variables.has(by.name) and by.kind == "label" and fit.variables[by.name] is by:
-        return _own_values(fit, by)
-    return [by.value(each) for each in by.distinct]
-
-
-def _groups(by: Variable) -> Variable:
-    """A number with many values is cut into quarters."""
-    if len(by.distinct) <= _MOST_VALUES:
-        return by
-    if by.kind == "label":
-        raise GofError(f"by={by.name!r} has over {_MOST_VALUES} levels. Merge some of them.")
-    bins = by.quantile_bins(4)
-    return Variable(by.name, bins.codes.astype(float), "label", bins.labels)
+def _in_time_zone_of(fitted: Any, value: Any) -> pd.Timestamp:
+    """A date without a zone is in that of the column, as pandas reads it."""
+    date = pd.Timestamp(value)
+    return date.tz_localize(pd.Timestamp(fitted).tz) if date.tz is None else date

@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gof_gee._arrays import Array
 from gof_gee._errors import counted, quietly
 from gof_gee._kinds import AnalysisKind
 from gof_gee.display.numbers import decimals, pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects.analyses import Estimates, analyses
-from gof_gee.effects.comparison import Comparison, group_values
+from gof_gee.effects.comparison import Comparison
+from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
+from gof_gee.effects.groups import NamedGroups, group_values
+from gof_gee.effects.standardize import as_fitted
 from gof_gee.effects.verdict import Verdict, verdict
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
@@ -58,6 +62,7 @@ class Effect(ShowsSummary):
     _alpha: float
     _subject: str  # "Effect of ... on ..."
     _shown_as: dict[str, str]  # the analyses that the summary names otherwise than the table
+    _groups_are_named: bool = False  # whether each label of `by` names its variables
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.3.0 stored the last two fields only as parts of its words."""
@@ -69,6 +74,10 @@ class Effect(ShowsSummary):
 
     @classmethod
     def of(cls, fit: Fit, comparison: Comparison, errors: str, alpha: float) -> Effect:
+        def estimator(each: Fit) -> Array:
+            return as_fitted(each, comparison).estimate
+
+        ask_if_in_doubt(fit, comparison.variable.name, estimator)
         found, flexible = analyses(fit, comparison, errors)
         table = _table(fit, comparison, found, alpha)
         why = verdict(fit, comparison, found, flexible, alpha)
@@ -78,6 +87,7 @@ class Effect(ShowsSummary):
         labels = comparison.labels()
         what = f"{scale_in_words}, {labels[0]}" if len(labels) == 1 else scale_in_words
         rows = f"{counted(fit.n_observations, 'row')} in {counted(fit.n_clusters, 'cluster')}"
+        followers = notes_on_followers(fit, comparison.variable.name, estimator)
         shown_as = {}
         if "without" in found:
             shown_as[found["without"].name] = f"without cluster {found['without'].left_out}"
@@ -85,7 +95,7 @@ class Effect(ShowsSummary):
             table=table,
             verdict=why.word,
             scale=comparison.scale,
-            notes=[*fit.cautions, *_notes(fit, comparison, "independence" in found)],
+            notes=[*fit.cautions, *followers, *_notes(fit, "independence" in found)],
             _title=f"{subject}: {what}, averaged over {rows}",
             _scale_in_words=scale_in_words,
             _by=None if comparison.by is None else comparison.by.name,
@@ -93,6 +103,7 @@ class Effect(ShowsSummary):
             _alpha=alpha,
             _subject=subject,
             _shown_as=shown_as,
+            _groups_are_named=isinstance(comparison.by, NamedGroups),
         )
 
     def _blocks(self) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -105,7 +116,8 @@ class Effect(ShowsSummary):
                 rows = rows[rows["analysis"].isin(["as fitted", "flexible mean"])]
             heading = [rows["contrast"].iloc[0]] if has_several else []
             if self._by is not None:
-                heading.append(_group_heading(self._by, rows["by"].iloc[0]))
+                group = rows["by"].iloc[0]
+                heading.append(group if self._groups_are_named else _group_heading(self._by, group))
             shown = [self._shown_as.get(name, name) for name in rows["analysis"]]
             yield ", ".join(heading), rows.assign(analysis=shown)
 
@@ -224,11 +236,7 @@ def _group_heading(by: str, group: Any) -> str:
     return text if f"{by} " in text else f"{by} = {text}"
 
 
-def _notes(fit: Fit, comparison: Comparison, has_independence: bool) -> Iterator[str]:
-    name = comparison.variable.name
-    moved = fit.design.followers(name)
-    if moved:
-        yield f"Made from {name}, and so moved with it: {', '.join(moved)}."
+def _notes(fit: Fit, has_independence: bool) -> Iterator[str]:
     if not (has_independence or fit.assumes_independence):
         yield "The model cannot be fitted under independence."
     level = modelled_level(fit)

@@ -116,9 +116,9 @@ def flexible_mean(user: Fit, independent: Fit, comparison: Comparison) -> Flexib
 def _choose(user: Fit, comparison: Comparison) -> Flexible:
     """Go through the terms in order of importance, and take each that there is room for."""
     exposure = comparison.variable
-    moving = {exposure.name, *user.design.followers(exposure.name)}
+    moving = {exposure.name, *(each.name for each in user.design.followers(exposure.name))}
     needed = needed_terms(comparison)
-    optional = list(optional_terms(user, exposure, moving))
+    optional = list(optional_terms(user, comparison, moving))
     shares = _shares_of_exposure(user, exposure, moving, optional)
 
     def importance(term: FlexibleTerm) -> float:

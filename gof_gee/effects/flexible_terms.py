@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, islice
 
+import numpy as np
+
 from gof_gee._arrays import skewness
 from gof_gee.effects.comparison import Comparison
 from gof_gee.gee.snapshot import Fit
@@ -45,8 +47,9 @@ def needed_terms(comparison: Comparison) -> list[FlexibleTerm]:
     ]
 
 
-def optional_terms(fit: Fit, exposure: Variable, moving: set[str]) -> Iterator[FlexibleTerm]:
+def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterator[FlexibleTerm]:
     """`moving` names the exposure and the variables that were made from it."""
+    exposure = comparison.variable
     # A variable that the model takes the logarithm of enters products in that form too.
     lines = {
         each.variable.name: shapes.line(each.variable, each.logarithm)
@@ -54,14 +57,18 @@ def optional_terms(fit: Fit, exposure: Variable, moving: set[str]) -> Iterator[F
     }
     others = [each for name, each in fit.design.variables.items() if name not in moving]
 
-    yield from _curves(fit, exposure, is_exposure=True)
+    yield from _curve(exposure, is_exposure=True)
+    # A factor has no value between its levels.
+    if np.isin(comparison.values, exposure.distinct).all():
+        yield from _visit_as_factor(fit, exposure, is_exposure=True)
     has_them = fit.outcome.has_unequal_slopes(fit.design.columns_reading(exposure.name))
     if fit.outcome.extra_slopes and not has_them:
         words = f"slopes of {exposure.name} that differ by threshold"
         yield FlexibleTerm(words, lines[exposure.name], with_exposure=True, by_threshold=True)
 
     for each in others:
-        yield from _curves(fit, each, is_exposure=False)
+        yield from _curve(each, is_exposure=False)
+        yield from _visit_as_factor(fit, each, is_exposure=False)
         product = shapes.product(lines[exposure.name], lines[each.name])
         if product.width <= _WIDEST_TERM:
             words = f"an effect that differs by {each.name}"
@@ -73,11 +80,11 @@ def optional_terms(fit: Fit, exposure: Variable, moving: set[str]) -> Iterator[F
             yield FlexibleTerm(f"the product of {one.name} and {other.name}", product)
 
 
-def _curves(fit: Fit, variable: Variable, *, is_exposure: bool) -> Iterator[FlexibleTerm]:
+def _curve(variable: Variable, *, is_exposure: bool) -> Iterator[FlexibleTerm]:
     if not shapes.can_curve(variable):
         return
     count = len(variable.distinct)
-    spline = shapes.spline(variable, _EXPOSURE_DF if is_exposure else _SPLINE_DF)
+    spline = _spline(variable, is_exposure=is_exposure)
 
     # A spline of few knots cannot follow a logarithm's steep start. The exposure pays for that
     # column with a wider interval, so it gets one only if it is skewed.
@@ -88,8 +95,17 @@ def _curves(fit: Fit, variable: Variable, *, is_exposure: bool) -> Iterator[Flex
     curve = shapes.side_by_side(shapes.line(variable, log), spline) if wants_log else spline
     yield FlexibleTerm(f"a curve in {variable.name}", curve, is_exposure)
 
+
+def _spline(variable: Variable, *, is_exposure: bool) -> Shape:
+    return shapes.spline(variable, _EXPOSURE_DF if is_exposure else _SPLINE_DF)
+
+
+def _visit_as_factor(fit: Fit, variable: Variable, *, is_exposure: bool) -> Iterator[FlexibleTerm]:
     is_visit = fit.occasions is not None and fit.occasions.variable.orders_like(variable)
+    if not (is_visit and shapes.can_curve(variable)):
+        return
     factor = shapes.levels(variable)
+    adds_to_spline = factor.width > _spline(variable, is_exposure=is_exposure).width
     most_levels = _MOST_EXPOSURE_LEVELS if is_exposure else _WIDEST_TERM
-    if is_visit and factor.width > spline.width and count <= most_levels:
+    if adds_to_spline and len(variable.distinct) <= most_levels:
         yield FlexibleTerm(f"{variable.name} as a factor", factor, is_exposure)

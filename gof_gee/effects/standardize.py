@@ -37,7 +37,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gof_gee._arrays import Array, Matrix, indicators
-from gof_gee._errors import GofError
+from gof_gee._errors import GofError, a_few
 from gof_gee._kinds import Scale
 from gof_gee.effects.comparison import Comparison
 from gof_gee.gee import solver
@@ -48,7 +48,7 @@ Columns = Callable[[Setting], tuple[Array, Array]]  # the basis and the offset a
 
 
 class OutOfRangeError(GofError):
-    """A mean that has no logarithm, or no odds."""
+    """A mean that does not exist, or that has no logarithm or no odds."""
 
 
 @dataclass(frozen=True)
@@ -121,11 +121,22 @@ def contrasts(
     )
 
 
+def as_fitted(fit: Fit, comparison: Comparison) -> Contrasts:
+    """Under the fit's own model."""
+    return contrasts(fit, comparison, fit, own_columns(fit), population(fit))
+
+
 def _averaging(comparison: Comparison, weight: Array) -> Matrix:
     """The sparse matrix, groups by observations, that takes each group's weighted mean."""
     by = comparison.by
     group = np.zeros(len(weight), dtype=np.intp) if by is None else by.codes
     totals = np.bincount(group, weight)
+    if by is not None and not totals.all():
+        empty = a_few(map(by.describe, by.distinct[totals == 0]))
+        raise OutOfRangeError(
+            f"Every row has a weight of 0 where {by.name} is {empty}, so that group has no mean. "
+            "Drop its rows and fit again, or merge it with another group."
+        )
     return indicators(group, len(totals), weight / totals[group]).T.tocsr()
 
 

@@ -105,7 +105,8 @@ class RefinementPath(ShowsSummary):
 
         It is the mean change of the linear predictor per unit of a number, or from a label's
         reference level, on the scale of the first model's link. In a model of main effects that
-        is the coefficient. The standard errors are by the delta method.
+        is the coefficient. The standard errors are by the delta method. A variable for which
+        `GofAccessor.effect` would ask for `derived` is left out, with a warning.
         """
         return self._effects.value.copy()
 
@@ -182,10 +183,21 @@ class RefinementPath(ShowsSummary):
 
     def _what_moved(self) -> list[Paragraph | Table]:
         table = self._average_effects() if self._contrasts is None else or_none(self._contrasts)
-        if table is None or table.empty:
+        if table is None:
             return []
         alpha = self.report.alpha
-        return [GAP, _before_and_after(table, alpha), GAP, Paragraph(_movement(table, alpha))]
+        blocks: list[Paragraph | Table] = []
+        if not table.empty:
+            blocks += [GAP, _before_and_after(table, alpha), GAP]
+            blocks.append(Paragraph(_movement(table, alpha)))
+        withheld = table.attrs.get("withheld")
+        if withheld:
+            text = (
+                f"No effect is shown for {a_few(withheld)}, as another column may have been made "
+                "from it. Ask res.gof.effect() for it, with derived=."
+            )
+            blocks.append(Paragraph(text))
+        return blocks
 
     def _average_effects(self) -> pd.DataFrame | None:
         """What a path of release 0.2.0 has, in the form of `usual_contrasts`."""

@@ -6,12 +6,13 @@ changed values is silently another model. Here instead:
 - A factor that reads one variable is looked up from a fitted row with that value.
 - Any other is evaluated only if it is row-wise: on a part of the rows it gives the fitted columns.
 - A term's columns are a fixed linear map of the product of its factors.
-- A column that the user made from another moves with it.
+- A column that the user made from another moves with it: see `handmade`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -20,11 +21,15 @@ import pandas as pd
 
 from gof_gee._arrays import Array, row_products
 from gof_gee._errors import GofError, close_matches
+from gof_gee._kinds import Evidence
 from gof_gee.variables import evaluation, relations
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.formula import Factor, Term, names_a_level, term_name
 from gof_gee.variables.frames import plain_columns
-from gof_gee.variables.handmade import Follower, followers, seen_codes
+from gof_gee.variables.handmade.column import Column
+from gof_gee.variables.handmade.declared import declared_followers
+from gof_gee.variables.handmade.evidence import Follower
+from gof_gee.variables.handmade.search import find_followers
 from gof_gee.variables.levels import Values, Variable
 from gof_gee.variables.lookup import Variables
 
@@ -44,7 +49,8 @@ class Design:
         self.known = known
         self._clusters = clusters
         # Each instance has its own caches. Those of a decorated method would keep every fit alive.
-        self._followers = cache(self._find_followers)
+        self._search = cache(self._find_followers)
+        self._given: Mapping[str, list[Follower]] = {}  # in the place of the search's
         self.columns_of = cache(self._find_columns)
         self._builder = cache(self._make_builder)
         self._row_wise = cache(self._make_row_wise)
@@ -91,20 +97,52 @@ class Design:
             return []  # a cluster's mean, say, which stays when a row's value is set
         return [name for name in factor.names if name in self.variables]
 
-    def followers(self, name: str) -> list[str]:
-        """The variables that were made from this one."""
-        return [each.name for each in self._followers(name)]
+    # ---- Which variables were made from another
+
+    @cached_property
+    def _columns(self) -> dict[str, Column]:
+        return {name: Column.of(self.known, each) for name, each in self.variables.items()}
 
     def _find_followers(self, name: str) -> list[Follower]:
-        others = [each for key, each in self.variables.items() if key != name]
-        return followers(self.variable(name), others, self._clusters)
+        columns = list(self._columns.values())
+        return find_followers(self._columns[name], columns, self.known, self._clusters)
+
+    def followers(self, name: str) -> list[Follower]:
+        """The variables that move with this one, in the order in which to work them out."""
+        if name in self._given:
+            return self._given[name]
+        return [each for each in self._search(name) if each.evidence == "proved"]
+
+    def doubtful(self, name: str, evidence: Evidence) -> list[Follower]:
+        """Those that stay, as there is only this much evidence that they were made from it."""
+        found = [] if name in self._given else self._search(name)
+        return [each for each in found if each.evidence == evidence]
+
+    @property
+    def is_declared(self) -> bool:
+        return bool(self._given)
+
+    def declaring(self, name: str, derived: object) -> Design:
+        """A copy in which just the user's `derived` columns move with the variable."""
+        exposure = self._columns[self.variable(name).name]
+        return self._with(name, declared_followers(derived, exposure, self._columns, self.known))
+
+    def supposing(self, name: str, doubtful: Sequence[Follower]) -> Design:
+        """A copy in which these move too."""
+        return self._with(name, [*self.followers(name), *doubtful])
+
+    def _with(self, name: str, followers: list[Follower]) -> Design:
+        other = copy.copy(self)
+        other._given = {name: followers}
+        return other
 
     # ---- The design at other values
 
     def at(self, name: str, values: Array | float) -> Setting:
         """With one variable set, on the scale of its `values`, in all rows or row by row."""
+        self.variable(name)
         moved = {name: np.atleast_1d(np.asarray(values, dtype=float))}
-        for each in self._followers(name):
+        for each in self.followers(name):
             moved[each.name] = each.values(moved)
         terms = self.known.terms.columns
         if not any(name in self.reads(term) for term in terms):
@@ -117,6 +155,13 @@ class Design:
             if columns and self.reads(term) & set(moved):
                 design[:, columns] = self._term_at(term, moved)
         return Setting(design, moved)
+
+    def is_flat_between(self, name: str, values: Array) -> bool:
+        """Whether the model makes no difference between two values of a variable that were seen."""
+        if not self.has_steps(name):
+            return False
+        low, high = (self.at(name, value).design for value in values)
+        return bool(np.array_equal(low, high))
 
     def has_steps(self, name: str) -> bool:
         """Whether some factor of the variable is flat between some of its values."""
@@ -172,7 +217,7 @@ class Design:
         if len(names) != 1 or names[0] not in moved:
             return None
         variable = self.variables[names[0]]
-        codes = seen_codes(variable, moved[names[0]])
+        codes = relations.seen_codes(variable, moved[names[0]])
         if codes is None or not self._is_lookup(factor):
             return None
         return relations.one_row_each(variable)[codes]
@@ -224,15 +269,8 @@ class Design:
             if name not in moved:
                 columns[name] = column.array
                 continue
-            variable = self.variables[name]
             values = np.broadcast_to(moved[name], n_rows)
-            codes = seen_codes(variable, values)
-            if codes is not None:  # taken from the column, which keeps its dtype
-                columns[name] = column.array.take(relations.one_row_each(variable)[codes])
-            elif variable.kind == "number":
-                columns[name] = values
-            else:
-                raise cannot(factor.code, f"{name!r} is known only at its fitted values")
+            columns[name] = relations.column_at(self.variables[name], values, column)
         return pd.DataFrame(columns)
 
     def _frame(self, factor: Factor) -> pd.DataFrame:

@@ -157,6 +157,10 @@ class Variables:
     def _rows_among(self, given: Any, argument: str) -> Array:
         """The position of each fitted row among values that the user passed."""
         count = len(self.index)
+        if self.unrepeated is not None:
+            original, repeats = self.unrepeated
+            if len(given) != count or len(original.index) == count:
+                return original._rows_among(given, argument)[repeats]
         frame = self._frames[0] if self._frames else None
         if frame is not None and len(given) == len(frame):
             return self._rows_like(frame, given, argument)

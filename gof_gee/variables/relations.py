@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import Variable
 
 _ROUNDING = 1e-6  # relative to a column's size
@@ -36,6 +38,26 @@ def one_row_each(variable: Variable) -> Array:
     return rows
 
 
+def seen_codes(variable: Variable, values: Array) -> Array | None:
+    """Each value's place among the fitted ones, or None if one was never seen."""
+    codes = np.searchsorted(variable.distinct, values)
+    codes = np.minimum(codes, len(variable.distinct) - 1)  # for a value beyond the largest
+    return codes if np.array_equal(variable.distinct[codes], values) else None
+
+
+def column_at(variable: Variable, values: Array, fitted: pd.Series) -> Any:
+    """Other `values` of the variable, in the type that its `fitted` column has."""
+    rows = one_row_each(variable)
+    codes = seen_codes(variable, values)
+    if codes is not None:
+        return fitted.array.take(rows[codes])
+    if variable.kind == "number":
+        return values
+    # A date or a duration, counted from the first. That keeps its time zone.
+    elapsed = pd.to_timedelta(np.round(values - variable.distinct[0], 6), unit="s")
+    return (elapsed + fitted.iloc[rows[0]]).array
+
+
 def ties_agree(variable: Variable, columns: Array) -> bool:
     """Whether rows with the same value of the variable have the same columns."""
     return agree(columns[one_row_each(variable)][variable.codes], columns)
@@ -53,36 +75,3 @@ def is_smooth_in(variable: Variable, columns: Array) -> bool:
     steps = np.abs(np.diff(table, axis=0)).sum(axis=0)
     deviations = np.abs(table - table.mean(axis=0)).sum(axis=0)
     return bool((steps <= 0.5 * deviations + 1e-12).all())
-
-
-def is_made_from(made: Variable, variable: Variable, clusters: Clusters) -> bool:
-    """Whether `made` is a function of `variable`, beyond what chance would give.
-
-    A value that one cluster alone has fixes all else about that cluster. So either values recur in
-    different clusters, or the function has only a few turning points.
-    """
-    if len(made.distinct) > len(variable.distinct):
-        return False
-    table = made.values[one_row_each(variable)]
-    if not agree(table[variable.codes], made.values):
-        return False
-
-    # A column that is nearly constant agrees with anything, so the evidence must reach the rest.
-    commonest = made.distinct[np.bincount(made.codes).argmax()]
-    unusual = table != commonest
-    # For each of the variable's values, the further clusters that confirm its entry in the table.
-    confirmations = clusters.count_in(variable.codes, len(table)) - 1
-    if confirmations.sum() >= max(10, len(table)) and confirmations[unusual].sum() >= 3:
-        return True
-
-    if variable.kind == "label" or len(table) < 12 or unusual.sum() < 5:
-        return False
-    # In a random order, about two of every three values would be turning points.
-    return _turning_points(table) <= min(len(table) // 12, 4)
-
-
-def _turning_points(values: Array) -> int:
-    """How often a sequence changes between rising and falling."""
-    steps = np.diff(values)
-    rises = steps[steps != 0] > 0
-    return int(np.count_nonzero(rises[1:] != rises[:-1]))

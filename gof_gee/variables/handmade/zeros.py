@@ -1,0 +1,211 @@
+"""Columns that are 0 wherever the exposure has some value.
+
+0/1 columns that are never 1 together are the levels of one factor. Any other such column may be the
+exposure's product with something that the model does not hold.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError
+from gof_gee._kinds import Evidence
+from gof_gee.variables.clusters import Clusters
+from gof_gee.variables.formula import quote
+from gof_gee.variables.handmade.column import Column
+from gof_gee.variables.handmade.evidence import (
+    PROOF,
+    SUSPICION,
+    Follower,
+    chance_of_avoiding,
+    evidence_from,
+    fixes,
+    least_squares,
+    log_choose,
+    units_of,
+)
+from gof_gee.variables.handmade.functions import VALUES_PER_CONSTANT
+from gof_gee.variables.levels import Values
+from gof_gee.variables.lookup import Variables
+
+_LEVEL = re.compile(r"(?P<factor>.+)\[T\..+\]")  # as a formula engine writes it: site[T.east]
+
+
+@dataclass(frozen=True, eq=False)
+class Zeros:
+    """The search for one `exposure` among a model's `columns`."""
+
+    exposure: Column
+    columns: Sequence[Column]
+    known: Variables
+    clusters: Clusters
+
+    # ---- The levels of one factor
+
+    def other_levels(self, among: Sequence[Column]) -> list[Follower]:
+        """They are set to 0, so that the exposure is compared with the level that has no column."""
+        if not self.exposure.is_indicator:
+            return []
+        indicators = [each for each in among if each.is_indicator]
+        taken = self.exposure.numbers.copy()
+        levels = []
+        # The commonest first, so that a level comes before its product with something else.
+        for column in sorted(indicators, key=lambda each: -each.numbers.sum()):
+            if taken @ column.numbers == 0:
+                levels.append(column)
+                taken += column.numbers
+        if not levels:
+            return []
+        if taken.all():
+            return self._without_reference(levels)
+
+        by_chance = self._evidence(levels, len(indicators))
+        found = []
+        for column in levels:
+            is_shown = by_chance == "proved" or self._shown_to_be_levels(column)
+            sign = f"{self.exposure.name!r} and {column.name!r} are never both 1"
+            evidence = "proved" if is_shown else by_chance
+            found.append(Follower(column.name, _Constant(column), evidence, sign, "0", True))
+        return found
+
+    def _without_reference(self, levels: list[Column]) -> list[Follower]:
+        """Every level has a column, so only the user can say with which to compare."""
+        reference, *others = levels
+        names = [self.exposure.name, *(each.name for each in others)]
+        rest = " - ".join(["1", *map(quote, names)])
+        sign = f"each row has a 1 in just one of {self.exposure.name!r} and its other levels"
+
+        def complement(moved: Values) -> Array:
+            return reference.values_from(1 - self.exposure.numbers_at(moved))
+
+        return [
+            Follower(reference.name, complement, "suspected", sign, rest),
+            *(Follower(each.name, _Constant(each), "suspected", sign, "0") for each in others),
+        ]
+
+    def _evidence(self, levels: list[Column], n_indicators: int) -> Evidence:
+        marks = [each.numbers for each in (self.exposure, *levels)]
+        others = [each for each in self.columns if not each.is_indicator]
+        units = units_of(marks, others, self.clusters, fewest=len(marks) + 2)
+        # The chance that each avoids all that come after it.
+        after = np.cumsum(marks[::-1], axis=0)[-2::-1]
+        chances = [chance_of_avoiding(*pair, units) for pair in zip(marks, after, strict=False)]
+        selections = np.exp(log_choose(n_indicators, len(levels)))
+        own = evidence_from(chances[0] * selections)
+        # A rare exposure may miss the levels of another factor by chance, however sure those are.
+        if own == "possible" and np.prod(chances) * selections <= PROOF:
+            return "suspected"
+        return own
+
+    def _shown_to_be_levels(self, column: Column) -> bool:
+        """Whether a formula engine named them so, or each marks one value of the same column."""
+        own, other = (_LEVEL.fullmatch(each.name) for each in (self.exposure, column))
+        if own and other and own["factor"] == other["factor"]:
+            return True
+        marks = [self.exposure.numbers == 1, column.numbers == 1]
+        return any(all(_marks_one(codes, mark) for mark in marks) for codes in self._groupings())
+
+    def _groupings(self) -> Iterator[Array]:
+        """The codes of each column of the model and of the user's frame."""
+        yield from (each.variable.codes for each in self.columns)
+        frame, rows = self.known.source
+        for _, values in frame.items():
+            with suppress(GofError, TypeError):  # unhashable values
+                yield pd.factorize(values)[0][rows]
+
+    # ---- A product with something unknown
+
+    def suspect(self, column: Column) -> Follower | None:
+        if not column.has_numbers or column.numbers.all():
+            return None
+        if self.clusters.told_apart_by(column.variable.codes, column.count):
+            return None  # a visit numbered 0
+        return self._zero_at_some_values(column) or self._line_where_not_zero(column)
+
+    def _zero_at_some_values(self, column: Column) -> Follower | None:
+        """As treat * (visit > 1) is 0 wherever treat is 0."""
+        exposure = self.exposure
+        codes = exposure.variable.codes
+        is_nonzero = column.numbers != 0
+        is_empty = np.bincount(codes, is_nonzero, exposure.count) == 0  # for each value
+        n_tried = exposure.count
+        if not exposure.variable.discrete:  # only a dose of 0 is shared by enough rows
+            is_empty &= exposure.variable.distinct == 0
+            n_tried = 1
+        if not is_empty.any() or fixes(exposure, column.variable.values):
+            return None  # the second is a covariate of the exposure's site, say
+
+        marks = [is_empty[codes], is_nonzero]
+        others = [each for each in self.columns if each is not column]
+        units = units_of(marks, others, self.clusters, fewest=4)
+        units = self._coarser_in_frame(marks, units)
+        n_tried *= sum(each.has_numbers and not each.numbers.all() for each in others) or 1
+        if chance_of_avoiding(marks[0], marks[1], units) * n_tried > SUSPICION:
+            return None
+
+        elsewhere = np.where(marks[0], column.numbers[is_nonzero][0], column.numbers)
+        empty = exposure.variable.distinct[is_empty]
+
+        def values(moved: Values) -> Array:
+            is_zero = np.isin(moved[exposure.name], empty)
+            return column.values_from(np.where(is_zero, 0.0, elsewhere))
+
+        value = exposure.variable.describe(empty[0])
+        sign = f"{column.name!r} is 0 wherever {exposure.name!r} is {value}, and varies elsewhere"
+        return Follower(column.name, values, "suspected", sign)
+
+    def _coarser_in_frame(self, marks: list[Array], units: Array) -> Array:
+        """The clusters' sites, if a column of the frame has them and they fix the marks."""
+        if not all(map(self.clusters.is_constant, marks)):
+            return units
+        for codes in self._groupings():
+            count = codes.max() + 1
+            # Both marks together give four patterns, and a column of just those is no site.
+            if codes.min() == 0 and 4 < count <= units.max() and self.clusters.is_constant(codes):
+                shares = [np.bincount(codes, mark) / np.bincount(codes) for mark in marks]
+                if np.isin(shares, (0, 1)).all():
+                    units = codes
+        return units
+
+    def _line_where_not_zero(self, column: Column) -> Follower | None:
+        """As age * (visit > 1) is either 0 or the age."""
+        exposure = self.exposure
+        is_nonzero = column.numbers != 0
+        x = exposure.numbers[is_nonzero]
+        if exposure.is_label or len(np.unique(x)) < VALUES_PER_CONSTANT:
+            return None
+        columns = np.column_stack([np.ones(len(x)), x - x[0]])
+        line = least_squares(columns, column.numbers[is_nonzero])
+        if line is None or column.count <= 2:
+            return None
+        misses = np.abs(columns @ line - column.numbers[is_nonzero])
+        if misses.max() > column.tolerance(abs(line[1]) * exposure.rounding):
+            return None
+
+        def values(moved: Values) -> Array:
+            return is_nonzero * (line[0] + line[1] * (moved[exposure.name] - x[0]))
+
+        sign = f"{column.name!r} is a straight line in {exposure.name!r} wherever it is not 0"
+        return Follower(column.name, values, "suspected", sign)
+
+
+@dataclass(frozen=True, eq=False)
+class _Constant:
+    """A column at 0 in every row."""
+
+    column: Column
+
+    def __call__(self, moved: Values) -> Array:
+        return self.column.values_from(np.zeros(1))
+
+
+def _marks_one(codes: Array, mark: Array) -> bool:
+    """Whether the marked rows are just those with one value."""
+    return bool(np.array_equal(codes == codes[mark.argmax()], mark))
