@@ -104,7 +104,7 @@ class Kernel:
                 return None
             # The diagonal W sd(y) / fit.sd is moved past the inverse working correlation. That is
             # exact under independence, or if the diagonal is constant in each cluster.
-            if fit.weights is not None and working.rho.any():
+            if working.rho.any() and not _is_level_within(fit.clusters, factor / fit.sd):
                 return None
             factor = factor * fit.slope / fit.sd**2
             across /= (1 - working.rho[0]) ** 2
@@ -140,6 +140,14 @@ class Kernel:
         by_column = matrix.tocsc() if sparse.issparse(matrix) else matrix
         parts = pieces(matrix.shape[1], matrix.shape[0])
         return np.hstack([matrix.T @ self._apply(dense(by_column[:, part])) for part in parts])
+
+
+def _is_level_within(clusters: Clusters, values: Array) -> bool:
+    """Whether the values are constant in each cluster, but for rounding."""
+    size = np.abs(values).max()
+    if np.ptp(values) <= 1e-12 * size:  # the usual case, and quickly seen
+        return True
+    return bool(np.abs(values - clusters.mean(values)).max() <= 1e-12 * size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -171,7 +171,7 @@ def test_units_and_order_of_rows_do_not_matter(factor, shift, seed):
         ({"name": "other"}, "'other' is not a variable of the model"),
         ({"name": "site", "at": ["north", "west"]}, "site = 'west' was never seen"),
         ({"name": "age", "at": [30, 90]}, "age = 90 was never seen.*values run from"),
-        ({"name": "arm", "scale": "odds ratio"}, "odds ratio needs means between 0 and 1"),
+        ({"name": "arm", "scale": "odds ratio"}, "odds ratio compares probabilities"),
         ({"name": "arm", "scale": "hazard"}, "scale='hazard' is not a known option"),
         ({"name": "arm", "at": [1]}, "at must list 2 to 30 values"),
         ({"name": "arm", "at": [1, 1]}, "names a value twice"),

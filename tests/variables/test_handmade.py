@@ -163,7 +163,7 @@ def test_two_rare_conditions_that_never_meet_stay_and_the_user_can_say_otherwise
 
 def test_dummies_for_every_level_need_a_reference():
     res = logistic("y ~ 0 + control + low + high", DATA.join(pd.get_dummies(DATA.arm, dtype=int)))
-    with pytest.raises(GofError, match="just one of 'low'.*'1 - low - high'"):
+    with pytest.raises(GofError, match=r"just one of 'low'.*'1 - low - high'"):
         res.gof.effect("low")
     found = estimate(res, "low", None, derived={"control": "1 - low - high", "high": "0"})
     means = DATA.groupby("arm").y.mean()
