@@ -84,6 +84,8 @@ PROVED = {
     "of a label": ("arm", ["control", "low"], "arm + row_x", {"m": "(arm == 'low') * row_x"}),
     "numerator": ("row_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x"}),
     "denominator": ("subject_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x"}),
+    "ratio with zeros": ("age", [30, 60], "age + visit", {"m": "visit / age"}),
+    "hinge in few values": ("visit", [0, 3.5], "visit", {"m": "np.maximum(visit - 2, 0)"}),
     "chain": ("age", [30, 60], "age + row_b", {"m": "age ** 2", "n": "m * row_b"}),
 }
 ROUNDED = {
@@ -96,6 +98,8 @@ SUSPECTED = {
     "with no term": ("row_b", [0, 1], "row_b", {"m": "row_b * age"}),
     "of a number": ("age", [30, 60], "age", {"m": "age * (visit > 1)"}),
     "of a label": ("arm", ["control", "low"], "arm", {"m": "(arm == 'low') * visit"}),
+    "of its logarithm": ("age", [30, 60], "age + site_b", {"m": "site_b * np.log(age)"}),
+    "of its step": ("age", [30, 70], "age + site_b", {"m": "site_b * (age > 60)"}),
     "of powers": ("row_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x ** 2"}),
     "step in few values": ("site", [0, 8], "site", {"m": "1 * (site >= 1) * (site <= 17)"}),
 }
@@ -159,6 +163,16 @@ def test_two_rare_conditions_that_never_meet_stay_and_the_user_can_say_otherwise
     assert "derived={'hx_b': '0'}" in effect.notes[0]
     expected = brute_force(res, data, {"hx_b": "0"}, "hx_a", [0, 1])
     assert estimate(res, "hx_a", None, derived={"hx_b": "0"}) == approx(expected)
+
+
+def test_one_step_in_few_values_is_asked_about_unless_the_data_show_periods():
+    data = DATA.assign(m=1 * (DATA.visit > 1))
+    with pytest.raises(GofError, match=r"derived=\{'m': 'visit >= 2'\}"):
+        logistic("y ~ visit + m", data[["id", "y", "visit", "m"]]).gof.effect("visit")
+    res = logistic("y ~ visit + m", data)
+    effect = res.gof.effect("visit", [0, 4])
+    assert effect.table.estimate[0] == approx(brute_force(res, data, {}, "visit", [0, 4]))
+    assert "may be chance" in effect.notes[0]
 
 
 def test_dummies_for_every_level_need_a_reference():

@@ -6,10 +6,12 @@ or periods whose values the columns take.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln
 
 from gof_gee._arrays import Array
@@ -17,6 +19,7 @@ from gof_gee._kinds import Evidence
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.handmade.column import Column
 from gof_gee.variables.levels import Values
+from gof_gee.variables.lookup import Variables
 from gof_gee.variables.relations import one_row_each
 
 PROOF = 0.001
@@ -99,6 +102,17 @@ def units_of(
         if fewest <= other.count <= units.max() and all(fixes(other, each) for each in patterns):
             return other.variable.codes
     return units
+
+
+def codes_of_all(columns: Iterable[Column], known: Variables) -> Iterator[Array]:
+    """The codes of these columns of the model, and of each column of the frame that it lacks."""
+    yield from (each.variable.codes for each in columns)
+    in_model = {each.variable.name for each in known.covariates}
+    frame, rows = known.source
+    for name, values in frame.items():
+        if name not in in_model:
+            with suppress(TypeError):  # values that cannot be hashed or sorted
+                yield pd.factorize(values, sort=True)[0][rows]
 
 
 def fixes(column: Column, values: Array) -> bool:

@@ -6,7 +6,7 @@ of every other.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -29,7 +29,7 @@ from gof_gee.variables.handmade.evidence import (
     log_choose,
     sample_of,
 )
-from gof_gee.variables.levels import Values
+from gof_gee.variables.levels import FEW_VALUES, Values
 
 Curve = Callable[[Array], Array]
 
@@ -39,9 +39,20 @@ _FEWEST_SMOOTH = 12  # values
 _MOST_SMOOTH = 200  # values, which keeps their steps large beside the rounding
 _MANY_VALUES = 30  # from which two measured covariates are never in the same order
 
+_ABOUT_A_CENTRE: list[Callable[[float, Array], Array]] = [
+    lambda centre, x: (x - centre) ** 2,
+    lambda centre, x: (x - centre) ** 3,
+    lambda centre, x: np.maximum(x - centre, 0),
+]
 
-def function_of(source: Column, made: Column, clusters: Clusters) -> Follower | None:
-    """How `made` follows `source`, if there is any sign that it does."""
+
+def function_of(
+    source: Column, made: Column, clusters: Clusters, others: Callable[[], Iterable[Array]]
+) -> Follower | None:
+    """How `made` follows `source`, if there is any sign that it does.
+
+    `others` gives the codes of the data's other columns.
+    """
     is_function = made.count <= source.count and fixes(source, made.variable.values)
     if source.has_numbers and made.has_numbers and source.count > 2:
         curve = closed_form(source, made)
@@ -54,6 +65,8 @@ def function_of(source: Column, made: Column, clusters: Clusters) -> Follower | 
     evidence = _evidence(source, made, table, clusters)
     if evidence is None:
         return None
+    if evidence == "possible" and _is_lone_step(table, others()):
+        evidence = "suspected"
     values = table.at if evidence == "proved" else table.near
     sign = f"each value of {source.name!r} has just one value of {made.name!r}"
     return Follower(made.name, values, evidence, sign, table.step_as_formula())
@@ -85,7 +98,7 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
     is_visit = clusters.told_apart_by(source.variable.codes, source.count)
     if not is_visit and table.source[0] == 0 and np.array_equal(table.made, table.source > 0):
         return "proved"
-    by_steps = evidence_from(_chance_of_steps(table.codes))
+    by_steps = evidence_from(chance_of_steps(table.codes))
     if by_steps != "possible":
         return by_steps
 
@@ -94,7 +107,7 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
     values_recur = repeats.sum() >= max(10, source.count)
     is_calendar = values_recur and not clusters.is_constant(source.variable.values)
     # Whatever has a trend is in order with the calendar.
-    if source.count >= _MANY_VALUES and not is_calendar and _has_few_turns(table.codes):
+    if source.count >= _MANY_VALUES and not is_calendar and has_few_turns(table.codes):
         return "suspected"
     return "possible" if values_recur else None
 
@@ -116,7 +129,7 @@ def closed_form(source: Column, made: Column) -> Curve | None:
                 continue
             is_exact = np.abs(curve(source.numbers) - made.numbers).max() <= made.precision
             if n_constants == 0:
-                is_proved = not made.is_indicator  # which 0, 1, 2 can give in many ways
+                is_proved = not made.is_indicator  # which few values give in many ways
             elif is_exact:
                 is_proved = chance_of_match(made, one_row_each, n_constants) <= PROOF
             else:
@@ -145,11 +158,14 @@ def _curves(source: Column, x: Array, made: Column, rows: Array) -> Iterator[tup
     y = made.numbers[rows]
     shapes: list[Curve] = [np.square, np.sqrt, np.log, np.log1p, np.exp, np.reciprocal]
     shapes += [lambda v: v**3, lambda v: np.log(v + 0.5), lambda v: v**-2.0, lambda v: v**-0.5]
-    centres = {source.numbers.mean(), x.mean()}
-    centred = [partial(_centred_power, centre, power) for centre in centres for power in (2, 3)]
-    plain: list[Curve] = [*shapes, np.log10, np.log2, *centred]
+    # A centre is the mean or, among few values, one of them.
+    centres = [source.numbers.mean(), x.mean(), *(x if source.count <= FEW_VALUES else ())]
+    plain: list[Curve] = [*shapes, np.log10, np.log2]
+    plain += [partial(shape, centre) for centre in centres for shape in _ABOUT_A_CENTRE]
     for shape in plain:
-        yield shape, 0
+        # In other units too: the square of age is often divided by 100.
+        factor = 10 ** np.round(np.log10(np.abs(y).max() / np.abs(shape(x)).max()))
+        yield partial(_times, factor, shape), 0
 
     # In standard units, so that the powers of a year or a date are far from collinear.
     def standard(v: Array) -> Array:
@@ -174,8 +190,8 @@ def _curves(source: Column, x: Array, made: Column, rows: Array) -> Iterator[tup
             yield curve, 4
 
 
-def _centred_power(centre: float, power: int, x: Array) -> Array:
-    return (x - centre) ** power
+def _times(factor: float, shape: Curve, x: Array) -> Array:
+    return factor * shape(x)
 
 
 def _fitted(basis: list[Curve], x: Array, y: Array) -> Curve | None:
@@ -203,12 +219,12 @@ def _frequency(x: Array, y: Array) -> float | None:
 # ---- Steps and smooth curves, known by their values
 
 
-def _chance_of_steps(codes: Array) -> float:
+def chance_of_steps(codes: Array) -> float:
     """That the values, in a random order, fall into as few runs as these do (an upper bound).
 
     K values fall into r runs over n places in at most ``K! C(n - K, r - K) (K - 1)^(r - K)`` ways.
     """
-    counts = np.bincount(codes)
+    _, counts = np.unique(codes, return_counts=True)
     n_values = len(counts)
     further_runs = int(np.count_nonzero(np.diff(codes))) + 1 - n_values
     if 4 * n_values > len(codes) and n_values > 2:  # a trend would give as many
@@ -219,6 +235,20 @@ def _chance_of_steps(codes: Array) -> float:
     few_runs += further_runs * np.log(n_values - 1)
     every_order = gammaln(len(codes) + 1) - gammaln(counts + 1).sum()
     return float(np.exp(few_runs - every_order))
+
+
+def _is_lone_step(table: _Table, others: Iterable[Array]) -> bool:
+    """One step in few values could be chance, if those are the values of a few sites or periods.
+
+    But such units show themselves by other columns, which they fix and which rise and fall.
+    """
+    if np.count_nonzero(np.diff(table.codes)) != 1:
+        return False
+    for codes in others:
+        steps = np.diff(codes[table.rows])
+        if steps.min() < 0 < steps.max() and fixes(table.of_source, codes):
+            return False
+    return True
 
 
 def _is_smooth(x: Array, y: Array) -> bool:
@@ -243,7 +273,7 @@ def _cubic(x: Array, y: Array, at: Array) -> Array:
     return total
 
 
-def _has_few_turns(values: Array) -> bool:
+def has_few_turns(values: Array) -> bool:
     """In a random order, two of every three values would be a peak or a trough."""
     steps = np.diff(values)
     rises = steps[steps != 0] > 0
@@ -260,11 +290,12 @@ class _Table:
     source: Array
     made: Array
     codes: Array
+    rows: Array  # one with each of those numbers
 
     @classmethod
     def of(cls, source: Column, made: Column) -> _Table:
         numbers, rows = np.unique(source.numbers, return_index=True)
-        return cls(source, made, numbers, made.numbers[rows], made.variable.codes[rows])
+        return cls(source, made, numbers, made.numbers[rows], made.variable.codes[rows], rows)
 
     def _above(self, x: Array) -> Array:
         return np.minimum(np.searchsorted(self.source, x), len(self.source) - 1)

@@ -201,17 +201,17 @@ def _is_the_made_one(form: _Form, made: Column) -> bool:
     one = form.one.column
     other = form.other.column
     product, u, v = (one, other, made) if form.is_ratio else (made, one, other)
-    if not all(each.has_numbers and each.numbers.all() for each in (product, u, v)):
-        return not form.is_ratio  # there is no dividing by 0
-    ratios = product.numbers / (u.numbers * v.numbers)
+    if not all(each.has_numbers for each in (product, u, v)):
+        return True
+    is_nonzero = u.numbers * v.numbers != 0
+    ratios = product.numbers[is_nonzero] / (u.numbers * v.numbers)[is_nonzero]
+    if product.numbers[~is_nonzero].any() or np.ptp(ratios) > 0.1 * np.abs(ratios).mean():
+        return not form.is_ratio  # a centred product
     factor = 10 ** np.round(np.log10(np.abs(ratios).mean()))  # as of a percentage
-    if np.ptp(ratios) > 0.1 * np.abs(ratios).mean():  # a centred product
-        return not form.is_ratio
-    from_the_others = {
-        product: u.numbers * v.numbers * factor,
-        u: product.numbers / v.numbers / factor,
-        v: product.numbers / u.numbers / factor,
-    }
+    from_the_others = {product: u.numbers * v.numbers * factor}
+    for quotient, divisor in ((u, v), (v, u)):
+        if divisor.numbers.all():
+            from_the_others[quotient] = product.numbers / divisor.numbers / factor
 
     def digits(column: Column) -> float:
         miss = np.abs(from_the_others[column] - column.numbers).max()

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.handmade.column import Column
-from gof_gee.variables.handmade.evidence import Follower
+from gof_gee.variables.handmade.evidence import Follower, codes_of_all
 from gof_gee.variables.handmade.functions import function_of
 from gof_gee.variables.handmade.products import Products, power_laws
 from gof_gee.variables.handmade.zeros import Zeros
@@ -22,7 +22,7 @@ def find_followers(
     zeros = Zeros(exposure, columns, known, clusters)
 
     for column in found.open:
-        follower = function_of(exposure, column, clusters)
+        follower = function_of(exposure, column, clusters, lambda: codes_of_all(found.open, known))
         # arm is a function of arm * x, being 1 where that is not 0. But it is the source.
         if follower is not None and not products.is_source(column, of=exposure):
             found.add([follower])

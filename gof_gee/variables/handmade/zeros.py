@@ -7,15 +7,13 @@ exposure's product with something that the model does not hold.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError
 from gof_gee._kinds import Evidence
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.formula import quote
@@ -25,13 +23,13 @@ from gof_gee.variables.handmade.evidence import (
     SUSPICION,
     Follower,
     chance_of_avoiding,
+    codes_of_all,
     evidence_from,
     fixes,
-    least_squares,
     log_choose,
     units_of,
 )
-from gof_gee.variables.handmade.functions import VALUES_PER_CONSTANT
+from gof_gee.variables.handmade.functions import chance_of_steps, has_few_turns
 from gof_gee.variables.levels import Values
 from gof_gee.variables.lookup import Variables
 
@@ -110,15 +108,8 @@ class Zeros:
         if own and other and own["factor"] == other["factor"]:
             return True
         marks = [self.exposure.numbers == 1, column.numbers == 1]
-        return any(all(_marks_one(codes, mark) for mark in marks) for codes in self._groupings())
-
-    def _groupings(self) -> Iterator[Array]:
-        """The codes of each column of the model and of the user's frame."""
-        yield from (each.variable.codes for each in self.columns)
-        frame, rows = self.known.source
-        for _, values in frame.items():
-            with suppress(GofError, TypeError):  # unhashable values
-                yield pd.factorize(values)[0][rows]
+        every = codes_of_all(self.columns, self.known)
+        return any(all(_marks_one(codes, mark) for mark in marks) for codes in every)
 
     # ---- A product with something unknown
 
@@ -127,7 +118,7 @@ class Zeros:
             return None
         if self.clusters.told_apart_by(column.variable.codes, column.count):
             return None  # a visit numbered 0
-        return self._zero_at_some_values(column) or self._line_where_not_zero(column)
+        return self._zero_at_some_values(column) or self._function_in_one_group(column)
 
     def _zero_at_some_values(self, column: Column) -> Follower | None:
         """As treat * (visit > 1) is 0 wherever treat is 0."""
@@ -165,7 +156,7 @@ class Zeros:
         """The clusters' sites, if a column of the frame has them and they fix the marks."""
         if not all(map(self.clusters.is_constant, marks)):
             return units
-        for codes in self._groupings():
+        for codes in codes_of_all(self.columns, self.known):
             count = codes.max() + 1
             # Both marks together give four patterns, and a column of just those is no site.
             if codes.min() == 0 and 4 < count <= units.max() and self.clusters.is_constant(codes):
@@ -174,26 +165,38 @@ class Zeros:
                     units = codes
         return units
 
-    def _line_where_not_zero(self, column: Column) -> Follower | None:
-        """As age * (visit > 1) is either 0 or the age."""
+    def _function_in_one_group(self, column: Column) -> Follower | None:
+        """As treat * np.log(age) is 0 in some rows, and a function of age in the others."""
         exposure = self.exposure
+        if exposure.variable.discrete:
+            return None
         is_nonzero = column.numbers != 0
-        x = exposure.numbers[is_nonzero]
-        if exposure.is_label or len(np.unique(x)) < VALUES_PER_CONSTANT:
-            return None
-        columns = np.column_stack([np.ones(len(x)), x - x[0]])
-        line = least_squares(columns, column.numbers[is_nonzero])
-        if line is None or column.count <= 2:
-            return None
-        misses = np.abs(columns @ line - column.numbers[is_nonzero])
-        if misses.max() > column.tolerance(abs(line[1]) * exposure.rounding):
-            return None
+        # The function may be 0 too, as a step is. The group is then that of another variable.
+        groups = [is_nonzero]
+        for other in self.columns:
+            group = other.variable.codes == other.variable.codes[is_nonzero.argmax()]
+            if other is not column and other.variable.discrete and group[is_nonzero].all():
+                groups.append(group)
 
-        def values(moved: Values) -> Array:
-            return is_nonzero * (line[0] + line[1] * (moved[exposure.name] - x[0]))
+        for group in groups:
+            x, first, place = np.unique(
+                exposure.numbers[group], return_index=True, return_inverse=True
+            )
+            codes = column.variable.codes[group]
+            table = codes[first]
+            if np.ptp(table) == 0 or (table[place] != codes).any():
+                continue
+            if has_few_turns(table) or chance_of_steps(table) <= PROOF:
+                values = partial(self._in_group, column, group, x, table)
+                sign = f"{column.name!r} follows {exposure.name!r} in some rows, and else is 0"
+                return Follower(column.name, values, "suspected", sign)
+        return None
 
-        sign = f"{column.name!r} is a straight line in {exposure.name!r} wherever it is not 0"
-        return Follower(column.name, values, "suspected", sign)
+    def _in_group(
+        self, column: Column, group: Array, x: Array, table: Array, moved: Values
+    ) -> Array:
+        above = np.minimum(np.searchsorted(x, moved[self.exposure.name]), len(x) - 1)
+        return np.where(group, column.variable.distinct[table[above]], column.variable.values)
 
 
 @dataclass(frozen=True, eq=False)
