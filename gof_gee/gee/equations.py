@@ -32,6 +32,15 @@ _COLD_STEPS = 2  # from a far start, before the residuals can estimate the depen
 
 
 @dataclass(frozen=True)
+class Step:
+    """One step for a single response: the score and dependence that gave it, and where it led."""
+
+    score: Array
+    dependence: Array  # as a batch of one
+    projection: Array  # of the predictor after the step, X' eta / n
+
+
+@dataclass(frozen=True)
 class Solutions:
     """One column of `predictors`, and one entry of the rest, for each response."""
 
@@ -115,11 +124,13 @@ class Equations:
         warm: bool = True,
         most_steps: int = MOST_STEPS,
         tolerance: float = TOLERANCE,
+        record: list[Step] | None = None,
     ) -> Solutions:
         """Solve for each column of `responses`, from one predictor and dependence.
 
         Unless `warm`, the start is far off: the first steps then leave the dependence alone. A
-        step that leaves the valid range of the means or of the correlation is halved.
+        step that leaves the valid range of the means or of the correlation is halved. For a batch
+        of one, each step is appended to `record`.
         """
         batch = responses.shape[1]
         predictors = np.repeat(predictor[:, None], batch, axis=1)
@@ -152,6 +163,9 @@ class Equations:
                 # U' B^-1 U over the scale: the step's squared length, in standard errors.
                 squared_step = np.abs((change * score).sum(axis=1)) / (residual**2).mean(axis=0)
                 current, mean, valid = self._moved(current, self.basis @ change.T, guarded)
+                if record is not None:
+                    projection = current[:, 0] @ self.basis / len(current)
+                    record.append(Step(score[0], dependences.copy(), projection))
 
                 settled = (squared_step < tolerance**2) & (drift < 10 * tolerance)
                 done = settled & (step >= first_update)

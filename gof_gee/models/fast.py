@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod.cov_struct import Autoregressive
 from statsmodels.genmod.generalized_estimating_equations import (
     GEE,
     GEEResults,
@@ -17,10 +19,12 @@ from statsmodels.genmod.generalized_estimating_equations import (
     OrdinalGEEResults,
     OrdinalGEEResultsWrapper,
 )
+from statsmodels.tools.sm_exceptions import DomainWarning, NotImplementedWarning
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError
-from gof_gee.gee import solver, soundness, structures
+from gof_gee._errors import GofError, calling_frame
+from gof_gee.gee import soundness, structures
+from gof_gee.gee.equations import Step
 from gof_gee.gee.read_gee import in_row_order, read_model
 from gof_gee.gee.read_options import estimated_scale
 from gof_gee.gee.read_structure import Unread, used_times
@@ -29,6 +33,11 @@ from gof_gee.inference.sandwich import sandwich
 
 # The options of GEE.fit that its results keep as attributes.
 _RECORDED = ("cov_type", "params_niter", "first_dep_update", "ctol", "maxiter")
+
+# The attribute of the results that holds the covariance of each `cov_type`.
+_COVARIANCES = {"robust": "cov_robust", "naive": "cov_naive", "bias_reduced": "cov_robust_bc"}
+
+_EXACT = 1e-8  # if no residual is larger, statsmodels warns of perfect prediction
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(GEE.fit).parameters.items()}
 
@@ -49,7 +58,8 @@ def fast_fit(model: Any, **options: Any) -> Any:
     Returns
     -------
     GEEResults
-        statsmodels' own class, so a pickle of it loads without this package.
+        statsmodels' own class, so a pickle of it loads without this package. Its `fit_history` has
+        the steps that this solver took.
 
     Notes
     -----
@@ -82,10 +92,33 @@ def fast_fit(model: Any, **options: Any) -> Any:
         raise GofError(f"fast_fit takes a GEE or OrdinalGEE, not {type(model).__name__}.{hint}")
     if type(model) in (GEE, OrdinalGEE):  # a subclass may fit in a way of its own
         settings = settings_of(type(model).fit, (), options)
-        results = solved_results(model, settings)
+        # If the dependence is updated only now and then, statsmodels stops before it has settled.
+        results = solved_results(model, settings) if settings["params_niter"] == 1 else None
         if results is not None:
+            _warn_as_statsmodels(model, settings)
             return results
     return model.fit(**options)
+
+
+def _warn_as_statsmodels(model: Any, settings: Mapping[str, Any]) -> None:
+    """Give the warnings of ``model.fit`` that concern the model, and not its iterations."""
+    _, level = calling_frame()
+    family = model.family
+    # This one comes from the GLM that gives statsmodels its start.
+    if settings["start_params"] is None and not isinstance(family.link, tuple(family.safe_links)):
+        message = (
+            f"The {type(family.link).__name__} link function does not respect the domain of the "
+            f"{type(family).__name__} family."
+        )
+        warnings.warn(message, DomainWarning, stacklevel=level)
+    estimates_autocorrelation = model.update_dep and isinstance(model.cov_struct, Autoregressive)
+    if estimates_autocorrelation and model.weights is not None:
+        # In statsmodels' words, so that a filter for its warning also catches this one.
+        message = (
+            "weights not implemented for autoregressive cov_struct, using unweighted covariance "
+            "estimate"
+        )
+        warnings.warn(message, NotImplementedWarning, stacklevel=level)
 
 
 def settings_of(fit: Any, args: tuple[Any, ...], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -134,7 +167,7 @@ def _is_covered(model: Any, settings: Mapping[str, Any]) -> bool:
         return False
     if not np.isfinite(getattr(model.cov_struct, "crude_or", 1)):  # of GlobalOddsRatio
         return False
-    cov_types = ("robust", "naive", "bias_reduced") if model.weights is None else ("robust",)
+    cov_types = tuple(_COVARIANCES) if model.weights is None else ("robust",)
     if settings["cov_type"] not in cov_types:
         return False
     if settings["first_dep_update"] >= settings["maxiter"]:  # the dependence is never estimated
@@ -166,27 +199,31 @@ def _snapshot(
     )
 
 
-def _solved(model: Any, fit: Fit, settings: Mapping[str, Any]) -> tuple[Fit, int] | None:
-    """The solution, and the number of steps to it."""
+def _solved(model: Any, fit: Fit, settings: Mapping[str, Any]) -> tuple[Fit, list[Step]] | None:
+    """The solution, and the steps to it."""
     equations = fit.equations
     start = settings["start_params"]
     if start is None:
         predictor = equations.start(fit.response, fit.offset)
     else:
         predictor = fit.stacked_design @ np.asarray(start, dtype=float) + fit.offset
+    steps: list[Step] = []
     found = equations.solve(
         fit.response[:, None],  # a batch of one
         predictor,
         _first_dependence(model, fit),
         warm=False,
         most_steps=settings["maxiter"],
+        record=steps,
     )
     fit = replace(fit, linear_predictor=found.predictors[:, 0], dependence=found.dependence)
     if not found.converged[0] or soundness.is_separated(fit):
         return None
     if not fit.working.correlation.positive_definite:  # statsmodels may repair such a matrix
         return None
-    return fit, found.steps
+    if np.abs(fit.residual).max() <= _EXACT:
+        return None
+    return fit, steps
 
 
 def _first_dependence(model: Any, fit: Fit) -> Array:
@@ -203,25 +240,17 @@ def _first_dependence(model: Any, fit: Fit) -> Array:
 # ---- From the solution to statsmodels' results
 
 
-def _results(model: Any, fit: Fit, steps: int, settings: Mapping[str, Any]) -> Any:
+def _results(model: Any, fit: Fit, steps: list[Step], settings: Mapping[str, Any]) -> Any:
     """Results as ``GEE.fit`` makes them. The model is left as that leaves it."""
-    params = solver.parameters(fit)
+    history = _history(model, fit, steps)
+    params = history["params"][-1].copy()
     ddof = len(params) if settings["ddof_scale"] is None else settings["ddof_scale"]
     scale = _scale(model, fit, settings["scale"], ddof)
     covariances = _covariances(fit, scale, settings)
-    # The snapshot's score is in its basis, which is the design times T: it is T' times the user's.
-    score = np.linalg.lstsq(fit.to_params.T, fit.score, rcond=None)[0]
 
-    dependence = _dep_params(model, fit)
-    # The summary takes the number of steps from the history's length. Only the last is known.
-    history: dict[str, list[Any]] = defaultdict(list)
-    history["dep_params"] = [model.cov_struct.dep_params] * (steps - 1) + [dependence]
-    history["params"] = [params] * steps
-    history["score"] = [score] * steps
-
-    model.cov_struct.dep_params = dependence
+    model.cov_struct.dep_params = history["dep_params"][-1]
     distances = getattr(fit.structure, "distances", None)
-    if distances is not None:
+    if distances is not None and model.update_dep:
         model.cov_struct.designx = distances  # where Autoregressive keeps them
     model.scaletype = settings["scale"]
     model.ddof_scale = ddof
@@ -234,20 +263,37 @@ def _results(model: Any, fit: Fit, steps: int, settings: Mapping[str, Any]) -> A
         **{name: settings[name] for name in _RECORDED},
         **covariances,
         "fit_history": history,
-        "score_norm": float(np.linalg.norm(score)),
-        "converged": True,
+        "score_norm": np.linalg.norm(_users_score(fit, fit.score)),
+        "converged": np.True_,
         "cov_struct": model.cov_struct,
     }
     return _wrapped(model, params, scale, attributes)
 
 
-def _scale(model: Any, fit: Fit, given: Any, ddof: float) -> float:
+def _history(model: Any, fit: Fit, steps: list[Step]) -> dict[str, list[Any]]:
+    """The solver's steps, in the user's parameters and under the keys of `fit_history`."""
+    of_offset = fit.offset @ fit.basis / len(fit.basis)
+    history: dict[str, list[Any]] = defaultdict(list)
+    for step in steps:
+        history["cov_adjust"].append(model.cov_struct.cov_adjust)  # the solver repairs no matrix
+        history["params"].append(fit.to_params @ (step.projection - of_offset))
+        history["score"].append(_users_score(fit, step.score))
+        history["dep_params"].append(_dep_params(model, fit, step.dependence))
+    return history
+
+
+def _users_score(fit: Fit, score: Array) -> Array:
+    """The snapshot's basis is the design times T, so its score is T' times the user's."""
+    return np.linalg.lstsq(fit.to_params.T, score, rcond=None)[0]
+
+
+def _scale(model: Any, fit: Fit, given: Any, ddof: float) -> Any:
     """statsmodels' rule: a float is the scale itself, and None leaves it to the family."""
     if isinstance(given, float):
-        return given
+        return np.array(given)
     if given is None and isinstance(model.family, FIXED_SCALE):
         return 1.0
-    return estimated_scale(fit, ddof)
+    return np.float64(estimated_scale(fit, ddof))
 
 
 def _covariances(fit: Fit, scale: float, settings: Mapping[str, Any]) -> dict[str, Array | None]:
@@ -265,7 +311,7 @@ def _covariances(fit: Fit, scale: float, settings: Mapping[str, Any]) -> dict[st
     return {"cov_robust": robust, "cov_naive": naive, "cov_robust_bc": reduced}
 
 
-def _dep_params(model: Any, fit: Fit) -> Any:
+def _dep_params(model: Any, fit: Fit, dependence: Array) -> Any:
     """The dependence as the model's structure holds it."""
     if not (fit.structure.n_params and model.update_dep):
         return model.cov_struct.dep_params
@@ -273,9 +319,9 @@ def _dep_params(model: Any, fit: Fit) -> Any:
         # statsmodels has a row and a column also for the times at which nobody was seen.
         matrix = np.full(np.shape(model.cov_struct.dep_params), np.nan)
         times = used_times(model)
-        matrix[np.ix_(times, times)] = fit.dependence[0]
+        matrix[np.ix_(times, times)] = dependence[0]
         return matrix
-    return fit.dependence[0]
+    return dependence[0]
 
 
 def _cached_means(fit: Fit) -> list[tuple[Array, Array]]:
@@ -294,10 +340,13 @@ def _wrapped(model: Any, params: Array, scale: float, attributes: dict[str, Any]
     if isinstance(model, OrdinalGEE):
         results_class = OrdinalGEEResults
         wrapper = OrdinalGEEResultsWrapper
+        # statsmodels builds these from finished results, whose covariance is the chosen one.
+        covariance = attributes[_COVARIANCES[attributes["cov_type"]]]
     else:
         results_class = GEEResults
         wrapper = GEEResultsWrapper
-    unscaled = attributes["cov_robust"] / scale  # the class multiplies it by the scale again
+        covariance = attributes["cov_robust"]
+    unscaled = covariance / scale  # the class multiplies it by the scale again
     results = results_class(
         model, params, unscaled, scale, cov_type=attributes["cov_type"], attr_kwds=attributes
     )

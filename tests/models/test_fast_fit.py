@@ -1,6 +1,7 @@
 """fast_fit against a tightly converged statsmodels fit."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -46,7 +47,10 @@ def assert_agree(make, monkeypatch, **options):
     monkeypatch.setattr(sm.GEE, "_update_mean_params", None)  # so statsmodels cannot step in
     ours = fast_fit(model, **options)
     assert type(ours) is type(theirs) and ours.converged
-    for name in ("params", "bse", "scale", "cov_naive", "cov_robust", "fittedvalues"):
+    assert type(ours.scale) is type(theirs.scale)
+    assert set(ours.fit_history) == set(theirs.fit_history)
+    covariances = ("cov_naive", "cov_robust", "normalized_cov_params")
+    for name in ("params", "bse", "scale", "fittedvalues", *covariances):
         expected = np.asarray(getattr(theirs, name))
         assert np.asarray(getattr(ours, name)) == approx(expected, rel=1e-6, abs=1e-7), name
     if theirs.cov_struct.dep_params is not None:
@@ -70,7 +74,7 @@ def test_structures(structure, weights, monkeypatch):
         {"cov_type": "naive", "scale": "X2"},
         {"cov_type": "bias_reduced"},
         {"scale": 2.5, "scaling_factor": 1.3, "ddof_scale": 0},
-        {"start_params": np.ones(4) / 4, "params_niter": 2, "first_dep_update": 1},
+        {"start_params": np.ones(4) / 4, "first_dep_update": 1},
     ],
 )
 def test_options(options, monkeypatch):
@@ -94,6 +98,56 @@ def test_ordinal(structure, monkeypatch):
         lambda: smf.ordinal_gee("grade ~ 0 + arm + x", "id", DATA, cov_struct=structure()),
         monkeypatch,
     )
+
+
+@pytest.mark.parametrize("cov_type", ["naive", "bias_reduced"])
+def test_an_ordinal_fits_other_covariances(cov_type, monkeypatch):
+    assert_agree(
+        lambda: smf.ordinal_gee("grade ~ 0 + x", "id", DATA), monkeypatch, cov_type=cov_type
+    )
+
+
+def test_the_history_has_the_steps_that_were_taken():
+    """From one start and under one correlation, both solvers take the same scoring steps."""
+
+    def history(fit):
+        model = build(update_dep=False, exposure=DATA.w.to_numpy())
+        model.cov_struct.dep_params = 0.3
+        return fit(model, start_params=np.array([0.5, 0, 0, 0])).fit_history
+
+    ours = history(fast_fit)
+    theirs = history(sm.GEE.fit)
+    for name in ("params", "score", "dep_params"):
+        assert np.array(ours[name][:3]) == approx(np.array(theirs[name][:3]))
+    res = fast_fit(build())
+    assert res.fit_history["dep_params"][-1] == res.cov_struct.dep_params
+    assert np.array_equal(res.fit_history["params"][-1], res.params)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: build("normal", "grid", weights=DATA.w.to_numpy()),
+        lambda: build("normal", "grid", weights=DATA.w.to_numpy(), update_dep=False),
+        lambda: build("inverse"),
+        lambda: smf.gee("I(0.3 + x / 7) ~ x", "id", DATA),
+        build,
+    ],
+)
+def test_the_warnings_are_those_of_fit(make):
+    def given_by(fit):
+        model = make()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit(model)
+        return {(each.category, str(each.message)) for each in caught}
+
+    assert given_by(fast_fit) == given_by(sm.GEE.fit)
+
+
+def test_a_dependence_that_is_seldom_updated_is_left_to_statsmodels():
+    ours = fast_fit(build("normal"), params_niter=5)
+    assert ours.params.equals(build("normal").fit(params_niter=5).params)
 
 
 def test_the_results_are_complete():
