@@ -59,6 +59,12 @@ def has_one_response_column(model: Any) -> bool:
     return np.ndim(response) == 1 or response.shape[1] == 1
 
 
+def failures_name(model: Any) -> str | None:
+    """The name of the second column of successes and failures."""
+    names = model.endog_names
+    return str(names[1]) if isinstance(names, list) and len(names) == 2 else None
+
+
 def spec_of(model: Any) -> Any:
     """patsy's or formulaic's record of how the design was built, if there is one."""
     return getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)

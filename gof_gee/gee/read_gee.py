@@ -17,7 +17,7 @@ from gof_gee.gee import solver, soundness, structures
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.outcome import Outcome
-from gof_gee.gee.read_formula import has_one_response_column, read_variables
+from gof_gee.gee.read_formula import failures_name, has_one_response_column, read_variables
 from gof_gee.gee.read_options import gee_options
 from gof_gee.gee.read_structure import Unread, read_structure, structure_of, was_held_fixed
 from gof_gee.gee.response import classify, require_in_range
@@ -36,11 +36,14 @@ _DRIFTED = (
 )
 
 
-def read_model(model: Any, weights: str = "auto") -> Fit:
+def read_model(model: Any, weights: str = "auto", cov_struct: Any = None) -> Fit:
     """All that a model fixes before it is fitted. The predictor is only the offset so far.
 
-    The structure is `Unread` where the package has no batched form of the model's.
+    The structure is `Unread` where the package has no batched form of the model's. `cov_struct`
+    takes the place of the model's own.
     """
+    if cov_struct is None:
+        cov_struct = model.cov_struct
     clusters = _clusters(model)
     design = _design(model, clusters)
     response = _response(model, clusters)
@@ -77,6 +80,7 @@ def read_model(model: Any, weights: str = "auto") -> Fit:
     # Without time=, OrdinalGEE gives every row the time 0, and its structure works with those.
     if has_time or isinstance(model, OrdinalGEE):
         times = in_row_order(clusters, model.time_li, model.time.dtype)
+    structure = structure_of(model, cov_struct, clusters, times, outcome.rows)
     return Fit(
         response=response,
         linear_predictor=offset,
@@ -88,9 +92,9 @@ def read_model(model: Any, weights: str = "auto") -> Fit:
         kind=kind,
         observations=observations,
         cluster_labels=labels,
-        structure=structure_of(model, clusters, times, outcome.rows) or Unread(clusters),
+        structure=structure or Unread(clusters),
         dependence=np.zeros(1),
-        structure_name=type(model.cov_struct).__name__,
+        structure_name=type(cov_struct).__name__,
         variables=_variables(model, written_design, recorded),
         response_name=_response_name(model),
         time=_time(model, times if has_time else None, outcome.rows),
@@ -98,6 +102,8 @@ def read_model(model: Any, weights: str = "auto") -> Fit:
         estimated_weights=estimated,
         dropout=None if estimated is None else dropout,
         update_dependence=bool(model.update_dep),
+        log_exposure=getattr(model, "exposure", None),  # statsmodels keeps its logarithm
+        failures_name=failures_name(model),
         rows_given=getattr(model, "_rows_given", None),
     )
 
@@ -107,7 +113,8 @@ def read_gee(results: Any, weights: str) -> tuple[Fit, bool]:
     _refuse_unreadable(results)
     model = results.model
     params = np.asarray(results.params, dtype=float)
-    fit = read_model(model, weights)
+    # params_sensitivity leaves another structure on the model. The results keep their own.
+    fit = read_model(model, weights, results.cov_struct)
 
     free = params
     fixed = None
@@ -133,7 +140,9 @@ def read_gee(results: Any, weights: str) -> tuple[Fit, bool]:
     else:
         fit = _with_fitted_structure(results, fit)
     with np.errstate(all="ignore"):
-        fit = fit.relabelled(options=gee_options(results, fit))
+        options = gee_options(results, fit)
+    # The model has the ddof_scale of its last fit, which need not be this one.
+    fit = fit.relabelled(options=options, ddof=float(options.get("ddof_scale", len(params))))
 
     converged = bool(results.converged)
     # With maxiter=0 the parameters are the user's own, and must be tested as they are.
@@ -149,9 +158,7 @@ def _with_fitted_structure(results: Any, fit: Fit) -> Fit:
     """The snapshot, under the working structure that statsmodels ended with."""
     structure, dependence = read_structure(results, fit)
     fit = fit.relabelled(structure=structure, dependence=dependence)
-    if fit.update_dependence and was_held_fixed(results, fit):
-        return fit.relabelled(update_dependence=False)
-    return fit
+    return fit.relabelled(update_dependence=not was_held_fixed(results, fit))
 
 
 def _with_planned_structure(results: Any, fit: Fit, params: Array) -> Fit:

@@ -54,7 +54,12 @@ def gee_options(results: Any, fit: Fit) -> dict[str, Any]:
 
 def _ddof_behind_scale(results: Any, fit: Fit) -> float | None:
     """The `ddof_scale` that gives the results' scale, or None if the user set the scale."""
+    # statsmodels holds a scale that was set as an array. Old pickles of fast_fit have a float.
+    if isinstance(results.scale, np.ndarray):
+        return None
     on_the_model = results.model.ddof_scale
+    if results.scale == 0:  # an exact fit, whose scale any ddof_scale gives
+        return on_the_model
     rows = len(fit.response)
     # Solve scale = mean_square * N / (N - ddof) for ddof.
     implied = rows * (1 - estimated_scale(fit, 0) / float(results.scale))

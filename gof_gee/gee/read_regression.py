@@ -17,7 +17,7 @@ from gof_gee._limits import MAX_REPEATED_ROWS
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.categorical import Nominal
 from gof_gee.gee.outcome import Outcome
-from gof_gee.gee.read_formula import has_one_response_column, read_variables
+from gof_gee.gee.read_formula import failures_name, has_one_response_column, read_variables
 from gof_gee.gee.read_gee import own_family
 from gof_gee.gee.response import ResponseKind, classify
 from gof_gee.gee.snapshot import Fit
@@ -87,11 +87,12 @@ def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
         kind = kind.as_inverse_variances(precision[rows])
 
     stacked = outcome.design(variables.design)
-    offset = np.repeat(_offset(model)[rows], outcome.rows)
+    offset = np.repeat(total_offset(model)[rows], outcome.rows)
     clusters, labels = Clusters.of(groups[rows])
     basis, to_params = orthogonal_basis(stacked)
     full_rank = basis.shape[1] == stacked.shape[1]
     params = np.ravel(results.params, order="F")  # MNLogit has a column for each category
+    log_exposure = getattr(model, "exposure", None)
     fit = Fit(
         response=response,
         linear_predictor=stacked @ params.astype(float) + offset,
@@ -110,6 +111,9 @@ def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
         response_name=name,
         outcome=outcome,
         reported_covariance=np.asarray(results.cov_params()) if full_rank else None,
+        log_exposure=None if log_exposure is None else np.asarray(log_exposure)[rows],
+        failures_name=None if trials is None else failures_name(model),
+        is_recoded=isinstance(model, MNLogit) and category_labels(model) != ["0", "1"],
     )
     if isinstance(model, GLM):
         fit = _with_glm_scale(fit, results.scale, total_weights)
@@ -140,7 +144,8 @@ def _converged(results: Any) -> bool:
     return bool(reported.get("converged", getattr(results, "converged", True)))
 
 
-def _offset(model: Any) -> Array:
+def total_offset(model: Any) -> Array:
+    """The offset plus the logarithm of the exposure."""
     offset = np.zeros(len(model.exog))
     for name in ("offset", "exposure"):  # statsmodels keeps the logarithm of an exposure
         part = getattr(model, name, None)
@@ -179,12 +184,17 @@ def _outcome(model: Any, design: Array) -> Outcome:
         return Outcome()
     codes = np.asarray(model.endog, dtype=np.intp)
     n_categories = int(model.J)
-    labels = [_category_label(model, code) for code in range(n_categories)]
+    labels = category_labels(model)
     # By size, and categories of one size by their covariates: neither depends on the coding.
     sizes = np.bincount(codes, minlength=n_categories)
     covariate_sums = np.bincount(codes, weights=design.sum(axis=1), minlength=n_categories)
     order = np.lexsort((covariate_sums, sizes))  # sorts by its last key first
     return Nominal(np.arange(float(n_categories)), labels, tuple(order.tolist()))
+
+
+def category_labels(model: Any) -> list[str]:
+    """Of an MNLogit, in the order of its codes."""
+    return [_category_label(model, code) for code in range(int(model.J))]
 
 
 def _category_label(model: Any, code: int) -> str:

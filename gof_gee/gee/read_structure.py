@@ -55,10 +55,9 @@ class Unread(Structure):
 
 
 def structure_of(
-    model: Any, clusters: Clusters, times: Array | None, thresholds: int
+    model: Any, cov_struct: Any, clusters: Clusters, times: Array | None, thresholds: int
 ) -> Structure | None:
     """The batched form of a model's own structure, with the quirks of statsmodels' estimates."""
-    cov_struct = model.cov_struct
     distances = None
     if type(cov_struct) is sm.Autoregressive and not cov_struct.grid:
         distances = _distances(cov_struct, clusters, times)
@@ -85,6 +84,11 @@ def _distances(cov_struct: Any, clusters: Clusters, times: Array | None) -> Arra
     is_default_distance = getattr(cov_struct.dist_func, "__module__", "") == sm.__name__
     if not is_default_distance or n_pairs > MAX_DENSE_ENTRIES:
         return None
+    return default_distances(clusters, times)
+
+
+def default_distances(clusters: Clusters, times: Array | None) -> Array:
+    """Autoregressive's, for each pair of a cluster's rows. `times` has one column or more."""
     later, earlier = clusters.pairs()
     when = clusters.position[:, None] if times is None else times.astype(float)
     return np.abs(when[later] - when[earlier]).sum(axis=1)  # over the columns of the time
@@ -96,12 +100,23 @@ def used_times(model: Any) -> Array:
 
 
 def was_held_fixed(results: Any, fit: Fit) -> bool:
-    """Whether the dependence was given and not estimated. params_sensitivity leaves no flag."""
+    """Whether the dependence was given and not estimated.
+
+    The model's `update_dep` may have been changed since the fit, as params_sensitivity does.
+    """
     history = results.fit_history.get("dep_params")
-    if not fit.structure.n_params or not history:
+    has_history = fit.structure.n_params > 0 and bool(history)
+    if has_history and _differ(history[0], history[-1]):
         return False
-    if isinstance(fit.structure, structures.Fixed) or not np.array_equal(history[0], history[-1]):
+    if not fit.update_dependence:
+        return True
+    if not has_history:
         return False
+    if isinstance(fit.structure, structures.Fixed):
+        # The package cannot estimate it. But an update gives a new object, unless it works in
+        # place, which it cannot do on a number and does not do under Nested.
+        is_replaced = np.isscalar(history[0]) or type(results.cov_struct) is sm.Nested
+        return bool(results.converged) and is_replaced and history[0] is history[-1]
 
     # It never moved. Either it was held, or it started at the value that the data give.
     response = fit.response[:, None]
@@ -112,6 +127,11 @@ def was_held_fixed(results: Any, fit: Fit) -> bool:
     return bool(results.converged) and not np.allclose(estimate, fit.dependence, rtol=0, atol=1e-4)
 
 
+def _differ(first: Any, last: Any) -> bool:
+    """Of two values of `dep_params`, which may be None, a number, an array or a dictionary."""
+    return first is not last and not np.array_equal(first, last)
+
+
 def read_structure(results: Any, fit: Fit) -> tuple[Structure, Array]:
     """The structure and its parameters at the end of this fit.
 
@@ -119,10 +139,9 @@ def read_structure(results: Any, fit: Fit) -> tuple[Structure, Array]:
     fit used it last.
     """
     model = results.model
-    cov_struct = model.cov_struct
+    cov_struct = results.cov_struct
     history = results.fit_history.get("dep_params")
-    describes_this_model = cov_struct.model is model
-    if not history and not describes_this_model:
+    if not history and cov_struct.model is not model:
         raise _shared(cov_struct)
     params = history[-1] if history else cov_struct.dep_params
 
@@ -139,12 +158,26 @@ def read_structure(results: Any, fit: Fit) -> tuple[Structure, Array]:
             return structure, dependence
 
     # The structure is unknown or was repaired, so only statsmodels can give its matrices.
-    if not describes_this_model:
+    if not _describes(cov_struct, results):
         raise _shared(cov_struct)
-    matrices = _ask_statsmodels(model, params, fit.clusters, mean, fit.outcome)
+    matrices = _ask_statsmodels(cov_struct, params, fit.clusters, mean, fit.outcome)
     is_multinomial = isinstance(cov_struct, sm.CategoricalCovStruct)
     fixed = _FixedMultinomial if is_multinomial else structures.Fixed
     return fixed(fit.clusters, matrices, _count_of(params)), np.zeros(1)
+
+
+def _describes(cov_struct: Any, results: Any) -> bool:
+    """Whether the object still gives this fit's matrices."""
+    model = results.model
+    owner = cov_struct.model
+    if owner is model:
+        return True
+    # params_sensitivity gives each of its fits a copy of the structure, which belongs to a copy of
+    # the model. A later fit would have replaced the parameters.
+    if cov_struct.dep_params is not results.fit_history["dep_params"][-1]:
+        return False
+    arrays = ("endog", "exog", "groups", "time", "dep_data")
+    return all(np.array_equal(getattr(owner, name), getattr(model, name)) for name in arrays)
 
 
 def _as_batch(cov_struct: Any, params: Any) -> Array:
@@ -178,11 +211,12 @@ def _shared(cov_struct: Any) -> GofError:
 
 
 def _ask_statsmodels(
-    model: Any, params: Any, clusters: Clusters, mean: Array, outcome: Outcome
+    cov_struct: Any, params: Any, clusters: Clusters, mean: Array, outcome: Outcome
 ) -> Blocks:
     """The general path: have a copy of the structure solve each cluster, repairs and all."""
+    model = cov_struct.model
     # Solving writes to the structure, hence the copy. The memo keeps the model from being copied.
-    asked = copy.deepcopy(model.cov_struct, {id(model): model})
+    asked = copy.deepcopy(cov_struct, {id(model): model})
     asked.dep_params = copy.deepcopy(params)
     sd = np.sqrt(model.family.variance(mean))
 

@@ -81,6 +81,9 @@ class Fit:
     reported_covariance: Array | None = None  # of the parameters, in the user's results object
     reports_model_based: bool = False  # whether that covariance trusts the working correlation
     options: Mapping[str, Any] = field(default_factory=dict)  # of GEE.fit, if not its defaults
+    log_exposure: Array | None = None  # the part of `offset` that was given as exposure=
+    failures_name: str | None = None  # of the second column, if the response has two
+    is_recoded: bool = False  # whether MNLogit numbered categories that were not 0 and 1
     rows_given: int | None = None  # to a model of the package's, which keeps only the fitted ones
     update_dependence: bool = True
     instruments: Array | None = None  # in place of V^-1 D, where V spans visits that were missed

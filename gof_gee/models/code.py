@@ -5,7 +5,7 @@ Each raises `GofError`, with the remedy, where the piece cannot be written.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +19,11 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee.gee import structures
 from gof_gee.gee.links import has_usual_link
+from gof_gee.gee.read_structure import default_distances
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.variance import VarianceLaw
 from gof_gee.variables import evaluation
+from gof_gee.variables import formula as formulas
 from gof_gee.variables.levels import Variable
 
 # The links that take an argument, and the attribute that holds it.
@@ -35,6 +37,41 @@ def listed(*positional: str, **named: str) -> str:
 
 def literals(values: Mapping[str, Any]) -> dict[str, str]:
     return {name: repr(value) for name, value in values.items()}
+
+
+def fit_options(fit: Fit, *, weighted: bool) -> dict[str, Any]:
+    """The user's options of ``fit()``. Weights allow only "robust", which the call then shows."""
+    options = dict(fit.options)
+    if weighted and "cov_type" in options:
+        options["cov_type"] = "robust"
+    return options
+
+
+# ---- The formula
+
+
+def users_formula(fit: Fit) -> str:
+    """The formula as it was written, if a GEE of that formula has the fit's own mean."""
+    users_frame(fit)  # refuses a fit from arrays
+    if fit.is_recoded:
+        raise GofError("A GEE would not read the categories of this response as MNLogit does.")
+    if fit.fixed_params is not None:
+        raise GofError("The call would lose the fit's constraint. Write that into the formula.")
+    if has_dropped_columns(fit):
+        raise GofError("The call would lose drop_cols=. Leave those terms out of the formula.")
+    return str(fit.variables.formula)
+
+
+def has_dropped_columns(fit: Fit) -> bool:
+    """Whether the formula has a term that the design lacks, as after ``drop_cols=``."""
+    terms = fit.variables.terms
+    if not terms.response:
+        return False
+    _, written = formulas.parse(str(terms.formula))
+    fitted = [term for term, columns in terms.columns.items() if columns]
+    if fit.outcome.supplies_intercept:  # which is then no part of the design
+        return sum(map(bool, written)) > sum(map(bool, fitted))
+    return len(written) > len(fitted)
 
 
 # ---- The data
@@ -119,27 +156,76 @@ def time_name(fit: Fit, time: Variable) -> str:
     return str(column)
 
 
-def offset_argument(fit: Fit) -> dict[str, str]:
-    """The argument that gives the offset, if there is one, and its column."""
-    if not fit.offset.any():
+def time_argument(fit: Fit) -> dict[str, str]:
+    """The argument that gives the time, if there is one, and its column."""
+    structure = fit.structure
+    _require_default_distances(fit)
+    if fit.time is None:
         return {}
-    transforms: dict[str, Any] = {"offset": np.asarray}
+    # These take the times as they are, so another column in the same order will not do.
+    by_distance = getattr(structure, "distances", None) is not None
+    by_lag = isinstance(structure, structures.Stationary) and not structure.grid
+    if not (by_distance or by_lag or isinstance(structure, structures.Unstructured)):
+        return {"time": time_name(fit, fit.time)}
+    frame = users_frame(fit)
+    column = fit.variables.source_of(fit.time).name
+    if column not in frame or not np.array_equal(fit.variable(column), fit.time.values):
+        raise GofError("Make the fit's time a column of the data frame.")
+    if isinstance(structure, structures.Unstructured) and frame[column].dtype.kind not in "iu":
+        raise GofError("Unstructured takes only a column of integers as the time.")
+    return {"time": str(column)}
+
+
+def _require_default_distances(fit: Fit) -> None:
+    """Refuse distances that came from the user's own `dist_func`."""
+    structure = fit.structure
+    if not isinstance(structure, structures.Autoregressive) or structure.distances is None:
+        return
+    times = None if fit.time is None else fit.stack(fit.time.values)[:, None]
+    if not np.allclose(structure.distances, default_distances(fit.clusters, times)):
+        raise GofError("The distances are your own. Pass your structure as cov_struct=.")
+
+
+def offset_arguments(fit: Fit) -> dict[str, str]:
+    """The arguments that give the offset and the exposure, and their columns."""
+    offset = fit.unstack(fit.offset)
+    if not offset.any():
+        return {}
+    # Each keeps its own argument if it can, as predict() tells the two apart.
+    if fit.log_exposure is not None:
+        rest = offset - fit.log_exposure
+        columns = {"exposure": _column_of(fit, fit.log_exposure, np.log)}
+        if rest.any():
+            columns["offset"] = _column_of(fit, rest, np.asarray)
+        if all(columns.values()):
+            return columns
+
+    column = _column_of(fit, offset, np.asarray)
+    if column:
+        return {"offset": column}
     # statsmodels takes an exposure only under a log link, and the ordinal models take none.
     if type(fit.family.link) is links.Log and not fit.is_ordinal:
-        transforms["exposure"] = np.log
-    for argument, transform in transforms.items():
-        column = fit.variables.name_of(fit.unstack(fit.offset), transform)
-        if column in users_frame(fit):
-            return {argument: str(column)}
+        column = _column_of(fit, offset, np.log)
+        if column:
+            return {"exposure": column}
     raise GofError("Make the fit's offset a column of the data frame.")
 
 
 def weights_name(fit: Fit, weights: Array) -> str:
-    """A column that is proportional to `weights`."""
-    column = fit.variables.name_of(weights, lambda each: each * weights.mean() / each.mean())
-    if column not in users_frame(fit):
+    """A column that is proportional to `weights`, or equal to them if they are trials."""
+    column = _column_of(fit, weights, np.asarray)
+    are_trials = fit.kind.trials is not None and np.allclose(weights, fit.kind.trials)
+    if not column and not are_trials:
+        column = _column_of(fit, weights, lambda each: each * weights.mean() / each.mean())
+    if not column:
         raise GofError("Make the fit's weights a column of the data frame.")
-    return str(column)
+    return column
+
+
+def _column_of(fit: Fit, values: Array, transform: Callable[[Array], Array]) -> str:
+    """The column of the model's frame of which `transform` gives `values`, or ""."""
+    column = fit.variables.name_of(values, transform)
+    return str(column) if column in users_frame(fit) else ""
 
 
 # ---- The family and the working structure

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -68,7 +68,7 @@ def with_history(fit: Fit) -> tuple[str, Fit] | None:
             call = _users_model(user, user.time).adding(**_settings_arguments(settings))
             call = call.under(call.estimator.structures_for(user)[0])
             call = call.adding(history=_literal("all"))
-            return call.printed(user.options), read_fit(call.fitted())
+            return call.printed(), read_fit(call.fitted())
     except GofError:
         return None
 
@@ -118,9 +118,10 @@ class _Call:
     estimator: _Estimator
     leading: list[_Argument]  # the formula, the groups and the data
     named: dict[str, _Argument]
+    options: Mapping[str, Any]  # of fit()
 
     def adding(self, **named: _Argument) -> _Call:
-        return _Call(self.estimator, self.leading, self.named | named)
+        return replace(self, named=self.named | named)
 
     def under(self, structure: str | None) -> _Call:
         """With a new object for the working structure. A fit writes to it, so none is shared."""
@@ -129,11 +130,10 @@ class _Call:
         value = getattr(cov_struct, structure)(**self.estimator.structures[structure])
         return self.adding(cov_struct=_Argument(code.structure_code(structure), value))
 
-    def printed(self, fit_options: Mapping[str, Any]) -> str:
+    def printed(self) -> str:
         leading = [argument.code for argument in self.leading]
         named = {name: argument.code for name, argument in self.named.items()}
-        options = code.literals(fit_options)
-        options.pop("cov_type", None)  # only the default, "robust", is valid under weighting
+        options = code.literals(self.options)
         constructor = f"gof_gee.{self.estimator.model.__name__}.from_formula"
         return f"{constructor}({code.listed(*leading, **named)}).fit({code.listed(**options)})"
 
@@ -141,7 +141,7 @@ class _Call:
         leading = [argument.value for argument in self.leading]
         named = {name: argument.value for name, argument in self.named.items()}
         try:
-            results = self.estimator.model.from_formula(*leading, **named).fit()
+            results = self.estimator.model.from_formula(*leading, **named).fit(**self.options)
         except (patsy.PatsyError, np.linalg.LinAlgError) as error:
             raise GofError(str(error).splitlines()[0]) from error
         if not (results.converged and np.isfinite(results.bse).all()):
@@ -153,7 +153,7 @@ def _users_model(fit: Fit, time: Variable) -> _Call:
     """The arguments that carry over from the user's fit, whatever the model for dropout."""
     estimator = _ORDINAL_GEE if fit.is_ordinal else _GEE
     frame = code.users_frame(fit)
-    formula = str(fit.variables.formula)
+    formula = code.users_formula(fit)
     groups = code.groups_name(fit)
     visit = code.time_name(fit, time)
     has_other_weights = fit.kind.sampling is not None and not fit.dropout
@@ -167,13 +167,13 @@ def _users_model(fit: Fit, time: Variable) -> _Call:
     named = {"time": _literal(visit)}
     if type(fit.family.link) is not estimator.implied_link:
         named["family"] = _Argument(code.family_code(fit.family), fit.family)
-    for argument, column in code.offset_argument(fit).items():
+    for argument, column in code.offset_arguments(fit).items():
         named[argument] = _literal(column)
     weights = _users_weights(fit)
     if weights is not None:
         named["weights"] = _literal(code.weights_name(fit, weights))
     leading = [_literal(formula), _literal(groups), _Argument(data.code, data.frame)]
-    return _Call(estimator, leading, named)
+    return _Call(estimator, leading, named, code.fit_options(fit, weighted=True))
 
 
 def _users_weights(fit: Fit) -> Array | None:
@@ -244,7 +244,7 @@ def _tried(fit: Fit, call: _Call, structure: str | None) -> Advice:
     if results.weights.max() > EXTREME_WEIGHT:
         final = call.under(structure).adding(max_weight=_literal(EXTREME_WEIGHT))
         results = final.fitted()
-    return Advice(final.printed(fit.options), _cost(fit, results, final))
+    return Advice(final.printed(), _cost(fit, results, final))
 
 
 def _dropout_models(fit: Fit, visit: Array, leaves: Array) -> Iterator[dict[str, _Argument]]:
@@ -319,4 +319,8 @@ def _cost(fit: Fit, results: Any, call: _Call) -> str:
         text += " It takes gaps before a subject's last visit to be unrelated to the response."
     if "cov_struct" not in call.named and not fit.assumes_independence:
         text += f" It works under independence, as {fit.structure_name} cannot be weighted here."
+    if "cov_struct" in call.named and not fit.update_dependence:
+        text += " It estimates the correlation that you held fixed."
+    if "cov_type" in call.options:
+        text += " Only robust standard errors are valid for it."
     return text

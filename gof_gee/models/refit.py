@@ -114,9 +114,7 @@ class Refit:
             # The weights must come from the same rows as the data, so those rows need a name.
             model = f"{data.code}.pipe(lambda rows: {self._model(fit, fitter, 'rows')})"
 
-        options = code.literals(fit.options)
-        if has_weights:
-            options.pop("cov_type", None)  # with weights the solver has only the default, "robust"
+        options = code.literals(code.fit_options(fit, weighted=has_weights))
         if fitter.by_fast_fit:
             return f"gof_gee.fast_fit({code.listed(model, **options)})"
         return f"{model}.fit({code.listed(**options)})"
@@ -139,10 +137,10 @@ class Refit:
         formula = self._formula(fit)
         groups = code.groups_name(fit)
         named = _family_argument(self.family or fit.family, fitter.default_family)
-        named |= code.literals(code.offset_argument(fit))
-        named |= code.structure_argument(self._with_structure(fit))
-        if fit.time is not None:
-            named["time"] = repr(code.time_name(fit, fit.time))
+        named |= code.literals(code.offset_arguments(fit))
+        restructured = self._with_structure(fit)
+        named |= code.structure_argument(restructured)
+        named |= code.literals(code.time_argument(restructured))
         named |= self._weights_argument(fit, data, groups)
         unequal = self.unequal or unequal_variables(fit)
         if unequal:
@@ -151,7 +149,7 @@ class Refit:
         return f"{fitter.constructor}({arguments})"
 
     def _formula(self, fit: Fit) -> str:
-        formula = str(fit.variables.formula)
+        formula = code.users_formula(fit)
         if self.term is None:
             return formula
         text, _ = self.term

@@ -59,7 +59,7 @@ class Model:
         self.fit = fit
         left = fit.variables.terms.response
         right = fit.variables.terms.columns
-        self.terms = {term: columns for term, columns in right.items() if term}
+        self.terms = {term: columns for term, columns in right.items() if term and columns}
         self._response = " + ".join(map(formulas.term_name, left))
         self._intercept = None if fit.outcome.supplies_intercept else right.get(())  # its columns
         # statsmodels' ordinal formulas need "0 +", under which a factor gets a column too many.
@@ -207,9 +207,14 @@ class Model:
         is_own_class = self.fit.outcome.supplies_intercept and not self._spells_factors
         if not (has_intercept or is_own_class):
             terms = ["0", *terms]
-        left = self._response or formulas.quote(self.fit.response_name)
+        left = self._response or self._response_of_arrays()
         right = " + ".join(terms) or "1"
         return f"{left} ~ {right}"
+
+    def _response_of_arrays(self) -> str:
+        """Its column's name, or those of the successes and the failures."""
+        names = [self.fit.response_name, self.fit.failures_name]
+        return " + ".join(formulas.quote(name) for name in names if name is not None)
 
     def appendix(self, change: Change) -> str:
         """What gives the new model when it is appended to the old formula with " + "."""
