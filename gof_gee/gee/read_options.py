@@ -54,7 +54,8 @@ def gee_options(results: Any, fit: Fit) -> dict[str, Any]:
 
 def _ddof_behind_scale(results: Any, fit: Fit) -> float | None:
     """The `ddof_scale` that gives the results' scale, or None if the user set the scale."""
-    # statsmodels holds a scale that was set as an array. Old pickles of fast_fit have a float.
+    # statsmodels holds a scale that was set as an array, which is proof. A float is none, as
+    # pickles of fast_fit's results up to release 0.3.0 have one either way.
     if isinstance(results.scale, np.ndarray):
         return None
     on_the_model = results.model.ddof_scale

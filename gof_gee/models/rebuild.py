@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from inspect import getattr_static
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,8 @@ def require_refittable(results: Any) -> None:
     is_ours = isinstance(model, OrdinalGEE) or hasattr(model, "_with_formula")
     if isinstance(model, sm.GEE) and not is_ours and _gee_class(model) is not type(model):
         warn(
-            f"{type(model).__name__} has a constructor of its own, so a refined model will be a "
-            f"plain {_gee_class(model).__name__}. Fit its formula with your class."
+            f"{type(model).__name__} is built or fitted in its own way, so a refined model will "
+            f"be a plain {_gee_class(model).__name__}. Fit its formula with your class."
         )
 
 
@@ -297,6 +298,9 @@ def _unweighted_gee(
 
 
 def _gee_class(old: Any) -> Any:
-    """The user's own, unless it is a subclass whose constructor may need other arguments."""
+    """The user's own, unless it is a subclass that may be built or fitted with other arguments."""
     base = sm.OrdinalGEE if isinstance(old, sm.OrdinalGEE) else sm.GEE
-    return type(old) if type(old).__init__ is base.__init__ else base
+    own = type(old)
+    methods = ("__init__", "from_formula", "fit")
+    is_inherited = all(getattr_static(own, name) is getattr_static(base, name) for name in methods)
+    return own if is_inherited else base
