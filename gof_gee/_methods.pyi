@@ -563,10 +563,10 @@ class TestMethods:
             U = sum c e^2
             statistic = U^2 / Var(U)
 
-        The reference is chi-square with 1 df. For counts, s is the relative standard deviation of e^2
-        under a negative binomial, and otherwise it is 1. For a binomial, x is ``log(mu (1 - mu))``, or
-        the log of the trials if they differ. It is the mean itself if some mean is 0 or less or, for a
-        Gaussian family, close to 0.
+        The reference is chi-square with 1 df. For counts under a family for counts, s is the relative
+        standard deviation of e^2 under a negative binomial, and otherwise it is 1. For a binomial, x is
+        ``log(mu (1 - mu))``, or the log of the trials if they differ. It is the mean itself if some
+        mean is 0 or less or, for a Gaussian family, close to 0.
 
         ``Var(U)`` allows for the estimated coefficients. Squares are too skewed for each cluster's own
         to give their variance, so their moments are pooled, as in Koenker's test. The pooling of pairs
@@ -684,10 +684,16 @@ class TestMethods:
             See `GofAccessor`.
         """
 
-    def within_between(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> WithinBetweenResult:
+    def within_between(self, covariates: str | Sequence[str] | None = None, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> WithinBetweenResult:
         """Check that each time-varying covariate has the same effect within and between clusters.
 
-        It is the score test for the covariates' cluster means. Time and lagged responses are left out.
+        It is the score test for the covariates' cluster means.
+
+        Parameters
+        ----------
+        covariates : str or list of str, optional
+            The variables to test. By default all that change within clusters, but for those that
+            keep step with the time or look like a lagged response.
 
         Returns
         -------

@@ -14,6 +14,7 @@ from gof_gee._kinds import METHODS, TermKind
 from gof_gee._limits import MAX_DEFAULT_TERMS, MAX_TERM_COLUMNS
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.finding import Finding
+from gof_gee.gee.inferred import about_occasions
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.time_varying import follows_time, follows_time_in
 from gof_gee.inference.best_of import Search
@@ -157,6 +158,9 @@ class AddedTerms(GofTest):
             notes.append(f"Left out, as the model already contains it: {a_few(search.contained)}.")
         if search.too_large:
             notes.append(f"Left out, as too large for the clusters: {a_few(search.too_large)}.")
+
+        if self.method == "auto" and fit.assumes_independence:  # terms in time are `by_design`
+            notes += about_occasions(fit)
 
         kinds, variables = zip(*search.about, strict=True)
         table = search.table.rename(columns={"name": "term"})

@@ -83,7 +83,7 @@ class ClusterSize(Assumption):
         if fit.dropout is not None or follow_up(fit) is not None:
             raise NotApplicableError(
                 "The sizes differ because some subjects were followed for longer than others, "
-                "which is a question of dropout."
+                "which is a question of dropout. If the occasions are no times, pass time=False."
             )
         if fit.kind.sampling is not None:
             totals = fit.clusters.sum(fit.kind.sampling)

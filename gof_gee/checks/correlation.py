@@ -15,6 +15,7 @@ from gof_gee.checks.finding import Finding
 from gof_gee.checks.lags import Pairs, pairs_by_lag, visit_numbers
 from gof_gee.gee import structures
 from gof_gee.gee.correlation import Compound
+from gof_gee.gee.inferred import about_occasions
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import ends_at_event, has_fixed_totals
 from gof_gee.gee.time_varying import varying_covariates
@@ -173,7 +174,9 @@ class WorkingCorrelation(Assumption):
             if fit.assumes_independence and varying_covariates(fit):
                 stake += " Keep independence if a covariate reacts to earlier responses."
         words = worded(finding, pvalue, found, remedy, stake, code=code, pressing=pressing)
-        return finding.result(CorrelationResult, table=observed.table, **words)
+        return finding.result(
+            CorrelationResult, notes=about_occasions(fit), table=observed.table, **words
+        )
 
 
 def _standardized(fit: Fit, visit: Array | None) -> Array:

@@ -16,6 +16,7 @@ from gof_gee.checks.base import GofTest
 from gof_gee.checks.finding import Finding
 from gof_gee.display.summary import Paragraph, Table
 from gof_gee.gee.basis import orthogonal_basis
+from gof_gee.gee.inferred import about_order_of_occasions
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import ends_at_event
 from gof_gee.gee.time_varying import follow_up
@@ -24,7 +25,7 @@ from gof_gee.inference.result import TableResult
 from gof_gee.models.dropout_advice import Advice, advise
 from gof_gee.models.dropout_weights import leaves_after
 from gof_gee.variables.levels import Variable
-from gof_gee.variables.occasions import describe_occasions, is_named_like_time
+from gof_gee.variables.occasions import Occasions, describe_occasions
 
 DROPOUT_BY_DESIGN = "The model's covariates fix exactly who drops out, so nothing is left to test."
 
@@ -130,14 +131,15 @@ class Dropout(GofTest):
         if occasions is None or not occasions.line_up:
             return follow_up(fit) is not None
         if not occasions.variable.ordered:
-            return is_named_like_time(occasions.variable.name)
+            return not occasions.is_inferred or _thins_out(occasions)
         return bool(leaves_after(occasions.in_order, occasions.variable.codes).any())
 
     def check(self, fit: Fit) -> None:
         fit.outcome.require_order()
         if ends_at_event(fit):
             raise NotApplicableError(
-                "The rows end at the event, as in person-period data, so nobody has dropped out."
+                "The rows end at the event, as in person-period data, so leaving follows the "
+                "response by design."
             )
         if fit.estimated_weights is not None:
             raise NotApplicableError(
@@ -156,15 +158,24 @@ class Dropout(GofTest):
         course: _Course = finding.about
         table = _leavers_and_stayers(fit, course)
 
-        notes = []
-        if fit.occasions is not None:
-            notes.append(describe_occasions(fit.occasions))
+        notes = [describe_occasions(fit.occasions), *about_order_of_occasions(fit)]
         n_leavers = course.leaves.sum()
         if n_leavers < _FEW_LEAVERS:
             notes.append(f"Only {counted(n_leavers, 'subject')} left, so the test says little.")
         # The advice is tried by a weighted fit, so it waits until somebody reads it.
         advice = Later(lambda: advise(fit, course.time, course.visits, self.visits))
         return finding.result(DropoutResult, score=score, notes=notes, table=table, _advice=advice)
+
+
+def _thins_out(occasions: Occasions) -> bool:
+    """Whether most clusters that lack some occasions lack the rarest, as they do under dropout."""
+    codes = occasions.variable.codes
+    clusters = occasions.clusters
+    commonest_first = np.argsort(-np.bincount(codes), kind="stable")
+    place = np.argsort(commonest_first)[codes]
+    # A cluster of m rows has the m commonest just if their places sum to 0 + 1 + ... + (m - 1).
+    is_unbroken = clusters.sum(place.astype(float)) == clusters.sizes * (clusters.sizes - 1) / 2
+    return bool(is_unbroken[clusters.sizes < occasions.count].mean() > 0.7)
 
 
 def _leavers_and_stayers(fit: Fit, course: _Course) -> pd.DataFrame:
@@ -189,16 +200,15 @@ def _leavers_and_stayers(fit: Fit, course: _Course) -> pd.DataFrame:
 
 def _course(fit: Fit, cuts: Any) -> _Course:
     occasions = fit.occasions
-    time = follow_up(fit) if occasions is None else occasions.variable
-    if time is None:
+    if occasions is None:
         raise NotApplicableError("The test needs the visit of each row. Pass it as time=.")
+    time = occasions.variable
     if not time.ordered:
         raise NotApplicableError(
             f"The test needs the values of {time.name!r} in order. Pass numbers, dates or an "
             "ordered categorical as time=."
         )
-    scheduled = occasions is not None and occasions.line_up
-    if cuts is None and not scheduled:
+    if cuts is None and not occasions.line_up:
         raise NotApplicableError(
             f"The times in {time.name!r} are no scheduled visits with one row each. Cut them into "
             "visits, as in res.gof.dropout(visits=[...])."

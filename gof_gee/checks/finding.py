@@ -13,11 +13,13 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._kinds import METHODS
 from gof_gee.checks.cell_table import cell_columns
+from gof_gee.gee.inferred import inferences
 from gof_gee.inference import reference
 from gof_gee.inference.analysis import Analysis, Score
 from gof_gee.inference.best_of import Search, mapped_sums, reduced_search, score_search
 from gof_gee.inference.directions import BestOf, Directions, FirstOf, Moments, as_directions
 from gof_gee.inference.flips import rare_event_factors
+from gof_gee.inference.pooled import pools_by_occasion
 from gof_gee.inference.projection import Projected
 from gof_gee.inference.result import GofResult, TableResult
 
@@ -35,12 +37,15 @@ class Finding:
     search : for `best_of`; with `table`, `about`, `contained` and `too_large`
     alpha : the level at which to word any advice
     warnings : list of str, to which `conclude` may add
+    inferred : list of str, likewise: what the test inferred, and how to override it. These become
+        notes of the result, and of a report
     """
 
     def __init__(self, analysis: Analysis, test: Any, directions: Any, quadratic: bool) -> None:
         self.fit = analysis.fit
         self.alpha = analysis.alpha
         self.warnings: list[str] = []
+        self.inferred: list[str] = []
         self._test = test
         self._quadratic = quadratic  # whether the test keeps the default `reduce`
 
@@ -236,13 +241,15 @@ class Finding:
         self.score = score  # so that a report joins the tests by the draws of this one
         test = self._test
         fit = self.fit
+        inferred = [*self.inferred, *inferences(fit, occasions=self._depends_on_occasions)]
+        every_note = [*fit.cautions, *fit.notes, *notes, *score.notes, *inferred]
         usual = {
             "name": test.name,
             "statistic": score.statistic,
             "df": score.df or None,
             "pvalue": score.pvalue,
             "method": test.method,
-            "notes": [*fit.cautions, *fit.notes, *notes, *score.notes],
+            "notes": list(dict.fromkeys(every_note)),
             "null": test.null,
             "question": test.question,
             "distribution": score.reference,
@@ -252,6 +259,14 @@ class Finding:
         if kind is None:
             kind = TableResult if "table" in fields else GofResult
         return kind(**(usual | fields))
+
+    @property
+    def _depends_on_occasions(self) -> bool:
+        """Through what all tests share. A test that reads them itself says so itself."""
+        if self._analysis is not self._plain:
+            return True
+        is_pooled = self._test.method == "auto" and not isinstance(self._given, Moments)
+        return is_pooled and pools_by_occasion(self.fit)
 
     @property
     def draws(self) -> Array | None:

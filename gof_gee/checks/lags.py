@@ -9,7 +9,6 @@ import numpy as np
 from gof_gee._arrays import Array
 from gof_gee.gee import structures
 from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.time_varying import is_time
 
 # In a long cluster only these lags are used, so that the work grows with its size, not its square.
 _LAGS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 24, 32, 48, 64])
@@ -32,11 +31,7 @@ def visit_numbers(fit: Fit) -> Array | None:
     """
     occasions = fit.occasions
     clusters = fit.observations
-    if occasions is None:
-        visit = _visits_from_covariate(fit)
-        if visit is not None:
-            return visit
-    elif occasions.variable.ordered and occasions.distinct_within:
+    if occasions is not None and occasions.variable.ordered and occasions.distinct_within:
         # Where some clusters miss a scheduled visit, the gap counts towards the lag.
         if occasions.line_up and np.ptp(clusters.sizes) > 0:
             return occasions.variable.codes
@@ -44,19 +39,6 @@ def visit_numbers(fit: Fit) -> Array | None:
     # These structures themselves take the order of the rows for that of time.
     if isinstance(fit.structure, structures.Autoregressive | structures.Stationary):
         return clusters.position
-    return None
-
-
-def _visits_from_covariate(fit: Fit) -> Array | None:
-    """The order given by the first covariate that is a time, and has no ties within a cluster."""
-    for covariate in fit.variables.covariates:
-        time = covariate.variable
-        if not is_time(fit, time) or not time.ordered:
-            continue
-        in_order = fit.observations.sorted_by(time.values)
-        earlier, later = in_order.apart(1)
-        if (time.values[later] > time.values[earlier]).all():
-            return in_order.position
     return None
 
 

@@ -21,6 +21,7 @@ from gof_gee.checks.regions import (
     guideline_breaches,
     user_cells,
 )
+from gof_gee.gee.inferred import about_order_of_occasions
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.directions import Directions, FirstOf
 from gof_gee.inference.result import TableResult
@@ -172,5 +173,7 @@ class Partition(GofTest):
         breaches = guideline_breaches(fit, cells.regions)
         if self.by is not None:  # only the user's own regions can be merged by the user
             finding.warnings += [f"{breach} Merge regions." for breach in breaches]
+        finding.inferred += cells.inferred
         notes = [describe_occasions(fit.occasions), *cells.notes, *breaches]
+        notes += about_order_of_occasions(fit)
         return finding.result(PartitionResult, score=score, notes=notes, table=table)

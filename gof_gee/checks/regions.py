@@ -19,9 +19,10 @@ import numpy as np
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, a_few, check_count
 from gof_gee._limits import MAX_CELLS
+from gof_gee.gee.inferred import about_order
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Bins, Variable
-from gof_gee.variables.occasions import Occasions
+from gof_gee.variables.occasions import Occasions, is_ordered_by_text
 
 # Barnhart and Williamson's guidelines, in clusters per region.
 FEWEST = 10
@@ -47,6 +48,7 @@ class Cells:
     region_of: Array  # per cell
     time_of: Array  # per cell
     notes: tuple[str, ...]
+    inferred: tuple[str, ...] = ()  # what the regions rest on without proof
 
     @property
     def count(self) -> int:
@@ -95,12 +97,27 @@ def _n_times(times: Bins | None) -> int:
     return 1 if times is None else times.count
 
 
-def _cells(regions: Bins, times: Bins | None, notes: Sequence[str]) -> Cells:
+def _cells(
+    regions: Bins, times: Bins | None, notes: Sequence[str], inferred: Sequence[str]
+) -> Cells:
     n_times = _n_times(times)
     keys = regions.codes if times is None else regions.codes * n_times + times.codes
     present, codes = _occupied(keys, regions.count * n_times)
     region_of, time_of = np.divmod(present, n_times)
-    return Cells(regions, times, codes, region_of, time_of, tuple(notes))
+    return Cells(regions, times, codes, region_of, time_of, tuple(notes), tuple(inferred))
+
+
+def _about_merged_labels(fit: Fit, cut: Mapping[str, Bins]) -> list[str]:
+    """A sentence for each variable whose labels were merged in an order read from their text."""
+    known = fit.variables
+    sentences = []
+    for name, bins in cut.items():
+        if not known.has(name):  # a factor that was read off the design has no order
+            continue
+        variable = known[name]
+        if bins.count < len(variable.distinct) and is_ordered_by_text(variable, known.column(name)):
+            sentences.append(about_order(variable))
+    return sentences
 
 
 def _time_bins(occasions: Occasions | None, most: int) -> tuple[Bins | None, list[str]]:
@@ -126,7 +143,10 @@ def _own_bins(variable: Variable) -> Bins:
 def user_cells(fit: Fit, by: Any) -> Cells:
     """The partition that the user's `by` describes."""
     times, notes = _time_bins(fit.occasions, _MOST_OCCASIONS)
-    return _cells(_crossed(fit, _user_bins(fit, by)), times, notes)
+    parts = _user_bins(fit, by)
+    # Only a dict can ask for labels to be merged.
+    cut = dict(zip(by, parts, strict=True)) if isinstance(by, Mapping) else {}
+    return _cells(_crossed(fit, parts), times, notes, _about_merged_labels(fit, cut))
 
 
 def _user_bins(fit: Fit, by: Any) -> list[Bins]:
@@ -218,7 +238,7 @@ def automatic_cells(fit: Fit) -> Iterator[Cells]:
         used = a_few(f"{name} ({bins.count})" for name, bins in chosen.items())
         note = f"The regions were chosen automatically, from {used or 'no variable'}."
         regions = _crossed(fit, list(chosen.values()))
-        yield _cells(regions, times, [note, *notes])
+        yield _cells(regions, times, [note, *notes], _about_merged_labels(fit, chosen))
     if not variables and times is None:
         raise NotApplicableError("The model has no covariates or occasions to partition. Pass by=.")
 
@@ -230,10 +250,12 @@ def _by_sequence(fit: Fit, occasions: Occasions, sequence: Variable) -> Cells:
     # A model with period effects spans one region's worth of cells, so that region costs no df.
     n_regions = 1 + max(room // _n_times(times), 1)
     regions = sequence.quantile_bins(n_regions)
-    note = (
-        "The regions are the sequences in which clusters switch, numbered from the last to do so."
+    assert occasions.exposure is not None
+    inferred = (
+        f"The partition's regions are the sequences in which clusters switch "
+        f"{occasions.exposure.name!r}, numbered from the last to do so; by= sets others."
     )
-    return _cells(regions, times, [note, *notes])
+    return _cells(regions, times, notes, [inferred])
 
 
 def _grow(

@@ -20,6 +20,7 @@ from gof_gee.checks.finding import Finding
 from gof_gee.checks.moments import MomentCovariance, category_directions, cumulative_values
 from gof_gee.gee import structures
 from gof_gee.gee.correlation import Covariance
+from gof_gee.gee.inferred import about_order_of_occasions
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference import reference
 from gof_gee.inference.analysis import Score
@@ -169,11 +170,12 @@ class _SquaredResiduals(GofTest):
         # The printed exchangeable block pairs an earlier occasion with a later one.
         printed_exchangeable = self.method == "exchangeable" and self.as_printed
         if printed_exchangeable and occasions is not None and occasions.line_up:
+            notes += [describe_occasions(occasions), *about_order_of_occasions(fit)]
             return occasions.variable.codes
         if self.method in ("independence", "exchangeable") or fit.observations.largest == 1:
             return np.zeros(fit.n_observations, dtype=np.intp)
         if occasions is not None:
-            notes.append(describe_occasions(occasions))
+            notes += [describe_occasions(occasions), *about_order_of_occasions(fit)]
             return self._slots_in_time(fit, occasions, notes)
         if isinstance(fit.structure, structures.Autoregressive | structures.Stationary):
             notes.append(f"Occasions: the order of the rows, as in {fit.structure_name}.")

@@ -78,10 +78,10 @@ class Variance(Assumption):
         U = sum c e^2
         statistic = U^2 / Var(U)
 
-    The reference is chi-square with 1 df. For counts, s is the relative standard deviation of e^2
-    under a negative binomial, and otherwise it is 1. For a binomial, x is ``log(mu (1 - mu))``, or
-    the log of the trials if they differ. It is the mean itself if some mean is 0 or less or, for a
-    Gaussian family, close to 0.
+    The reference is chi-square with 1 df. For counts under a family for counts, s is the relative
+    standard deviation of e^2 under a negative binomial, and otherwise it is 1. For a binomial, x is
+    ``log(mu (1 - mu))``, or the log of the trials if they differ. It is the mean itself if some
+    mean is 0 or less or, for a Gaussian family, close to 0.
 
     ``Var(U)`` allows for the estimated coefficients. Squares are too skewed for each cluster's own
     to give their variance, so their moments are pooled, as in Koenker's test. The pooling of pairs
@@ -216,7 +216,7 @@ def _tails(fit: Fit) -> Array | float:
     A square's variance, relative to its squared mean, is 2 plus the excess kurtosis of y. Allowing
     for all of that spread would cost power, and for none would inflate the level.
     """
-    if fit.kind.name != "count" or fit.kind.law.is_power(0):
+    if not fit.kind.is_modelled_as_counts:
         return 1.0
     # That of a negative binomial with the fitted ratio of variance to mean, or else the Poisson's.
     ratio = np.maximum(fit.pearson_scale * fit.sd**2 / fit.mean, 1)
@@ -350,7 +350,7 @@ def _alpha(fit: Fit) -> float:
 def _notes(fit: Fit, power: float) -> list[str]:
     notes = []
     if math.isnan(power):
-        notes.append("Some fitted means are 0 or less, so the power is not defined (NaN).")
+        notes.append(f"{_why_no_power(fit)}, so the power is not defined (NaN).")
     if fit.kind.law.is_power(0):  # any other family expects skewed residuals
         skew = skewness(fit.pearson_residual)
         if abs(skew) > 2:
@@ -358,6 +358,14 @@ def _notes(fit: Fit, power: float) -> list[str]:
                 f"The residuals are very skewed ({skew:.1f}), so a few rows carry much weight."
             )
     return notes
+
+
+def _why_no_power(fit: Fit) -> str:
+    if _base(fit) is None:
+        return "Some fitted means are 0 or less"
+    if np.ptp(fit.mean) <= 1e-6 * fit.mean.max():
+        return "All fitted means are equal"
+    return "All fitted means have the same variance"  # as risks of p and 1 - p do
 
 
 def _found(fit: Fit, power: float, *, rises: bool) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import compress
@@ -11,21 +12,29 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import NotApplicableError, quietly
+from gof_gee._errors import GofError, NotApplicableError, a_few, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
 from gof_gee.checks.finding import Finding
 from gof_gee.gee import solver
+from gof_gee.gee.inferred import about_cluster_means, about_occasions
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import has_fixed_totals
-from gof_gee.gee.time_varying import varying_covariates
+from gof_gee.gee.time_varying import changing_covariates, varying_covariates
 from gof_gee.inference.directions import Directions
 from gof_gee.inference.projection import coefficient_covariance
 from gof_gee.models.cluster_mean import cluster_mean
 from gof_gee.models.refit import Refit
+from gof_gee.variables.covariates import Covariate
+from gof_gee.variables.levels import Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_NO_ORDER = (
+    "The rows' order in time is unknown, so a time or a lagged response may have been tested too. "
+    "Pass time=, or choose with covariates=."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -49,7 +58,13 @@ class _Effects:
 class WithinBetween(Assumption):
     """Check that each time-varying covariate has the same effect within and between clusters.
 
-    It is the score test for the covariates' cluster means. Time and lagged responses are left out.
+    It is the score test for the covariates' cluster means.
+
+    Parameters
+    ----------
+    covariates : str or list of str, optional
+        The variables to test. By default all that change within clusters, but for those that
+        keep step with the time or look like a lagged response.
 
     Returns
     -------
@@ -88,8 +103,28 @@ class WithinBetween(Assumption):
     adds_nothing = "The model already holds the clusters' means of its time-varying covariates."
     too_many_df = "Use a model with fewer time-varying covariates."
 
+    def __init__(self, covariates: str | Sequence[str] | None = None) -> None:
+        names = [covariates] if isinstance(covariates, str) else covariates
+        if names is not None and not (np.ndim(names) == 1 and len(names)):
+            raise GofError(f"covariates must name one or more variables, not {covariates!r}.")
+        self.covariates = names
+
     def is_relevant(self, fit: Fit) -> bool:
-        return bool(_columns(fit)) and super().is_relevant(fit)
+        return bool(_columns(fit, self._tested(fit))) and super().is_relevant(fit)
+
+    def _tested(self, fit: Fit) -> list[Covariate]:
+        if self.covariates is None:
+            return varying_covariates(fit)
+        possible = {
+            each.variable.name: each for each in changing_covariates(fit) if _columns(fit, [each])
+        }
+        for name in self.covariates:
+            if name not in possible:
+                raise GofError(
+                    f"covariates names {name!r}, which is no main effect that changes within "
+                    f"clusters and differs between them. The model has {a_few(possible) or 'none'}."
+                )
+        return [possible[name] for name in self.covariates]
 
     def check(self, fit: Fit) -> None:
         fit.outcome.require_order()
@@ -99,16 +134,18 @@ class WithinBetween(Assumption):
             )
 
     def directions(self, fit: Fit) -> Directions:
-        columns = _columns(fit)
+        columns = _columns(fit, self._tested(fit))
         if not columns:
-            raise NotApplicableError(
+            reason = (
                 "No covariate other than time changes within clusters and differs between them."
             )
+            suspected = about_cluster_means(fit)
+            raise NotApplicableError(" ".join([*(suspected or [reason]), *about_occasions(fit)]))
         values = fit.variables.design[:, columns]
         occasions = fit.occasions
         if occasions is not None and occasions.line_up and np.ptp(fit.observations.sizes) > 0:
             # A covariate's trend would turn its mean into a measure of dropout.
-            values = _without_trend(fit, values, occasions.variable.values)
+            values = _without_trend(fit, values, occasions.variable)
         means = fit.observations.mean(values)
         return self.added_columns(means, about=(columns, means))
 
@@ -133,12 +170,19 @@ class WithinBetween(Assumption):
         if not users_fit.assumes_independence:
             stake += " With a working correlation it is also biased for the marginal effect."
         words = worded(finding, pvalue, found, remedy, stake, code=code)
-        return finding.result(WithinBetweenResult, table=lambda: effects().table, **words)
+        notes = about_occasions(fit)
+        if self.covariates is None:
+            finding.inferred += about_cluster_means(fit)
+            if fit.occasions is None or not fit.occasions.variable.ordered:
+                notes.append(_NO_ORDER)
+        return finding.result(
+            WithinBetweenResult, notes=notes, table=lambda: effects().table, **words
+        )
 
 
-def _columns(fit: Fit) -> list[int]:
-    """The design columns of the time-varying covariates' main effects."""
-    varying = {each.variable.name for each in varying_covariates(fit)}
+def _columns(fit: Fit, covariates: list[Covariate]) -> list[int]:
+    """The design columns of the covariates' main effects."""
+    varying = {each.variable.name for each in covariates}
     found: list[int] = []
     for term, columns in fit.variables.terms.columns.items():
         if len(term) != 1:  # the intercept, or an interaction
@@ -149,13 +193,14 @@ def _columns(fit: Fit) -> list[int]:
     return found
 
 
-def _without_trend(fit: Fit, values: Array, time: Array) -> Array:
-    """Each column less its linear trend in time."""
-    time = time - time.mean()
+def _without_trend(fit: Fit, values: Array, time: Variable) -> Array:
+    """Each column less its linear trend in time or, for times with no order, each one's shift."""
+    course = time.values[:, None] if time.ordered else np.eye(len(time.distinct))[time.codes, 1:]
+    course = course - course.mean(axis=0)
     # The slopes come from within clusters, so that who stays longer has no part in them.
-    within = time - fit.observations.mean(time)
-    slopes = within @ values / max(within @ within, 1e-300)
-    return values - np.outer(time, slopes)
+    within = course - fit.observations.mean(course)
+    slopes = np.linalg.pinv(within.T @ within, 1e-10) @ (within.T @ values)
+    return values - course @ slopes
 
 
 def _both_effects(fit: Fit, columns: list[int], means: Array, *, in_full: bool) -> _Effects:
@@ -209,7 +254,7 @@ def _remedy(fit: Fit, name: str) -> tuple[str, str]:
     # The mean has values in any case. It has formula text too if the column is a number's own term.
     values = fit.observations.mean(fit.variables.design[:, column])
     term: tuple[str | None, Array] = (None, values)
-    for covariate in varying_covariates(fit):
+    for covariate in changing_covariates(fit):
         own_columns = fit.variables.terms.by_name.get(covariate.code)
         if covariate.form.kind == "number" and own_columns == [column]:
             term = cluster_mean(fit, covariate)

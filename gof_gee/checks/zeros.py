@@ -89,6 +89,9 @@ class Zeros(Assumption):
     null = "The zeros are as many as counts with these means and this overdispersion would have."
     question = "too many or too few zeros"
 
+    def is_relevant(self, fit: Fit) -> bool:
+        return fit.kind.is_modelled_as_counts and super().is_relevant(fit)
+
     def check(self, fit: Fit) -> None:
         if fit.kind.name != "count" or fit.kind.law.is_power(0) or fit.mean.min() <= 0:
             raise NotApplicableError("The check needs counts, and a family for counts.")

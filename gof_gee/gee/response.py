@@ -12,15 +12,17 @@ from gof_gee._errors import GofError, check_option, counted
 from gof_gee._kinds import WEIGHTS, ResponseName
 from gof_gee.gee.variance import VarianceLaw
 
-_READ_AS_TRIALS = (
-    "The weights are read as numbers of trials, as each proportion is a whole number "
-    'of successes out of them. If they are sampling weights, pass weights="sampling".'
-)
 _TRIALS_IGNORED = (
     "statsmodels' GEE ignores the trials of a two-column response, so this fit counts "
     "1 out of 2 as much as 50 out of 100. To keep them, fit the proportion with "
     'weights=: smf.gee("I(successes / trials) ~ ...", ..., weights=data["trials"]).'
 )
+
+
+def to_reread_weights(meaning: str) -> str:
+    """The end of a sentence on the weights. Of the calls, only the report takes weights= itself."""
+    what = "numbers of trials" if meaning == "trials" else "sampling weights"
+    return f'if they are {what}, use gof_gee.GofAccessor(res, weights="{meaning}")'
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,13 @@ class ResponseKind:
             return self.inverse_variances
         return np.maximum(self.trials, 1)  # a row of no trials must not divide by 0
 
+    @property
+    def is_modelled_as_counts(self) -> bool:
+        """Whole numbers may be costs or scores, so the family must be one for counts too."""
+        return self.name == "count" and (self.law.is_power(1) or self.law.form != "power")
+
     def as_inverse_variances(self, weights: Array) -> ResponseKind:
-        note = (
-            "The weights are read as inverse variances. If they are sampling or treatment "
-            'weights, pass weights="sampling".'
-        )
+        note = f"The weights are read as inverse variances; {to_reread_weights('sampling')}."
         return replace(
             self, inverse_variances=weights, weights=weights, sampling=None, notes=(note,)
         )
@@ -96,7 +100,7 @@ def classify(
         trials = weights
     elif may_be_trials and _are_trials(response, weights, law):
         trials = weights
-        notes.append(_READ_AS_TRIALS)
+        notes.append(f"The weights are read as numbers of trials; {to_reread_weights('sampling')}.")
 
     # Then, what the weights hold beyond those trials.
     cautions = []
@@ -114,6 +118,9 @@ def classify(
             return ResponseKind("trials", law, given / unit, sampling / unit, trials)
         else:
             cautions.append(_TRIALS_IGNORED)
+    is_open = meaning == "auto" and trials is None and law.form == "binomial"
+    if is_open and sampling is not None and _may_be_trials(sampling, binary=binary):
+        notes.append(f"The weights are read as sampling weights; {to_reread_weights('trials')}.")
     if sampling is not None:
         # Equal weights cancel from the estimating equations.
         sampling = None if _is_constant(sampling) else sampling / sampling.mean()
@@ -155,6 +162,13 @@ def _is_constant(values: Array, per: Array | float = 1.0) -> bool:
     """Whether `values` are one multiple of `per`."""
     multiple = values.sum() / np.broadcast_to(per, values.shape).sum()
     return bool(np.allclose(values, multiple * per, rtol=1e-12, atol=0))
+
+
+def _may_be_trials(weights: Array, *, binary: bool) -> bool:
+    """Whether the other reading is worth a note. Beside a 0/1 response it takes whole numbers."""
+    if _is_constant(weights):
+        return False
+    return not binary or bool((weights == np.round(weights)).all())
 
 
 def _are_trials(share: Array, weights: Array | None, law: VarianceLaw) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gof_gee._arrays import Array, inverse_root
 from gof_gee._errors import GofError, a_few, counted
+from gof_gee.gee.inferred import about_weights
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.covariates import untested_factors
 
@@ -74,7 +75,7 @@ def vetted(fit: Fit, *, converged: bool) -> Fit:
     """A fit that was read from the user's results, with all that they should know about it."""
     require_usable(fit)
     cautions = fit.kind.cautions + fit.cautions + cautions_about(fit, converged=converged)
-    return fit.relabelled(cautions=cautions, notes=fit.kind.notes + notes_about(fit))
+    return fit.relabelled(cautions=cautions, notes=(*about_weights(fit), *notes_about(fit)))
 
 
 def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
@@ -136,6 +137,9 @@ def modelled_level(fit: Fit) -> str | None:
     if match is None or fit.variables.formula is None:
         return None
     if fit.variables.has(fit.response_name):  # the brackets are part of a variable's own name
+        return None
+    written = (factor.code for term in fit.variables.terms.response for factor in term)
+    if fit.response_name in written:  # or of an expression, such as frame["y"]
         return None
     response, level = match.groups()
     return f"{response} = {level}" if fit.has_events else None

@@ -46,7 +46,7 @@ def has_fixed_totals(fit: Fit) -> bool:
 
 
 def information_count(fit: Fit) -> float:
-    """What limits the number of coefficients: the rarer outcome's count, or else the rows."""
+    """What limits the number of coefficients: the rarer outcome, or the rows above a floor of 0."""
     counts = fit.outcome.category_counts(fit.response)
     if counts:
         return float(fit.n_observations - max(counts.values()))  # all but the commonest category
@@ -57,6 +57,6 @@ def information_count(fit: Fit) -> float:
         successes = trials @ fit.response
         failures = trials @ (1 - fit.response)
         return float(min(successes, failures, _MOST_EVENTS_PER_ROW * rows))
-    if fit.kind.name == "count":
+    if fit.response.min() == 0:  # as of counts or costs, in whatever unit
         return float(np.count_nonzero(fit.response))
     return float(rows)

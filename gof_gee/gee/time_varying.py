@@ -12,10 +12,10 @@ from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.covariates import Covariate
 from gof_gee.variables.levels import Variable
-from gof_gee.variables.occasions import is_named_like_time
 
 _ENOUGH = 5_000  # pairs of rows, to recognize a lagged response
-_MOST_TIMES = 200  # distinct values, of a variable that stands in for an unknown time
+_NEARLY_TIME = 0.95  # a squared correlation with the time, within clusters
+_NEARLY_LAGGED = 0.85  # a correlation with the previous response
 
 
 def follows_time(fit: Fit, variables: Sequence[Variable]) -> bool:
@@ -42,74 +42,82 @@ def follows_time_in(fit: Fit) -> Callable[[Sequence[Variable]], bool]:
 
 
 def is_time(fit: Fit, variable: Variable) -> bool:
-    """Whether the variable is a time by its name, or is a function of the fit's occasions."""
-    occasions = fit.occasions
-    named_like_time = is_named_like_time(variable.name) or variable.name.lower() in ("t", "age")
-    # The name is not enough: an age at entry is constant in a cluster.
-    if named_like_time and not fit.observations.is_constant(variable.values):
+    """Whether the occasions fix the variable or, as with age, its changes within a cluster."""
+    if fit.occasions is None:
+        return False
+    if fit.occasions.determine(variable.values):
         return True
-    return occasions is not None and occasions.determine(variable.values)
+    return variable.kind != "label" and _runs_with_time(fit, variable.values, 1 - 1e-9)
+
+
+def changing_covariates(fit: Fit) -> list[Covariate]:
+    """Those that change within clusters, and whose clusters' means differ."""
+    clusters = fit.observations
+    found = []
+    for covariate in fit.variables.covariates:
+        if not covariate.has_formula_form or clusters.is_constant(covariate.variable.values):
+            continue
+        values = covariate.form.values
+        cluster_means = clusters.sum(values) / clusters.sizes
+        if np.ptp(cluster_means) > 1e-9 * values.std():
+            found.append(covariate)
+    return found
 
 
 def varying_covariates(fit: Fit) -> list[Covariate]:
-    """Those that change within clusters of their own accord, and whose clusters' means differ."""
-    return [each for each in fit.variables.covariates if _varies_of_own_accord(fit, each)]
+    """Those of `changing_covariates` that change of their own accord.
+
+    The cluster mean of a time is dropout in disguise, and that of a lagged response is the
+    response.
+    """
+    return [each for each in _other_than_times(fit) if _taken_for(fit, each) is None]
 
 
-def _varies_of_own_accord(fit: Fit, covariate: Covariate) -> bool:
-    clusters = fit.observations
-    variable = covariate.variable
-    if not covariate.has_formula_form or clusters.is_constant(variable.values):
+def suspected_covariates(fit: Fit) -> dict[str, str]:
+    """Those that `varying_covariates` leaves out on their looks, and what each was taken for."""
+    roles = {each.variable.name: _taken_for(fit, each) for each in _other_than_times(fit)}
+    return {name: role for name, role in roles.items() if role is not None}
+
+
+def _other_than_times(fit: Fit) -> list[Covariate]:
+    return [each for each in changing_covariates(fit) if not is_time(fit, each.variable)]
+
+
+def _taken_for(fit: Fit, covariate: Covariate) -> str | None:
+    values = covariate.variable.values
+    if _echoes_response(fit, values):
+        return "a lagged response"
+    return "a time" if _runs_with_time(fit, values, _NEARLY_TIME) else None
+
+
+def _runs_with_time(fit: Fit, values: Array, least: float) -> bool:
+    """Whether their squared correlation with the time, within clusters, is above `least`."""
+    if fit.occasions is None or fit.observations.is_constant(values):
         return False
-    # The cluster mean of a time is dropout in disguise, and that of a lagged response is the
-    # response.
-    if is_time(fit, variable) or echoes_response(fit, variable.values):
-        return False
-    if _runs_with_time(fit, variable):
-        return False
-    values = covariate.form.values
-    cluster_means = clusters.sum(values) / clusters.sizes
-    return bool(np.ptp(cluster_means) > 1e-9 * values.std())
-
-
-def _runs_with_time(fit: Fit, variable: Variable) -> bool:
-    """Whether it keeps step with time within clusters, as age and years of experience do."""
-    values = variable.values
-    if fit.occasions is None:
-        return len(variable.distinct) <= _MOST_TIMES and _moves_in_even_steps(fit, values)
     time = fit.occasions.variable.values
     within = values - fit.observations.mean(values)
     time_within = time - fit.observations.mean(time)
-    # A squared correlation above 0.95, written so that nothing is divided by 0.
-    return bool(
-        (within @ time_within) ** 2 > 0.95 * (within @ within) * (time_within @ time_within)
-    )
+    # Written so that nothing is divided by 0.
+    squares = (within @ within) * (time_within @ time_within)
+    return bool((within @ time_within) ** 2 > least * squares)
 
 
-def _moves_in_even_steps(fit: Fit, values: Array) -> bool:
-    """Whether a cluster's sorted values never repeat, and mostly rise by the smallest step."""
-    earlier, later = fit.observations.sorted_by(values).apart(1)
-    steps = values[later] - values[earlier]
-    if len(steps) == 0 or not steps.min() > 0:
-        return False
-    return bool(np.isclose(steps, steps.min()).mean() > 0.8)  # a missed visit makes a longer one
-
-
-def echoes_response(fit: Fit, values: Array) -> bool:
+def _echoes_response(fit: Fit, values: Array) -> bool:
     """Whether `values` are, or nearly are, the response of the row before."""
     earlier, later = fit.in_time_order.apart(1)
     present = values[later[:_ENOUGH]]
     last_response = fit.level[earlier[:_ENOUGH]]
     if np.ptp(present) == 0 or np.ptp(last_response) == 0:  # a constant has no correlation
         return False
-    return bool(abs(np.corrcoef(present, last_response)[0, 1]) > 0.85)
+    return bool(abs(np.corrcoef(present, last_response)[0, 1]) > _NEARLY_LAGGED)
 
 
 def follow_up(fit: Fit) -> Variable | None:
     """The time, if clusters differ in size because they were followed for different spans of it."""
-    if np.ptp(fit.observations.sizes) == 0:
+    if fit.occasions is None or np.ptp(fit.observations.sizes) == 0:
         return None
-    times = [] if fit.occasions is None else [fit.occasions.variable]
+    # The occasions may be labels without an order, beside a number that follows them.
+    times = [fit.occasions.variable]
     times += [each.variable for each in fit.variables.covariates if is_time(fit, each.variable)]
     for time in times:
         if time.ordered and _explains_sizes(fit.observations, time.values):

@@ -16,6 +16,9 @@ from gof_gee._arrays import Array, pieces
 from gof_gee._kinds import VarianceForm
 
 _PROBES = np.array([0.125, 0.25, 0.5, 0.75])  # means that lie in every family's range
+# A function may follow a form there and leave it elsewhere, as one with a floor or a cap does.
+_RISKS = np.linspace(0.001, 0.999, 64)
+_POSITIVE_MEANS = np.geomspace(1e-4, 1e8, 64)
 _NAME_OF_POWER: dict[float, str] = {0: "Gaussian", 1: "Poisson", 2: "Gamma", 3: "inverse Gaussian"}
 _NODES = 48  # of a numerical integral
 
@@ -36,26 +39,29 @@ class VarianceLaw:
 
     @classmethod
     def of(cls, family: Any) -> VarianceLaw:
-        """Try the family's variance function at a few means, and see which form gives the same."""
+        """Fit each form to the family's variance at a few means, and check it at many more."""
         function = family.variance
+
+        def agrees(form: Callable[[Array], Array], means: Array) -> bool:
+            # The probes come first, as a function need not take means outside its own range.
+            if not np.allclose(function(_PROBES), form(_PROBES), rtol=1e-8, atol=0):
+                return False
+            return np.allclose(function(means), form(means), rtol=1e-6, atol=0)
+
         with np.errstate(all="ignore"):
-            # A constant function may return a single number.
-            variances = np.asarray(function(_PROBES), dtype=float) * np.ones(len(_PROBES))
-
-            def agrees_with(expected: Array) -> bool:
-                return np.allclose(variances, expected, rtol=1e-8, atol=0)
-
-            if agrees_with(_PROBES * (1 - _PROBES)):
+            if agrees(lambda mean: mean * (1 - mean), _RISKS):
                 return cls("binomial", 0.0, function)
 
+            # A constant function may return a single number.
+            variances = np.asarray(function(_PROBES), dtype=float) * np.ones(len(_PROBES))
             # The second probe is twice the first. Rounding lets a power be compared with ==.
             power = float(np.round(np.log2(variances[1] / variances[0]), 9))
-            if agrees_with(_PROBES**power):
+            if agrees(lambda mean: mean**power, _POSITIVE_MEANS):
                 return cls("power", power, function)
 
             alpha = (variances[2] - 0.5) / 0.25  # from v(0.5) = 0.5 + 0.25 alpha
             alpha = float(f"{alpha:.9g}")
-            if alpha > 0 and agrees_with(_PROBES + alpha * _PROBES**2):
+            if alpha > 0 and agrees(lambda mean: mean + alpha * mean**2, _POSITIVE_MEANS):
                 return cls("negative binomial", alpha, function)
         # Laws are compared without their functions, so the sum serves to tell such ones apart.
         return cls("own", float(variances.sum()), function)

@@ -17,6 +17,7 @@ from gof_gee._errors import NotApplicableError, check_count
 from gof_gee._limits import MAX_SIMULATED_VALUES
 from gof_gee.gee import structures
 from gof_gee.gee.correlation import Blocks
+from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference import margins
 from gof_gee.inference.copula import (
@@ -72,7 +73,9 @@ def simulate(fit: Fit, n: int, rng: Seed) -> pd.DataFrame:
     source = generator(rng)
     parts = pieces(n, len(fit.response))
     values = np.hstack([simulator.levels(part.stop - part.start, source) for part in parts])
-    return pd.DataFrame(values, index=fit.variables.index).rename_axis(columns="data set")
+    table = pd.DataFrame(values, index=fit.variables.index).rename_axis(columns="data set")
+    table.attrs["notes"] = inferences(fit, occasions=pools_by_occasion(fit))
+    return table
 
 
 def _margin(fit: Fit, mean: Array) -> Margin:

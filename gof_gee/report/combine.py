@@ -17,6 +17,12 @@ from gof_gee._arrays import Array, skewness
 from gof_gee._errors import GofError, NotApplicableError, warn
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.running import run_one
+from gof_gee.gee.inferred import (
+    about_cluster_means,
+    about_order_of_occasions,
+    about_rows,
+    inferences,
+)
 from gof_gee.gee.links import has_usual_link
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference import reference
@@ -35,7 +41,7 @@ _NO_TEST_APPLIES = (
 
 def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
     fit = analysis.fit
-    results, draws = _run_each(analysis, tests)
+    results, draws, by_tests = _run_each(analysis, tests)
     analysis.projection.forget_kernels()
 
     # A test counts for less only if the one that it overlaps is in the overall p-value too.
@@ -55,6 +61,14 @@ def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
     for message in own_warnings:
         warn(message)
     heading = _heading(fit)
+    inferred = [*about_rows(fit), *about_order_of_occasions(fit), *by_tests]
+    # Under a working correlation the search for a better model tries cluster means too.
+    if (
+        "added_terms" in results
+        and "within_between" not in results
+        and not fit.assumes_independence
+    ):
+        inferred += about_cluster_means(fit)
     return GofReport(
         results=results,
         adjusted_pvalues=adjusted,
@@ -62,21 +76,23 @@ def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
         n_resamples=analysis.flips.count,
         model=_describe(analysis, heading),
         warnings=[*fit.cautions, *own_warnings],
-        notes=[*fit.notes, *share_notes],
+        notes=list(dict.fromkeys([*fit.notes, *inferred, *share_notes])),
         _heading=heading,
         _all_flips=analysis.flips.exhaustive,
         _no_remark=[_NO_TEST_APPLIES, *share_notes],  # the verdict itself says the first
         _fit=fit,
         _saturated=not draws and _is_saturated(fit),
+        _inferred=tuple(dict.fromkeys([*inferences(fit, occasions=True), *inferred])),
     )
 
 
 def _run_each(
     analysis: Analysis, tests: list[GofTest]
-) -> tuple[dict[str, GofResult], dict[str, Array]]:
-    """Each test's result, and the flipped statistics of those in the overall p-value."""
+) -> tuple[dict[str, GofResult], dict[str, Array], list[str]]:
+    """The results, the flipped statistics of those in the overall p-value, and any inferences."""
     results: dict[str, GofResult] = {}
     draws = {}
+    inferred = []
     for test in tests:
         if test.method != "auto":
             raise GofError(
@@ -91,8 +107,9 @@ def _run_each(
             continue
         if test.in_overall and finding.draws is not None:
             draws[test.name] = finding.draws
+        inferred += finding.inferred
         del finding  # and with it the test's matrices, unless a deferred table holds them
-    return results, draws
+    return results, draws, inferred
 
 
 def _adjusted_pvalues(
@@ -131,6 +148,7 @@ def _heading(fit: Fit) -> Heading:
         rows=fit.n_observations,
         clusters=fit.n_clusters,
         occasions=None if fit.occasions is None else fit.occasions.variable.name,
+        occasions_are_inferred=fit.occasions is not None and fit.occasions.is_inferred,
     )
 
 
@@ -167,8 +185,7 @@ def _response_remark(fit: Fit) -> str | None:
         skew = skewness(fit.pearson_residual)
         return f"skewed residuals ({skew:.1f})" if abs(skew) > 2 else None
     # Overdispersion has a meaning only under a family that fixes the scale at 1.
-    family_for_counts = law.is_power(1) or law.form != "power"
-    fixed_scale = fit.kind.name == "trials" or (fit.kind.name == "count" and family_for_counts)
+    fixed_scale = fit.kind.name == "trials" or fit.kind.is_modelled_as_counts
     if fixed_scale and fit.dispersion > 1.5:
         return f"overdispersed {fit.dispersion:.1f}-fold"
     return None

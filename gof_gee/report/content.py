@@ -27,6 +27,7 @@ class Heading:
     rows: int
     clusters: int
     occasions: str | None
+    occasions_are_inferred: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Content:
     _means: Later[Means] | None = None
     _errors: Later[str | None] | None = None
     _saturated: bool = False
+    _inferred: tuple[str, ...] = ()  # what was inferred, for a summary that lacks the heading
     _review: Later[list[str]] | None = None  # nor has one of release 0.2.0 this
 
     @property

@@ -23,7 +23,7 @@ _SENTENCE_END = re.compile(r"(?<=[a-z0-9)][.]) (?=[A-Z])")
 def narrate(report: Content, *, full: bool) -> Summary:
     model = " ".join(report.model["Model"].split())  # a formula may span lines
     title = f"GEE goodness of fit: {model}"
-    blocks: list[Paragraph | Table] = [_heading(report._heading), GAP, Paragraph(_verdict(report))]
+    blocks: list[Paragraph | Table] = [*_heading(report._heading), GAP, Paragraph(_verdict(report))]
     if report._rejected:
         blocks += rejection.size_and_place(report)
         blocks += rejection.remedy(report, full=full)
@@ -44,13 +44,20 @@ def narrate(report: Content, *, full: bool) -> Summary:
     return Summary(title, blocks)
 
 
-def _heading(facts: Heading) -> Paragraph:
+def _heading(facts: Heading) -> list[Paragraph]:
     about = ", ".join(filter(None, [facts.family, facts.structure, facts.response]))
     text = f"{about}; {facts.rows:,} rows in {facts.clusters:,} clusters"
-    with_occasions = f"{text}; occasions: {facts.occasions}"
-    if facts.occasions is not None and len(with_occasions) <= WIDTH:
-        return Paragraph(with_occasions)
-    return Paragraph(text)
+    if facts.occasions is None:
+        return [Paragraph(text)]
+    occasions = facts.occasions
+    if facts.occasions_are_inferred:
+        occasions += " (inferred; set time=)"
+    with_occasions = f"{text}; occasions: {occasions}"
+    if len(with_occasions) <= WIDTH:
+        return [Paragraph(with_occasions)]
+    if facts.occasions_are_inferred:  # those that the user gave are not worth a line
+        return [Paragraph(text), Paragraph(f"Occasions: {occasions}")]
+    return [Paragraph(text)]
 
 
 def _verdict(report: Content) -> str:

@@ -36,6 +36,11 @@ def cautions(report: Content) -> Iterator[Paragraph]:
     return _remarks(report, report.warnings, "Mind")
 
 
+def inferred(report: Content) -> Iterator[Paragraph]:
+    """What the report's numbers rest on without proof, for a summary that quotes them."""
+    return (Paragraph(each, label="Note") for each in report._inferred)
+
+
 def _remarks(report: Content, texts: list[str], label: str) -> Iterator[Paragraph]:
     return (Paragraph(each, label=label) for each in texts if each not in report._no_remark)
 

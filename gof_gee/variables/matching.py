@@ -99,6 +99,17 @@ class FittedRows:
         rows = labels.get_indexer(self.index)
         return rows if (rows >= 0).all() else None
 
+    def rests_on_position(self, frame: pd.DataFrame, rows: Array) -> bool:
+        """Whether neither the labels nor the response vouch for the `rows` that `find` gave."""
+        if (np.diff(rows) < 0).any():  # only labels or content can reorder them
+            return False
+        if not self.labelled:
+            return True
+        if frame.index[rows].equals(self.index):
+            return False
+        response = next(iter(self.recorded), None)
+        return response is None or column_of(frame, response) is None
+
     # ---- The guesses
 
     def _guesses(self, frame: pd.DataFrame, known: list[KnownColumn]) -> Iterator[Array]:

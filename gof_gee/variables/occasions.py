@@ -1,8 +1,7 @@
-"""When each observation was made, and how that is known."""
+"""When each observation was made, and how that is known. No column's name is evidence."""
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,12 +12,15 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._limits import MAX_VISITS
 from gof_gee.variables.clusters import Clusters
-from gof_gee.variables.levels import FEW_VALUES, Variable
+from gof_gee.variables.frames import as_column
+from gof_gee.variables.levels import FEW_VALUES, Variable, plain_series
 from gof_gee.variables.lookup import Variables
 
 _MOST_PERIODS = 36
 _LEADING = 1_000  # rows, which as a rule show that a variable is no function of time
-_TIME_WORDS = {"time", "period", "visit", "occasion", "wave", "day", "week", "month", "year"}
+_MOST_STEPPED = 200  # distinct values, of a time that is known by its even steps
+_FEWEST_STEPS = 10  # from one row of a cluster to the next, so that a pattern is no coincidence
+_MOST = 0.8  # the share of steps, or of clusters, that must show a pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Occasions:
     source: str
     clusters: Clusters
     exposure: Variable | None = None  # what a cluster switches between periods
+    is_inferred: bool = False  # whether the package chose the variable, and not the user
+    is_ordered_by_text: bool = False  # whether the order was read from labels such as "week 2"
 
     @cached_property
     def sequence(self) -> Variable | None:
@@ -82,18 +86,58 @@ def find_occasions(
         return None
     if time is not None:
         given = known.resolve(time, "time")
-        return _with_exposure(known, Occasions(given, "given as time=", clusters))
+        column = known.column(time) if isinstance(time, str) else time
+        by_text = is_ordered_by_text(given, column)
+        occasions = Occasions(given, "given as time=", clusters, is_ordered_by_text=by_text)
+        return _with_exposure(known, occasions)
     if own is not None:
-        if not own.ordered:  # its column in the frame may be an ordered categorical
-            own = known.source_of(own)
-        return _with_exposure(known, Occasions(own, "the fit's own time", clusters))
+        return _with_exposure(known, _own(known, clusters, own))
     if clusters.largest == 1:
         return None
-    return _among_variables(known, clusters)
+    found = _among_variables(known, clusters)
+    if found is None:
+        return None
+    name = found.variable.name
+    by_text = known.has(name) and is_ordered_by_text(found.variable, known.column(name))
+    return replace(found, is_inferred=True, is_ordered_by_text=by_text)
+
+
+def _own(known: Variables, clusters: Clusters, time: Variable) -> Occasions:
+    """statsmodels keeps a time's labels, but not the order that their column declares."""
+    source = "the fit's own time"
+    if time.kind != "label" or (time.ordered and not is_ordered_by_text(time, None)):
+        return Occasions(time, source, clusters)
+    in_frame = known.source_of(time)
+    column = None if in_frame is time else known.column(in_frame.name)
+    by_text = is_ordered_by_text(in_frame, column)
+    return Occasions(in_frame, source, clusters, is_ordered_by_text=by_text)
+
+
+def is_ordered_by_text(variable: Variable, column: Any) -> bool:
+    """Whether only the numbers in its labels order the variable. `column` holds it, if known."""
+    if variable.kind != "label" or not variable.ordered:
+        return False
+    labels = pd.Series(variable.levels)
+    if column is not None:
+        labels = plain_series(_as_series(column))
+        if isinstance(labels.dtype, pd.CategoricalDtype) and labels.cat.ordered:
+            return False
+    labels = labels.dropna()
+    if not isinstance(labels.iloc[0], str):  # numbers or dates, which C() has made labels
+        return False
+    from_text = Variable.of(variable.name, pd.Series(variable.levels))
+    return from_text.ordered and list(from_text.levels) == list(variable.levels)
+
+
+def _as_series(column: Any) -> pd.Series:
+    """From anything that `Variables.resolve` takes."""
+    if getattr(column, "ndim", 1) == 2:
+        column = pd.DataFrame(column).iloc[:, 0]
+    return pd.Series(as_column(column))
 
 
 def _among_variables(known: Variables, clusters: Clusters) -> Occasions | None:
-    """Visits, at which a cluster has one row, or else periods. The fewest occasions win."""
+    """Shared visits, or else periods, or else each cluster's own times. The fewest values win."""
     variables = [each.variable for each in known.covariates]
     candidates = [each for each in variables if _has_few_values(each, clusters)]
     candidates.sort(key=lambda each: len(each.distinct))
@@ -102,7 +146,38 @@ def _among_variables(known: Variables, clusters: Clusters) -> Occasions | None:
         visits = Occasions(variable, source, clusters)
         if visits.distinct_within:
             return visits
-    return _periods(candidates, variables, clusters)
+    periods = _periods(candidates, variables, clusters)
+    if periods is not None:
+        return periods
+    for variable in variables:
+        if _runs_like_a_clock(variable, clusters):
+            return Occasions(variable, "a model variable that runs like a clock", clusters)
+    return None
+
+
+def _runs_like_a_clock(variable: Variable, clusters: Clusters) -> bool:
+    """It never repeats in a cluster, and is a date, has a common start or moves in even steps."""
+    values = variable.values
+    if variable.kind == "label" or clusters.is_constant(values):
+        return False
+    is_evident = variable.kind in ("date", "duration") or _has_common_start(values, clusters)
+    if not is_evident and len(pd.unique(values[:_LEADING])) > _MOST_STEPPED:
+        # Large data are spared the sort below.
+        return False
+    earlier, later = clusters.sorted_by(values).apart(1)
+    steps = values[later] - values[earlier]
+    if len(steps) < _FEWEST_STEPS or steps.min() == 0:
+        return False
+    if is_evident:
+        return True
+    is_even = np.isclose(steps, steps.min(), atol=0)  # a missed visit makes a longer step
+    return len(variable.distinct) <= _MOST_STEPPED and bool(is_even.mean() > _MOST)
+
+
+def _has_common_start(values: Array, clusters: Clusters) -> bool:
+    """Whether most clusters have a row at the lowest value, as at a baseline."""
+    at_start = clusters.codes[values == values.min()]
+    return len(np.unique(at_start)) > _MOST * clusters.count
 
 
 def _has_few_values(variable: Variable, clusters: Clusters) -> bool:
@@ -125,12 +200,11 @@ def _periods(
     candidates: list[Variable], variables: list[Variable], clusters: Clusters
 ) -> Occasions | None:
     """Occasions at which a cluster has many rows, as in a stepped-wedge or crossover trial."""
-    likeliest_first = sorted(candidates, key=lambda each: not is_named_like_time(each.name))
-    for period in likeliest_first:
+    for period in candidates:
         if len(period.distinct) > _MOST_PERIODS or clusters.is_constant(period.values):
             continue
         exposure = _exposure(period, variables, clusters)
-        if exposure is not None or is_named_like_time(period.name):
+        if exposure is not None:
             return Occasions(period, "a model variable that marks periods", clusters, exposure)
     return None
 
@@ -150,13 +224,10 @@ def _exposure(period: Variable, variables: list[Variable], clusters: Clusters) -
     return None
 
 
-def is_named_like_time(name: str) -> bool:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)  # studyWeek becomes study Week
-    words = re.findall(r"[a-z]+", spaced.lower())
-    return any(word.removesuffix("s") in _TIME_WORDS for word in words)
-
-
 def describe_occasions(occasions: Occasions | None) -> str:
     if occasions is None:
         return "No occasions were used. Name them with time= if there are any."
-    return f"Occasions: {occasions.variable.name!r} ({occasions.source})."
+    described = f"Occasions: {occasions.variable.name!r} ({occasions.source})."
+    if occasions.is_inferred:
+        return f"{described} Name others with time=, or none with time=False."
+    return described

@@ -109,7 +109,7 @@ def test_named_sets_of_which_the_best_counts():
     res = fit(DATA)
     own, built_in = res.gof([Powers])["powers"], res.gof.added_terms(["I(x**2)", "I(x**3)"])
     assert (own.statistic, own.pvalue) == (approx(built_in.statistic), built_in.pvalue)
-    assert list(own.table.name) == list(built_in.table.term) and own.notes == ["I(x ** 1)"]
+    assert list(own.table.name) == list(built_in.table.term) and own.notes[0] == "I(x ** 1)"
     assert "I(x ** 3)" in str(own)
 
 
