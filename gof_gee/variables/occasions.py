@@ -17,7 +17,7 @@ from gof_gee.variables.levels import FEW_VALUES, Variable, plain_series
 from gof_gee.variables.lookup import Variables
 
 _MOST_PERIODS = 36
-_LEADING = 1_000  # rows, which as a rule show that a variable is no function of time
+_LEADING = 1_000  # rows, which as a rule show that a variable is no time, nor a function of one
 _MOST_STEPPED = 200  # distinct values, of a time that is known by its even steps
 _FEWEST_STEPS = 10  # from one row of a cluster to the next, so that a pattern is no coincidence
 _MOST = 0.8  # the share of steps, or of clusters, that must show a pattern
@@ -160,10 +160,14 @@ def _runs_like_a_clock(variable: Variable, clusters: Clusters) -> bool:
     values = variable.values
     if variable.kind == "label" or clusters.is_constant(values):
         return False
-    is_evident = variable.kind in ("date", "duration") or _has_common_start(values, clusters)
-    if not is_evident and len(pd.unique(values[:_LEADING])) > _MOST_STEPPED:
-        # Large data are spared the sort below.
+    # The leading rows as a rule show that it is no clock, which spares large data the sort below.
+    leading = clusters.order[:_LEADING]
+    if len(set(zip(clusters.codes[leading], values[leading], strict=True))) < len(leading):
         return False
+    is_evident = variable.kind in ("date", "duration") or _has_common_start(values, clusters)
+    if not is_evident and len(pd.unique(values[leading])) > _MOST_STEPPED:
+        return False
+
     earlier, later = clusters.sorted_by(values).apart(1)
     steps = values[later] - values[earlier]
     if len(steps) < _FEWEST_STEPS or steps.min() == 0:
