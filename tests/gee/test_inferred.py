@@ -256,8 +256,7 @@ def test_withdrawal_after_an_event_is_taken_for_person_periods_at_no_cost(monkey
 
 
 def test_brackets_that_the_user_wrote_name_no_level():
-    frame = DATA  # noqa: F841
-    res = smf.gee("frame['y'] ~ x", "id", DATA, family=Binomial()).fit()
+    res = smf.gee("y[:] ~ x", "id", DATA, family=Binomial()).fit()
     assert "first level" not in said(res.gof(**FEW))
 
 
