@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from gof_gee.gee.solver import batches, refit
 from gof_gee.inference.simulator import Simulator
 from gof_gee.report.report import GofReport
 from gof_gee.simulation.scenario import Scenario
+from gof_gee.simulation.workers import run_tasks
 from gof_gee.variables import evaluation
 from gof_gee.variables.named_terms import parse_terms, term_columns
 
@@ -60,6 +62,8 @@ def run_study(
         True or False (True is counted), or a dict of these, whose keys are then the labels.
     n_jobs : int, optional
         Workers, as in joblib. Inside ``joblib.parallel_config(backend="dask")`` they are Dask's.
+        An error in a worker is raised here. One that cannot be pickled becomes a `GofError` with
+        its type's name and its message.
     rng : int or Generator
         One seed gives the same table for any number of workers.
     progress : bool, optional
@@ -112,29 +116,26 @@ def _study(
     rng: Any = 0,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    from joblib import Parallel, delayed
-
     total = check_count("n_datasets", n_datasets, 1, MAX_RESAMPLES)
     alpha = check_between("alpha", alpha, 0, 1)
     task_sizes = [min(_TASK, total - start) for start in range(0, total, _TASK)]
     seeds = generator(rng).integers(2**63, size=len(task_sizes))
     users_tests = [test for test in TESTS.values() if test not in BUILT_IN]
     tasks = (
-        delayed(_task)(source, tests, users_tests, size, seed)
+        partial(_task, source, tests, users_tests, size, seed)
         for size, seed in zip(task_sizes, seeds, strict=True)
     )
 
     answers: list[_Answer] = []
     bar = progress_bar(total, "data set", progress)
+
+    def collect(done: list[_Answer]) -> None:
+        answers.extend(done)
+        bar.update(len(done))
+
     # Tasks silence warnings. On threads they could leave that setting behind: restore it here.
     with bar, warnings.catch_warnings():
-        try:
-            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-        except ValueError:  # a backend that hands back its results only at the end
-            parallel = Parallel(n_jobs=n_jobs)
-        for done in parallel(tasks):
-            answers += done
-            bar.update(len(done))
+        run_tasks(tasks, n_jobs, collect)
     return _tabulate(answers, alpha)
 
 
