@@ -32,6 +32,8 @@ from gof_gee.inference.copula import (
 from gof_gee.inference.margins import Counts, Levels, Normal
 from gof_gee.variables.clusters import Clusters
 
+_STRUCTURES = ("exchangeable", "ar1")
+
 
 def _read(
     argument: str, values: Any, groups: Any, low: float = -np.inf, high: float = np.inf
@@ -60,7 +62,7 @@ def _normals(clusters: Clusters, correlation: float, structure: str, rng: Seed) 
     Rows j and k of a cluster have correlation rho, or ``rho^|j - k|`` under "ar1".
     """
     copula: Copula
-    if check_option("structure", structure, ("exchangeable", "ar1")) == "ar1":
+    if check_option("structure", structure, _STRUCTURES) == "ar1":
         rho = check_between("correlation", correlation, -1, 1)
         copula = AutoregressiveCopula(clusters, rho)
     else:
@@ -87,7 +89,8 @@ def binary(
     Parameters
     ----------
     correlation, structure
-        A Gaussian copula: the normals' correlation, and "exchangeable" or "ar1".
+        A Gaussian copula: the normals' correlation, and "exchangeable" or "ar1". The other two
+        kinds are exchangeable only.
     odds_ratio : float
         The odds ratio between any two rows of a cluster, matched pair by pair.
     bridge : float
@@ -140,6 +143,13 @@ def binary(
     given = [each for each in (correlation, odds_ratio, bridge) if each is not None]
     if len(given) > 1:
         raise GofError("Give only one of correlation, odds_ratio and bridge.")
+    is_serial = check_option("structure", structure, _STRUCTURES) == "ar1"
+    if is_serial and (odds_ratio is not None or bridge is not None):
+        argument = "odds_ratio" if bridge is None else "bridge"
+        raise GofError(
+            f"{argument}= gives every pair of a cluster's rows the same dependence, so it cannot "
+            'have structure="ar1". Use correlation= with that structure, or leave structure out.'
+        )
     random = generator(rng)
     if bridge is not None:
         return _bridge_responses(probability, clusters, bridge, random)
@@ -333,7 +343,7 @@ def continuous(
         return Normal(means, sd).from_normal(normals)[:, 0]
 
     # A copula would change the correlation of skewed errors. A shared term keeps it exact.
-    if structure != "exchangeable" or not 0 <= correlation < 1:
+    if check_option("structure", structure, _STRUCTURES) == "ar1" or not 0 <= correlation < 1:
         raise GofError('Skewed errors need structure="exchangeable" and 0 <= correlation < 1.')
     shared = random.chisquare(1, clusters.count) - 1
     own = random.chisquare(1, len(means)) - 1
@@ -378,7 +388,8 @@ def dropout(response: Any, groups: Any, *, intercept: Any, slope: float, rng: Se
     """
     values, clusters = _read("response", response, groups)
     intercepts, _ = _read("intercept", intercept, groups)
-    stay_probability = special.expit(intercepts + slope * values)
+    slopes, _ = _read("slope", slope, groups)
+    stay_probability = special.expit(intercepts + slopes * values)
     leaves_after = generator(rng).random(len(values)) >= stay_probability
 
     # With the rows cluster by cluster, one running count of departures serves all. A row is
