@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gof_gee._arrays import Array
+from gof_gee._arrays import Array, pieces
 from gof_gee._errors import a_few, warn
 from gof_gee.gee import solver
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.links import has_ratios
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.sandwich import model_based_errors, sandwich, uncertainty
 
 FEW_CLUSTERS = 40
+_ROUNDING = 1e-8  # a share within this of 0 or 1 is taken to be that
 
 
 def standard_errors(fit: Fit) -> pd.DataFrame:
@@ -86,13 +88,33 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
 
 
 def _rests_on_one_cluster(fit: Fit) -> Array:
-    """For each coefficient, whether its column is 0 in all clusters but one."""
-    design = fit.variables.design
-    nonzero_rows = fit.observations.sum((design != 0).astype(float))  # (clusters, columns)
-    in_one_cluster = np.count_nonzero(nonzero_rows, axis=0) == 1
-    # A threshold has no column. Its source is -1, which picks the False at the end.
-    sources = fit.outcome.sources(design.shape[1])
-    return np.append(in_one_cluster, False)[sources]
+    """For each coefficient, whether it could not be estimated without some one cluster.
+
+    Let Q be an orthonormal basis of the design, and Q_i a cluster's rows. If ``|Q_i v| = 1`` for a
+    unit vector v, then ``Q v`` is 0 in every other cluster. A coefficient ``t' b`` of the basis's b
+    rests on that cluster if ``t' v`` is not 0. So the coding of a factor hides none.
+    """
+    basis = fit.basis
+    to_params = fit.to_params
+    if fit.weights is not None and not fit.weights.all():  # rows of weight 0 tell nothing
+        basis, transform = orthogonal_basis(basis * (fit.weights > 0)[:, None])
+        to_params = to_params @ transform
+    n_rows, rank = basis.shape  # each column's sum of squares is n_rows
+
+    # Such a cluster's leverages sum to 1 or more. All sum to the rank, so few clusters qualify.
+    leverage = fit.clusters.sum(np.einsum("rp,rp->r", basis, basis)) / n_rows
+    may_be_alone = leverage > 1 - _ROUNDING
+    from_one_cluster = np.zeros(len(to_params))  # the sum of (t' v)^2
+    for members, rows in fit.clusters.by_size:
+        candidates = rows[may_be_alone[members]]
+        for part in pieces(len(candidates), rows.shape[1] * rank):
+            _, lengths, directions = np.linalg.svd(basis[candidates[part]], full_matrices=False)
+            own_directions = directions[lengths**2 / n_rows > 1 - _ROUNDING]
+            from_one_cluster += ((to_params @ own_directions.T) ** 2).sum(axis=1)
+
+    # As a share of |t|^2, this does not depend on the coefficient's units.
+    rests = from_one_cluster > _ROUNDING * (to_params**2).sum(axis=1)
+    return rests & _identified(fit)
 
 
 def _where_identified(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,60 @@
+"""Coefficients that rest on one cluster, against the design's rank with each cluster left out."""
+
+import warnings
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import gof_gee
+from gof_gee import GofWarning
+from tests.helpers import cov, fit, study
+
+DATA = study(20, 4, shuffle=True)
+DATA["g"] = np.where(DATA.id == 0, "a", np.where(DATA.id % 2, "b", "c"))
+DATA["tiny"] = 1e-7 * np.where(DATA.id == 5, DATA.x, 1)
+
+
+def lost_without_a_cluster(design, ids):
+    """A coefficient is estimable if dropping its column lowers the rank."""
+    design = design / np.linalg.norm(design, axis=0)
+    lost = np.zeros(design.shape[1], dtype=bool)
+    for cluster in np.unique(ids):
+        others = design[ids != cluster]
+        for column in range(design.shape[1]):
+            without = np.delete(others, column, axis=1)
+            lost[column] |= np.linalg.matrix_rank(without) == np.linalg.matrix_rank(others)
+    return lost
+
+
+def named_by_coefficients(res, errors="kc"):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res.gof.coefficients(errors=errors)
+    said = [str(each.message) for each in caught if each.category is GofWarning]
+    return [each.partition(" rests on one")[0] for each in said if " rests on one" in each]
+
+
+@pytest.mark.parametrize("errors", ["kc", "robust"])
+@pytest.mark.parametrize(
+    "terms",
+    ["g + x", "0 + g + x", "C(g, Sum)", "C(g, Treatment('b'))", "C(g, Helmert)", "tiny", "site"],
+)
+def test_whatever_the_coding(terms, errors):
+    res = fit(DATA, f"count ~ {terms}", cov_struct=cov.Exchangeable())
+    lost = res.params.index[lost_without_a_cluster(res.model.exog, DATA.id.to_numpy())]
+    assert (terms == "site") == lost.empty
+    assert named_by_coefficients(res, errors) == ([] if lost.empty else [", ".join(lost)])
+
+
+def test_a_cluster_of_no_weight_does_not_help():
+    data = DATA.assign(pair=np.where(DATA.id < 2, "a", "b"))
+    assert named_by_coefficients(fit(data, "normal ~ pair + x")) == []
+    res = smf.gee("normal ~ pair + x", "id", data, weights=1.0 * (data.id != 1)).fit()
+    assert named_by_coefficients(res) == ["Intercept, pair[T.b]"]
+
+
+def test_an_ordinal_fits_thresholds_stand_in_for_the_intercept():
+    data = DATA.assign(grade=(DATA.id + DATA.t) % 3)
+    res = gof_gee.OrdinalGEE.from_formula("grade ~ g + x", "id", data).fit()
+    assert named_by_coefficients(res) == [", ".join(res.params.index.drop("x"))]
