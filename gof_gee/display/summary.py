@@ -9,31 +9,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gof_gee._errors import a_few, warn
+from gof_gee.display import latex_layout, latex_text
+
 WIDTH = 88
 _MARGIN = 7  # for a paragraph's label
 _STYLE = "margin: 0.3em 0; max-width: 52em"  # of a paragraph in HTML
 _GLUE = "\0"  # stands in for a space at which textwrap must not break a line
 _PYTHON_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""  # in either kind of quotes
-
-_LATEX = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': "{''}",
-    # At the start of a table's row, [ and * would be read as options of the line break before.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-
-
-def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(char, char) for char in text)
-    return re.sub(r"\s+", " ", escaped)  # a blank line would end the paragraph
 
 
 @dataclass(frozen=True)
@@ -87,20 +70,15 @@ class Paragraph:
         return f'<p style="{_STYLE}">{bullet}{text}</p>'
 
     def as_latex(self) -> str:
-        text = _latex(self.text)
-        if self.code:  # the typewriter font has a straight quote, which can be pasted
-            text = r"\texttt{" + text.replace("{''}", r"\symbol{34}") + "}"
+        text = latex_layout.breakable(self.text, code=self.code)
         if not text:
             return r"\par\smallskip"
+        if self.code:
+            text = rf"\texttt{{{text}}}"
+        if self.label.strip():
+            text = rf"\textbf{{{latex_layout.breakable(self.label)}}}\quad {text}"
         bullet = r"$\bullet$ " if self.item else ""
-        label = rf"\textbf{{{_latex(self.label)}}}\quad " if self.label.strip() else ""
-        paragraph = r"\noindent " + bullet + label + text
-        return _ragged(paragraph) if self.code else rf"\par{paragraph}"
-
-
-def _ragged(paragraph: str) -> str:
-    """A formula has few places to break, and would overrun the margin if it were justified."""
-    return rf"\par{{\raggedright{paragraph}\par}}"
+        return latex_layout.ragged(bullet + text)
 
 
 GAP = Paragraph("")
@@ -177,16 +155,7 @@ class Table:
         return f"{start}{head}<tbody>{body}</tbody></table>"
 
     def as_latex(self) -> str:
-        def line(row: Sequence[str]) -> str:
-            return " & ".join(_latex(cell) for cell in row) + r" \\"
-
-        lines = [line(row) for row in self.rows]
-        if self.header:
-            lines = [r"\hline", line(self.header), r"\hline", *lines, r"\hline"]
-        begin = rf"\par\medskip\noindent{{\footnotesize\begin{{tabular}}{{{self.align}}}"
-        body = "\n".join(lines)
-        end = r"\end{tabular}}\par\medskip"
-        return f"{begin}\n{body}\n{end}"
+        return latex_layout.table(self.header, self.rows, self.align)
 
 
 def count_lines(blocks: Iterable[Paragraph | Table]) -> int:
@@ -235,18 +204,37 @@ class Summary:
         return f"<div>\n<h4>{_html(self.title)}</h4>\n{body}\n</div>"
 
     def as_latex(self) -> str:
-        """A LaTeX fragment.
+        """A LaTeX fragment, in ASCII. It needs no package, in a LaTeX of 2020 or later.
 
         Returns
         -------
         str
 
+        Warns
+        -----
+        GofWarning
+            If the text has characters that pdflatex's own fonts lack, such as Chinese, Cyrillic or
+            emoji. Each then prints as its code point, like ``[U+4E2D]``, unless the document's
+            packages define it. XeLaTeX and LuaLaTeX take it from the document's font.
+
+        Notes
+        -----
+        Greek letters, accents and the common signs become LaTeX's commands. Long labels wrap, and
+        a table too wide or too long for a page of the article class continues in another below it.
+
         Examples
         --------
         >>> text = res.gof.link().summary().as_latex()
         """
-        body = "\n".join(block.as_latex() for block in self.blocks)
-        return _ragged(rf"\noindent\textbf{{{_latex(self.title)}}}") + f"\n{body}\n"
+        latex = self._repr_latex_()
+        lacking = latex_text.lacking(latex)
+        if lacking:
+            named = a_few(f"{char!r} (U+{ord(char):04X})" for char in lacking)
+            warn(
+                f"pdflatex may have no font for {named}, and then prints the code point. Rename "
+                "the labels, or compile with XeLaTeX or LuaLaTeX and a font that has them."
+            )
+        return latex
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -255,7 +243,11 @@ class Summary:
         return self.as_html()
 
     def _repr_latex_(self) -> str:
-        return self.as_latex()
+        """With no warning: a notebook asks for this at every display, though it shows the HTML."""
+        title = latex_layout.ragged(rf"\textbf{{{latex_layout.breakable(self.title)}}}")
+        blocks = [block.as_latex() for block in self.blocks]
+        latex = "\n".join([title + r"\nopagebreak", *blocks, ""])
+        return f"{latex_text.FALLBACK}\n{latex}" if latex_text.lacking(latex) else latex
 
 
 class ShowsSummary:
@@ -271,4 +263,4 @@ class ShowsSummary:
         return self.summary().as_html()
 
     def _repr_latex_(self) -> str:
-        return self.summary().as_latex()
+        return self.summary()._repr_latex_()
