@@ -13,41 +13,70 @@ from statsmodels.genmod import cov_struct as sm_structures
 from statsmodels.genmod import families
 from statsmodels.genmod import generalized_estimating_equations as sm
 
-from gof_gee._arrays import Array
-from gof_gee._errors import GofError, a_few, counted, quietly
-from gof_gee.gee import solver
+from gof_gee._errors import GofError, counted, quietly
 from gof_gee.gee.build import FitFailedError
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.read_gee import read_model
-from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.structures import Structure
+from gof_gee.gee.read_structure import Unread
 from gof_gee.models.fast import settings_of, solved_results
+from gof_gee.models.inherited import GeeModel, Refused
+from gof_gee.models.ordinal_arrays import (
+    finite_numbers,
+    named_columns,
+    ordered_response,
+    outcome_of,
+    read_arrays,
+    unequal_names,
+)
+from gof_gee.models.ordinal_failure import why_not
 from gof_gee.models.ordinal_formula import (
-    category_labels,
     complete_rows,
     design_of,
+    names_to_keep,
     read_response,
+    response_factor,
     unequal_columns,
     without_unused_levels,
 )
+from gof_gee.models.ordinal_results import BY_INDICATOR, OrdinalResults
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import as_frame, per_row, plain_frame
 from gof_gee.variables.levels import Variable
-from gof_gee.variables.new_rows import design_on
 
 _UNWEIGHTED = ("naive", "bias_reduced")  # the kinds of covariance that need equal weights
+_ARGUMENTS = ("maxiter", "ctol", "start_params", "params_niter", "first_dep_update", "cov_type")
 
 
-class OrdinalGEE(sm.OrdinalGEE):
+class OrdinalGEE(GeeModel, sm.OrdinalGEE):
     """A cumulative model for ``P(y > c)``, in which some slopes may differ by threshold.
 
-    Build it with `from_formula`. For a link g, and each category c but the last::
+    Build it from arrays, or with `from_formula`. For a link g, and each category c but the last::
 
         g(P(y > c)) = threshold_c + x'b + z'd_c
 
     where z holds the terms with unequal slopes, and x the others. As in statsmodels, the GEE is
     that of the indicators ``y > c``, so each observation becomes one row for each threshold.
+
+    Parameters
+    ----------
+    endog : array_like
+        Numbers, or an ordered categorical.
+    exog : DataFrame or array_like
+        The columns of an array are named x1, x2 and so on. A column of ones is left out, as the
+        thresholds are the intercept.
+    groups, time, offset, weights : array_like
+        A value for each row. Only `groups` is required. `weights` are sampling weights.
+    family, cov_struct
+        As for `from_formula`.
+    missing : {"none", "drop", "raise"}
+        "drop" leaves out the rows with a missing value. Otherwise such a row is an error.
+    dep_data, constraint
+        As for statsmodels' ``OrdinalGEE``. A constraint has a column for each parameter.
+    unequal : str or list of str, optional
+        The columns of `exog` whose slopes differ by threshold.
+    outcome
+        For the use of `from_formula`.
 
     References
     ----------
@@ -55,7 +84,17 @@ class OrdinalGEE(sm.OrdinalGEE):
     """
 
     _outcome: Ordinal
-    _unequal: tuple[str, ...]
+    # A model that an earlier release pickled may have none of these.
+    _unequal: tuple[str, ...] = ()
+    _given_names: Sequence[str] = ()  # of the columns of an `exog`, those of ones included
+    _categories: Sequence[Any] | None = None  # the values of an `endog`, in their order
+
+    _takes_redundant_columns = False
+
+    get_distribution = Refused(BY_INDICATOR)
+    setup_ordinal = Refused(
+        "it gives all thresholds the same slopes. The rows are in the model's endog and exog."
+    )
 
     def __init__(
         self,
@@ -65,45 +104,82 @@ class OrdinalGEE(sm.OrdinalGEE):
         time: Any = None,
         family: Any = None,
         cov_struct: Any = None,
-        *,
+        missing: str = "none",
         offset: Any = None,
+        dep_data: Any = None,
+        constraint: Any = None,
+        *,
         weights: Any = None,
+        unequal: str | Sequence[str] | None = None,
         outcome: Ordinal | None = None,
     ) -> None:
         if family is not None and not isinstance(family, families.Binomial):
             raise GofError("An ordinal GEE takes a Binomial family, with any link.")
-        exog = pd.DataFrame(exog)
-        values = np.asarray(endog, dtype=float).ravel()
-        outcome = outcome or Ordinal.of(np.unique(values))
+        by_row = {
+            "groups": groups,
+            "time": time,
+            "offset": offset,
+            "weights": weights,
+            "dep_data": dep_data,
+        }
+        given = read_arrays(endog, exog, by_row, missing)
+        response = ordered_response(given.response.name, given.response)
+        design = given.design
+        if outcome is None:
+            self._given_names = list(design.columns)
+            self._categories = [response.value(each) for each in response.distinct]
+            self._unequal = unequal_names(unequal)
+            design = design.loc[:, (design != 1).any()]  # the thresholds are the intercept
+            outcome = outcome_of(response, named_columns(design, self._unequal))
+        for name, column in design.items():
+            finite_numbers(repr(name), column)
         self._outcome = outcome
-        self._design_names = [str(name) for name in exog.columns]
+        self._design_names = list(design.columns)
+        self._rows_given = given.rows_given
 
         # statsmodels' own constructor gives all thresholds the same slopes, so it is passed over.
         # These are the attributes that it would set.
-        self.endog_orig = endog
-        self.exog_orig = exog
-        self.groups_orig = np.asarray(groups)
-        self.time_orig = time
-        self.offset_orig = offset
+        self.endog_orig = pd.Series(response.values, design.index, name=response.name)
+        self.exog_orig = design
+        self.groups_orig = np.array(given.others["groups"])
+        self.time_orig = self._read_time(given.others.get("time"))
+        self.offset_orig = None
+        if offset is not None:
+            self.offset_orig = finite_numbers("offset", given.others["offset"])
         self.endog_values = outcome.categories
+        has_labels = any(hasattr(each, "iloc") for each in (endog, exog))
+        if not has_labels and len(design) == given.rows_given:
+            # Numbers that we gave the rows must not be matched with the labels of a frame.
+            self.exog_orig = design.to_numpy()
+            self.endog_orig = response.values.copy()
 
-        def stacked(given: Any) -> Any:
-            return None if given is None else np.repeat(np.asarray(given), outcome.rows, axis=0)
+        def stacked(values: Any) -> Any:
+            return None if values is None else np.repeat(np.asarray(values), outcome.rows, axis=0)
 
         sm.GEE.__init__(
             self,
-            pd.Series(outcome.response(values), name=getattr(endog, "name", None) or "y"),
+            pd.Series(outcome.response(response.values), name=response.name),
             pd.DataFrame(
-                outcome.design(exog.to_numpy(float)),
+                outcome.design(design.to_numpy(float)),
                 columns=outcome.param_names(self._design_names),
             ),
-            stacked(groups),
-            stacked(np.zeros(len(values)) if time is None else time),
+            stacked(self.groups_orig),
+            stacked(np.zeros(len(design)) if time is None else self.time_orig),
             family or families.Binomial(),
             cov_struct or sm_structures.OrdinalIndependence(),
-            offset=stacked(offset),
-            weights=stacked(weights),
+            offset=stacked(self.offset_orig),
+            dep_data=stacked(given.others.get("dep_data")),
+            constraint=constraint,
+            weights=stacked(_checked_weights(given.others.get("weights"))),
         )
+
+    def _read_time(self, time: pd.Series | pd.DataFrame | None) -> Any:
+        """As numbers. A single column is also kept under its name, with its labels or dates."""
+        if not isinstance(time, pd.Series):
+            return None if time is None else time.to_numpy(float, copy=True)
+        self._times = Variable.of(str(time.name), time.copy())
+        # Unstructured takes only whole numbers.
+        return time.to_numpy(copy=True) if time.dtype.kind in "iu" else self._times.values
 
     @classmethod
     def from_formula(
@@ -112,7 +188,7 @@ class OrdinalGEE(sm.OrdinalGEE):
         groups: Any,
         data: Any,
         *,
-        unequal: str | Sequence[str] = (),
+        unequal: str | Sequence[str] | None = (),
         cov_struct: Any = None,
         time: Any = None,
         weights: Any = None,
@@ -124,13 +200,13 @@ class OrdinalGEE(sm.OrdinalGEE):
         Parameters
         ----------
         formula : str
-            With or without ``0 +``: the thresholds are the intercept. The response is a number or
-            an ordered categorical.
+            With or without ``0 +``: the thresholds are the intercept. The response is a number, an
+            ordered categorical, or ``C(y, levels=[...])`` with the categories from low to high.
         groups, time, weights, offset : str or array_like
             Columns of `data`, or one value for each of its rows. Only `groups` is required.
             `weights` are sampling weights.
         data : DataFrame
-        unequal : str or list of str
+        unequal : str or list of str, optional
             The variables whose slopes differ by threshold. A product's do if all its variables' do.
         cov_struct : optional
             ``OrdinalIndependence()`` by default, or ``GlobalOddsRatio("ordinal")``.
@@ -164,14 +240,12 @@ class OrdinalGEE(sm.OrdinalGEE):
         frame: pd.DataFrame,
         names: Mapping[str, Any],
         given: Mapping[str, Any],
-        unequal: str | Sequence[str],
+        unequal: str | Sequence[str] | None,
         options: Mapping[str, Any],
-    ) -> OrdinalGEE:
+    ) -> Any:
         """`given` has the groups, and perhaps a time, weights and an offset: names or values."""
-        left, right = formulas.parse_argument(formula, "formula")
-        if len(left) != 1 or len(left[0]) != 1:
-            raise GofError(f"The formula needs one response: {formula!r}.")
-        response = left[0][0]
+        response = response_factor(formula)
+        _, right = formulas.parse(formula)
         frame = plain_frame(frame)
         rows_given = len(frame)
         columns = {
@@ -186,19 +260,20 @@ class OrdinalGEE(sm.OrdinalGEE):
         columns = {key: each.iloc[rows] for key, each in columns.items()}
         design, layout = design_of(right, frame, names)
 
-        level = Variable.of(response.code, columns["response"])
-        labels = category_labels(level)
-        unequal = (unequal,) if isinstance(unequal, str) else tuple(unequal)
-        outcome = Ordinal(level.distinct, labels, unequal_columns(layout.columns, unequal, frame))
+        level = ordered_response(response.code, columns["response"])
+        if not response.plain and not response.categorical:
+            level = Variable(level.name, level.values)  # computed labels go by their places
+        unequal = unequal_names(unequal)
+        outcome = outcome_of(level, unequal_columns(layout.columns, unequal, frame))
         times = Variable.of("time", columns["time"]) if "time" in columns else None
+        numbers = {key: columns[key].array for key in ("offset", "weights") if key in columns}
         model = cls(
             pd.Series(level.values, frame.index, name=response.code),
             design,
             columns["groups"].to_numpy(),
             None if times is None else times.values,
-            offset=columns["offset"].to_numpy(float) if "offset" in columns else None,
-            weights=columns["weights"].to_numpy(float) if "weights" in columns else None,
             outcome=outcome,
+            **numbers,
             **options,
         )
 
@@ -207,7 +282,7 @@ class OrdinalGEE(sm.OrdinalGEE):
         model.data.frame = frame
         model._unequal = unequal
         model._rows_given = rows_given
-        model._layout = layout
+        model._layout = replace(layout, scope=names_to_keep(formula, frame, names))
         if times is not None:
             name = given["time"] if isinstance(given["time"], str) else "time"
             model._times = replace(times, name=name)
@@ -240,7 +315,7 @@ class OrdinalGEE(sm.OrdinalGEE):
         Raises
         ------
         GofError
-            If there is no solution, as when the curves of two thresholds cross.
+            If no solution is found. The message names the cause.
 
         Examples
         --------
@@ -251,135 +326,56 @@ class OrdinalGEE(sm.OrdinalGEE):
         if cov_type != "robust" and (self.weights is not None or cov_type not in _UNWEIGHTED):
             raise GofError(f'cov_type={cov_type!r} is not valid for this fit. Use "robust".')
         arguments = (maxiter, ctol, start_params, params_niter, first_dep_update, cov_type)
-        wrapped = solved_results(self, settings_of(OrdinalGEE.fit, arguments, {}))
-        if wrapped is None:
-            raise FitFailedError(self._why_not())
-        plain = wrapped._results
-        # The solver keeps the curves in order only under a structure for ordinal responses.
-        predictor = self.exog @ plain.params
-        if not self._outcome.is_possible(predictor[:, None])[0]:
-            raise FitFailedError(self._why_not())
-        # The same results, in the class that has this module's `predict`.
+        plain = self._required_solution(settings_of(OrdinalGEE.fit, arguments, {}))
+        # The same results, in the class that has the package's `predict`.
         results = OrdinalGEEResults.__new__(OrdinalGEEResults)
         results.__dict__ = dict(vars(plain))
         return OrdinalGEEResultsWrapper(results)
 
-    def _why_not(self) -> str:
-        """The cause of a failed fit, and the remedy."""
-        fit = read_model(self)
-        if fit.rank < len(fit.param_names):
-            return "The design has redundant columns. Drop a term that the others imply."
-        if not np.isfinite(getattr(self.cov_struct, "crude_or", 1)):
-            return (
-                "The global odds ratio is not defined, as two categories never meet in a cluster. "
-                "Merge rare categories, or leave cov_struct out."
-            )
-        # Taken one by one, the thresholds can be fitted even where their curves cross.
-        apart = solver.with_structure(fit, Structure(fit.clusters), "")
-        start = apart.equations.start(fit.response, fit.offset)
-        solved = solver.solved(replace(apart, linear_predictor=start))
-        if solved is not None and self._outcome.unequal:
-            return _crossing(solved, fit.variables.design, self._unequal)
-        return (
-            "The fit did not converge, or shows separation. Merge rare categories, drop terms, or "
-            "use OrdinalIndependence or GlobalOddsRatio as cov_struct."
-        )
-
-
-def _crossing(fit: Fit, design: Array, unequal: Sequence[str]) -> str:
-    """Name the variable whose slopes do most to close the narrowest gap between two curves."""
-    # The predictors should fall from each threshold to the next: (observations, thresholds - 1).
-    rises = np.diff(fit.by_observation(fit.linear_predictor), axis=1)
-    row, lower = np.unravel_index(rises.argmax(), rises.shape)
-
-    # Each parameter's part in that rise, for this observation against the average one.
-    centred = fit.outcome.design(design[row : row + 1] - design.mean(axis=0))
-    by_parameter = (centred[lower + 1] - centred[lower]) * solver.parameters(fit)
-    sources = fit.outcome.sources(design.shape[1])
-
-    def part_of(variable: str) -> float:
-        return sum(
-            by_parameter[np.isin(sources, columns)].sum()
-            for term, columns in fit.variables.terms.columns.items()
-            if variable in fit.design.reads(term)
-        )
-
-    worst = max(unequal, key=part_of)
-    category = fit.outcome.labels[int(lower) + 1]  # the one between the two thresholds
-    crossed = int((rises >= 0).any(axis=1).sum())
-    where = f"in {counted(crossed, 'row')}" if crossed else "at the edge of the data"
-    return (
-        f"With unequal slopes for {worst!r} the curves of two thresholds cross {where}, so "
-        f"category {category} would have a negative probability. Take {worst!r} "
-        "out of unequal=, or merge that category with a neighbour."
-    )
-
-
-class OrdinalGEEResults(sm.OrdinalGEEResults):
-    """The results of `OrdinalGEE.fit`."""
-
-    @quietly
-    def predict(self, exog: Any = None, offset: Any = None) -> pd.DataFrame:
-        """Each category's probability, ``P(y = c) = P(y > c - 1) - P(y > c)``.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            New rows, with the model's variables. By default the fitted rows.
-        offset : float or array_like, optional
-            For the new rows.
-
-        Returns
-        -------
-        DataFrame
-            A row for each of `exog`, and a column per category.
-
-        Examples
-        --------
-        >>> graded = seizures.assign(grade=np.digitize(seizures["seizures"], [3, 7]))
-        >>> fitted = gof_gee.OrdinalGEE.from_formula("grade ~ base", "id", graded).fit()
-        >>> fitted.predict(graded.head(1)).round(2).to_numpy().tolist()
-        [[0.47, 0.45, 0.07]]
-        """
-        fit = read_model(self.model)
-        if exog is None:
-            design = fit.variables.design
-            index = fit.variables.index
-            offset = fit.offset
-        else:
-            frame = as_frame(exog)
-            design = design_on(fit.design, frame)
-            index = frame.index
-            offset = _new_offset(fit, offset, len(frame))
-        above = fit.family.link.inverse(fit.outcome.design(design) @ self.params + offset)
-        matrix, constant = fit.outcome.to_categories()
-        probabilities = above.reshape(len(design), -1) @ matrix + constant  # (rows, categories)
-        crossed = (probabilities < 0).any(axis=1)
-        if crossed.any():
+    def _required_solution(self, settings: Mapping[str, Any]) -> Any:
+        start = settings["start_params"]
+        if start is not None and np.shape(start) != self.exog.shape[1:]:
             raise GofError(
-                f"The curves of two thresholds cross in {counted(crossed.sum(), 'new row')}, which "
-                f"gives a negative probability. Keep {a_few(self.model._unequal)} within the "
-                "fitted range, or take it out of unequal=."
+                f"start_params must have {counted(self.exog.shape[1], 'value')}, the thresholds' "
+                f"first, and has {np.size(start)}."
             )
-        categories = pd.Index(_categories(fit), name=fit.response_name)
-        return pd.DataFrame(probabilities, index, categories)
+        self._own_the_structure()
+        plain = self._solved(settings)
+        if plain is None:
+            raise FitFailedError(why_not(self, settings))
+        return plain
+
+    def _solved(self, settings: Mapping[str, Any]) -> Any | None:
+        """statsmodels' unwrapped results, or None if no solution was found."""
+        wrapped = solved_results(self, settings)
+        if wrapped is None and self._is_left_to_statsmodels():
+            wrapped = sm.OrdinalGEE.fit(self, *(settings[name] for name in _ARGUMENTS))
+        if wrapped is None or not wrapped.converged:
+            return None
+        plain = wrapped._results
+        # The solver keeps the curves in order only under a structure for ordinal responses.
+        predictor = self._outcome.design(np.asarray(self.exog_orig, dtype=float)) @ plain.params
+        return plain if self._outcome.is_possible(predictor[:, None])[0] else None
+
+    def _is_left_to_statsmodels(self) -> bool:
+        """The package's solver takes no constraint, and not every working structure."""
+        if self.constraint is not None:
+            return True
+        fit = read_model(self)
+        return isinstance(fit.structure, Unread) and fit.rank == len(fit.param_names)
 
 
-def _new_offset(fit: Fit, offset: Any, count: int) -> Array:
-    """The offset of `count` new observations, for each of their rows."""
-    if offset is None:
-        if fit.offset.any():
-            raise GofError("The model has an offset. Pass that of the new rows as offset=.")
-        offset = 0.0
-    return fit.stack(np.broadcast_to(offset, count))
+def _checked_weights(weights: pd.Series | None) -> Any:
+    if weights is None:
+        return None
+    numbers = finite_numbers("weights", weights)
+    if (numbers < 0).any() or not numbers.any():
+        raise GofError("weights must be 0 or more, and some must be above 0.")
+    return numbers
 
 
-def _categories(fit: Fit) -> Sequence[Any]:
-    """As they stand in the user's column. A response that the formula computes has only labels."""
-    if not fit.variables.has(fit.response_name):
-        return fit.outcome.labels
-    response = fit.variables[fit.response_name]
-    return [response.value(each) for each in response.distinct]
+class OrdinalGEEResults(OrdinalResults, sm.OrdinalGEEResults):
+    """The results of `OrdinalGEE.fit`."""
 
 
 class OrdinalGEEResultsWrapper(sm.OrdinalGEEResultsWrapper):

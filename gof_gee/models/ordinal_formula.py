@@ -15,29 +15,47 @@ from gof_gee.gee.read_formula import spec_of
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import per_row
-from gof_gee.variables.levels import Variable
+from gof_gee.variables.scope import KeptNames
 
 _STAND_IN = "_category"  # the response of a model that is built only for its design
+
+
+def response_factor(formula: str) -> formulas.Factor:
+    left, _ = formulas.parse_argument(formula, "formula")
+    if len(left) != 1 or len(left[0]) != 1:
+        raise GofError(f"The formula needs one response: {formula!r}.")
+    return left[0][0]
 
 
 def read_response(
     factor: formulas.Factor, frame: pd.DataFrame, names: Mapping[str, Any]
 ) -> pd.Series:
-    """The response in each row of the frame, NaN where it has none."""
-    if factor.plain or factor.categorical:
-        return per_row(frame, factor.names[0], "the response")
-    numbered = frame.reset_index(drop=True)
-    columns = evaluation.evaluate(f"0 + {factor.code}", numbered, names, "drop")
-    if columns.shape[1] > 1:  # an indicator for each category, in their order
-        columns = (columns @ np.arange(columns.shape[1])).to_frame()
-    return columns.iloc[:, 0].reindex(numbered.index)
+    """The response in each row of the frame, NaN where it has none.
+
+    It is read before an engine makes columns of it, which would put labels in alphabetical order.
+    """
+    code, levels_code = formulas.inside_c(factor)
+    inner = formulas.factor_of(code)
+    try:
+        values = inner.names[0] if inner.plain else evaluation.value_of(code, frame, names)
+        levels = None if levels_code is None else evaluation.value_of(levels_code, frame, names)
+    except Exception as error:  # a formula may call any function
+        raise GofError(f"The response {factor.code} cannot be evaluated: {error}") from error
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = pd.DataFrame(values).iloc[:, 0]
+    column = per_row(frame, values, "the response")
+    return column if levels is None else _in_levels(factor, column, list(levels))
 
 
-def category_labels(response: Variable) -> list[str]:
-    response.require_order("An ordinal model")
-    if len(response.distinct) < 2:
-        raise GofError(f"The response {response.name!r} has only one category.")
-    return [response.describe(each) for each in response.distinct]
+def _in_levels(factor: formulas.Factor, column: pd.Series, levels: list[Any]) -> pd.Series:
+    place_of = {level: at for at, level in enumerate(levels)}
+    codes, distinct = pd.factorize(column.astype(object))
+    unlisted = [repr(each) for each in distinct if each not in place_of]
+    if unlisted or len(place_of) < len(levels):
+        fault = f"lack {a_few(unlisted)}" if unlisted else "repeat a value"
+        raise GofError(f"The levels in {factor.code} {fault}. List each category once.")
+    places = np.array([*(place_of[each] for each in distinct), -1])  # a missing value stays -1
+    return pd.Series(pd.Categorical.from_codes(places[codes], levels, ordered=True))
 
 
 def complete_rows(
@@ -68,6 +86,13 @@ def design_of(
         if term
     }
     return design, formulas.Layout(columns, with_intercept.levels)
+
+
+def names_to_keep(formula: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> KeptNames:
+    """The formula's constants and functions, which may be out of scope when next needed."""
+    left, right = formulas.parse(formula)
+    used = {name for term in (*left, *right) for factor in term for name in factor.every}
+    return KeptNames.of(sorted(used.difference(frame.columns)), names)
 
 
 def _linear_model(

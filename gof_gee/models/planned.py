@@ -87,6 +87,8 @@ class Planned:
             columns = design_on(design, self.frame)
         except GofError as error:
             raise _unknown(f"At a missed visit: {error.brief}") from error
+        if np.isnan(columns).any():
+            raise _unknown("A covariate has no value at a missed visit")
         return replace(self, design=columns.reshape(*self.offset.shape, -1))
 
     @property

@@ -219,6 +219,7 @@ class WeightedGEE(WeightedModel, GEE):
         1.35
         """
         self._require_weights(options)
+        self._own_the_structure()
         settings = settings_of(GEE.fit, args, options)
         if self._planned is None:
             plain = _plain_results(self, settings)

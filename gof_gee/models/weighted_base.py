@@ -16,6 +16,7 @@ from gof_gee._errors import GofError, check_between, counted, warn
 from gof_gee.gee.read import read_fit
 from gof_gee.inference.projection import coefficient_covariance
 from gof_gee.models.dropout_weights import EXTREME_WEIGHT, DropoutWeights
+from gof_gee.models.inherited import GeeModel, GeeResults, Refused
 from gof_gee.models.panel import Panel, observed_panel, panel_weights
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.formula import parse_argument
@@ -85,7 +86,7 @@ def numbers_by_row(frame: pd.DataFrame, panel: Panel, **given: Any) -> dict[str,
     return found
 
 
-class WeightedModel:
+class WeightedModel(GeeModel):
     """A mixin for a statsmodels GEE. `read_model` finds the weights in these attributes."""
 
     _dropout: DropoutWeights
@@ -94,6 +95,10 @@ class WeightedModel:
     _times: Variable | None = None
     _own_weights: Array | None = None  # the user's, which multiply those for dropout
     _planned: Any = None  # a `Planned`, if the working correlation needs one
+
+    compare_score_test = Refused(
+        "it takes the weights as known. Fit the larger model, and use its wald_test."
+    )
 
     def _adopt(
         self, weights: DropoutWeights, visits: Variable, times: Variable | None, groups: Any
@@ -132,13 +137,6 @@ class WeightedModel:
             attributes.update(cov_robust=corrected, cov_params_default=corrected)
         return build()
 
-    def fit_regularized(self, *args: Any, **options: Any) -> Any:
-        """Refused: statsmodels' penalized fit takes no weights."""
-        raise GofError(
-            "fit_regularized ignores weights, so it would not allow for dropout. Choose the terms "
-            "first, and fit them with .fit()."
-        )
-
 
 def require_robust(cov_type: str) -> None:
     if cov_type != "robust":
@@ -148,16 +146,15 @@ def require_robust(cov_type: str) -> None:
         )
 
 
-class WeightedResults:
+class WeightedResults(GeeResults):
     """A mixin for statsmodels' results of a `WeightedModel`."""
 
-    model: Any
-
-    def standard_errors(self, cov_type: str = "robust") -> Array:
-        """Robust standard errors, corrected for the estimated weights."""
+    def _why_only_robust(self) -> str | None:
         if self.model._dropout.estimated is not None:
-            require_robust(cov_type)
-        return super().standard_errors(cov_type)  # type: ignore[misc]
+            return "under weighting: it ignores that the weights are random and were estimated"
+        if self.model._planned is not None:
+            return "for a working correlation over the planned visits"
+        return None
 
     @property
     def weights(self) -> pd.Series:

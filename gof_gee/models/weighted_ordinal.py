@@ -1,8 +1,4 @@
-"""Ordinal GEE weighted for dropout.
-
-statsmodels' OrdinalGEE ignores weights, so it only holds the data here, and the package's own
-solver finds the estimates.
-"""
+"""Ordinal GEE weighted for dropout."""
 
 from __future__ import annotations
 
@@ -12,15 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.genmod.generalized_estimating_equations import (
-    OrdinalGEE,
-    OrdinalGEEResults,
-    OrdinalGEEResultsWrapper,
-)
+from statsmodels.genmod import generalized_estimating_equations as sm
 
-from gof_gee._errors import GofError, quietly
-from gof_gee.gee.build import FitFailedError
+from gof_gee._errors import GofError, counted, quietly
 from gof_gee.models.fast import settings_of, solved_results
+from gof_gee.models.ordinal import OrdinalGEE, OrdinalGEEResults
+from gof_gee.models.ordinal_arrays import ordered_response
+from gof_gee.models.ordinal_formula import read_response, response_factor
 from gof_gee.models.weighted_base import (
     WeightedModel,
     WeightedResults,
@@ -47,8 +41,10 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
     106-121.
     """
 
+    _takes_redundant_columns = True
+
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         groups: Any,
@@ -72,7 +68,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         Parameters
         ----------
         formula : str
-            As for ``smf.ordinal_gee``, with no intercept.
+            As for `OrdinalGEE.from_formula`.
         groups, data, time, dropout, family, pooled, max_weight, gaps, offset, visits, history
             As for `WeightedGEE.from_formula`.
 
@@ -92,6 +88,8 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         """
         frame = as_frame(data)
         names = evaluation.caller_namespace()
+        if dropout is None:
+            dropout = _category_as_number(formula, frame, names)
         panel, for_dropout = weighted_panel(
             formula,
             frame,
@@ -107,39 +105,37 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         )
         numbers = numbers_by_row(frame, panel, offset=offset)
         subjects = panel.subjects[panel.clusters.codes]
-        model = cls._built(
-            formula, subjects, plain_frame(panel.frame), names, family=family, **numbers
-        )
+        given = {"groups": subjects, **numbers}
+        model = cls._of_every_row(formula, panel.frame, names, given, family)
         model._adopt(for_dropout, panel.visits, panel.times, groups)
         model._rows_given = len(frame)
         return model
 
     @classmethod
-    def _built(
+    def _of_every_row(
         cls,
         formula: str,
-        groups: Any,
         frame: pd.DataFrame,
         names: Mapping[str, Any],
-        **options: Any,
+        given: Mapping[str, Any],
+        family: Any,
     ) -> WeightedOrdinalGEE:
-        left, _ = formulas.parse(formula)
-        for term in left:
-            factor = term[0]
-            # A formula would turn labels or booleans into a column for each category.
-            if factor.plain and frame[factor.names[0]].dtype.kind not in "fiu":
-                raise GofError(f"Code the categories of {factor.code} as numbers, in their order.")
-        return super().from_formula(
-            formula, groups, frame, eval_env=evaluation.environment(names), **options
-        )
+        """A dropped row would put the weights out of step with the rows."""
+        model = cls._built(formula, frame, names, given, (), {"family": family})
+        lost = len(frame) - len(model.endog_orig)
+        if lost:
+            raise GofError(
+                f"The formula has no value at {counted(lost, 'observed visit')}. Check its "
+                "functions' domain, or set the response to NaN from that visit on."
+            )
+        return model
 
     def _with_formula(
         self, formula: str, family: Any, frame: pd.DataFrame, names: Mapping[str, Any]
     ) -> WeightedOrdinalGEE:
         """Another model for the mean of the same rows, under the same weights."""
-        model = self._built(
-            formula, self.groups_orig, frame, names, family=family, offset=self.offset_orig
-        )
+        given = {"groups": self.groups_orig, "offset": self.offset_orig}
+        model = self._of_every_row(formula, frame, names, given, family)
         model._adopt(self._dropout, self._visits, self._times, getattr(self, "_groups_name", None))
         return model
 
@@ -185,7 +181,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         """
         self._require_weights({"cov_type": cov_type})
         # The solver gives up if it runs out of steps, or if first_dep_update is not below maxiter.
-        # statsmodels cannot take over here, as it ignores the weights. So the solver gets steps
+        # statsmodels cannot take over here, as it lacks the weights. So the solver gets steps
         # enough and no delay, and the results get the values that the user gave.
         options = {
             "maxiter": max(maxiter, _FEWEST_STEPS),
@@ -195,16 +191,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
             "first_dep_update": 0,
             "cov_type": cov_type,
         }
-        settings = settings_of(OrdinalGEE.fit, (), options)
-        thresholds = len(self.endog_values) - 1
-        weights = np.repeat(self._dropout.weights, thresholds)
-        wrapped = solved_results(self, settings, weights, redundant=True)
-        if wrapped is None:
-            raise FitFailedError(
-                "The weighted fit did not converge, or shows separation. Merge rare categories, or "
-                "drop terms."
-            )
-        plain = wrapped._results
+        plain = self._required_solution(settings_of(OrdinalGEE.fit, (), options))
         results = self._results(
             WeightedOrdinalGEEResults,
             plain,
@@ -215,15 +202,52 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         )
         return WeightedOrdinalGEEResultsWrapper(results)
 
+    def _solved(self, settings: Mapping[str, Any]) -> Any | None:
+        thresholds = len(self.endog_values) - 1
+        weights = np.repeat(self._dropout.weights, thresholds)
+        wrapped = solved_results(self, settings, weights, redundant=True)
+        return None if wrapped is None else wrapped._results
+
+
+def _category_as_number(formula: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> str | None:
+    """Formula text for the place of a label among the categories. None if they are numbers."""
+    factor = response_factor(formula)
+    column = read_response(factor, plain_frame(frame), names).dropna()
+    if column.empty:  # which the panel reports
+        return None
+    code, levels = formulas.inside_c(factor)
+    if column.dtype.kind in "fiu":
+        return code if code != factor.code else None
+    response = ordered_response(factor.code, column)
+    if levels is not None:
+        return f"pd.Categorical({code}, {levels}).codes"
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return f"pd.Categorical({code}).codes"
+    in_order = column.iloc[np.unique(response.codes, return_index=True)[1]].tolist()
+    return f"pd.Categorical({code}, {in_order!r}).codes"
+
 
 class WeightedOrdinalGEEResults(WeightedResults, OrdinalGEEResults):
     """The results of `WeightedOrdinalGEE.fit`."""
 
+    def predict(  # type: ignore[override]
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+    ) -> Any:
+        """For new rows, each category's probability, as `OrdinalGEEResults.predict` gives it.
 
-class WeightedOrdinalGEEResultsWrapper(OrdinalGEEResultsWrapper):
+        Without `exog` it gives ``P(y > c)`` for each fitted row and threshold, as statsmodels does.
+        """
+        if exog is None:
+            return sm.OrdinalGEEResults.predict(self, offset=offset, which=which)
+        return super().predict(exog, offset, transform=transform, which=which)
+
+
+class WeightedOrdinalGEEResultsWrapper(sm.OrdinalGEEResultsWrapper):
     # The weights have an entry for each observation, and not for each of its indicator rows.
     _wrap_attrs: ClassVar[dict[str, str]] = {
-        name: how for name, how in OrdinalGEEResultsWrapper._wrap_attrs.items() if name != "weights"
+        name: how
+        for name, how in sm.OrdinalGEEResultsWrapper._wrap_attrs.items()
+        if name != "weights"
     }
 
 

@@ -30,12 +30,14 @@ def caller_namespace() -> dict[str, Any]:
     return {"np": np, "pd": pd, **frame.f_globals, **frame.f_locals}
 
 
-def scope_of(formula: str | None, spec: Any) -> dict[str, Any]:
+def scope_of(
+    formula: str | None, spec: Any, kept: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """The names that a fit's formula could use, as far as they are still known."""
     used = words(formula or "")
     of_caller = {name: value for name, value in caller_namespace().items() if name in used}
     # Later entries win. The terms that this package writes need np to be numpy.
-    return {"pd": pd} | of_caller | _kept_by_patsy(spec) | {"np": np}
+    return {"pd": pd} | of_caller | dict(kept or {}) | _kept_by_patsy(spec) | {"np": np}
 
 
 def _kept_by_patsy(spec: Any) -> dict[str, Any]:
@@ -132,6 +134,12 @@ def evaluate(
     text = " + ".join(term_name(term) or "1" for term in terms)
     environment = patsy.EvalEnvironment([dict(namespace)])
     return patsy.dmatrix(f"0 + {text}", data, environment, missing, return_type="dataframe")
+
+
+def value_of(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
+    """An expression of a formula, as it is before an engine turns it into columns."""
+    scopes = [frame, {"Q": frame.__getitem__}, dict(namespace), vars(patsy.builtins)]
+    return patsy.EvalEnvironment(scopes).eval(code)
 
 
 def _products_of_numbers(terms: Sequence[Term], data: Any) -> pd.DataFrame | None:

@@ -64,6 +64,7 @@ class Layout:
 
     columns: Mapping[Term, list[int]]
     levels: Mapping[str, list[Any]]
+    scope: Mapping[str, Any] | None = None  # its constants, where no engine's record keeps them
 
 
 def quote(name: str) -> str:
@@ -222,6 +223,19 @@ def factor_of(code: str) -> Factor:
         if isinstance(call.func, ast.Attribute) and call.func.attr == "groupby":
             grouping += filter(None, map(_name_of, call.args))
     return Factor(code, names, _name_of(root) is not None, categorical, tuple(grouping))
+
+
+def inside_c(factor: Factor) -> tuple[str, str | None]:
+    """The code of the values and of the levels in ``C(values, levels=...)``.
+
+    Any other factor is its own values, and has no levels.
+    """
+    root = ast.parse(factor.code, mode="eval").body
+    if not isinstance(root, ast.Call) or not _calls(root, "C"):
+        return factor.code, None
+    by_keyword = [each.value for each in root.keywords if each.arg == "levels"]
+    levels = [*root.args[2:3], *by_keyword]  # the second argument is a contrast
+    return ast.unparse(root.args[0]), ast.unparse(levels[0]) if levels else None
 
 
 def columns_by_term(terms: Sequence[Term], columns: Sequence[str]) -> dict[str, list[int]]:

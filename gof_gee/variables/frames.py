@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,24 @@ def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
             f"{argument} must be a column's name, or one value for each of the {len(frame):,} rows."
         )
     return plain_series(pd.Series(as_column(given), name=argument))
+
+
+def require_one_order(given: Mapping[str, Any]) -> None:
+    """Refuse pandas objects that would be matched one way by position, and another by label."""
+    indexes = {
+        name: each.index
+        for name, each in given.items()
+        if isinstance(each, pd.Series | pd.DataFrame)
+    }
+    for (first, one), (second, other) in combinations(indexes.items(), 2):
+        if one.equals(other) or len(one) != len(other):
+            continue
+        if one.isin(other).all() and other.isin(one).all():
+            raise GofError(
+                f"{first} and {second} have the same row labels in another order. To match them "
+                f"by label, pass {second}.loc[{first}.index]. To match them by position, pass "
+                f"{second}.set_axis({first}.index)."
+            )
 
 
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:

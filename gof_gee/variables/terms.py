@@ -85,7 +85,8 @@ class Terms:
     @cached_property
     def scope(self) -> dict[str, Any]:
         """The functions and constants that the formula could use."""
-        return evaluation.scope_of(self.formula, self.spec)
+        kept = None if self.layout is None else self.layout.scope
+        return evaluation.scope_of(self.formula, self.spec, kept)
 
     def values_of(self, factor: Factor) -> Array | None:
         """The factor's values, if one column of the design holds them as they are."""
