@@ -152,10 +152,13 @@ class GeeResults:
         self, dep_params_first: Any, dep_params_last: Any, num_steps: int
     ) -> list[Any]:
         """A fit at each of `num_steps` fixed values of the dependence, from first to last."""
+        name = "sensitivity_params (params_sensitivity)"
+        if self.model.cov_struct.dep_params is None:
+            raise refusal(self, name, "independence has no parameter. Choose another cov_struct.")
         if getattr(self.model, "_planned", None) is not None or self.model.constraint is not None:
             raise refusal(
                 self,
-                "sensitivity_params (params_sensitivity)",
+                name,
                 "the dependence cannot be held fixed over missed visits, or under a constraint. "
                 "Compare the fits under several choices of cov_struct.",
             )

@@ -86,6 +86,7 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
     _outcome: Ordinal
     # A model that an earlier release pickled may have none of these.
     _unequal: tuple[str, ...] = ()
+    _times: Variable | None = None
     _given_names: Sequence[str] = ()  # of the columns of an `exog`, those of ones included
     _categories: Sequence[Any] | None = None  # the values of an `endog`, in their order
 

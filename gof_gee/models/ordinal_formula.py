@@ -66,6 +66,8 @@ def complete_rows(
 ) -> Array:
     """The positions of the rows in which every term, and each of `columns`, has a value."""
     complete = np.all([each.notna() for each in columns], axis=0)
+    if not complete.any():
+        raise GofError("No row has a response, a group and each of the other arguments given.")
     return _linear_model(terms, frame, names, complete).data.row_labels.to_numpy()
 
 

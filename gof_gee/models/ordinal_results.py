@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 from statsmodels.graphics.utils import create_mpl_ax
 
 from gof_gee._arrays import Array
@@ -266,7 +267,23 @@ def _observations(
         given_names = model._given_names or known.names
         frame = _named_columns(exog, given_names)
         columns = _columns_in(frame, known.names, given_names)
+    if model._takes_redundant_columns:
+        _require_estimable(known.design, columns)
     return columns, _new_offset(model, offset, frame), frame.index
+
+
+def _require_estimable(fitted: Array, new: Array) -> None:
+    """Redundant columns have arbitrary coefficients, which cancel only in rows like the fitted."""
+    complete = new[~np.isnan(new).any(axis=1)]
+    fitted = np.column_stack([np.ones(len(fitted)), fitted])
+    complete = np.column_stack([np.ones(len(complete)), complete])
+    sizes = np.maximum(np.abs(fitted).max(axis=0), 1e-300)  # so that units do not decide the rank
+    unseen = null_space(np.linalg.qr(fitted / sizes, mode="r"), rcond=1e-10)
+    if (np.abs(complete / sizes @ unseen) > 1e-6).any():
+        raise GofError(
+            "The design has redundant columns, and the new rows break the relation between them, "
+            "so the fit says nothing of those rows. Drop the term that the others imply."
+        )
 
 
 def _named_columns(exog: Any, names: Sequence[str]) -> pd.DataFrame:

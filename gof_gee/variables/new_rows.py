@@ -68,7 +68,9 @@ def design_on(design: Design, frame: pd.DataFrame) -> Array:
     complete = frame[is_complete]
     for term, places in design.known.terms.columns.items():
         blocks = [_factor_on(design, each, values, complete) for each in term]
-        rows[np.ix_(is_complete, places)] = design.joined(term, blocks) if term else 1.0
+        rows[np.ix_(is_complete, np.array(places, dtype=int))] = (
+            design.joined(term, blocks) if term else 1.0
+        )
     return rows
 
 
@@ -105,7 +107,10 @@ def _values_of(design: Design, name: str, column: pd.Series) -> Array:
 
 def _rows_with(design: Design, name: str, column: pd.Series) -> Array:
     """For each value, a fitted row that has it."""
-    fitted = pd.Series(design.known.column(name)).astype(object).drop_duplicates()
+    fitted = pd.Series(design.known.column(name)).drop_duplicates()
+    if np.asarray(fitted).dtype == np.float32:  # pandas compares in the column's own precision
+        column = pd.Series(as_numbers(column, f"In the new rows, {name!r}").astype(np.float32))
+    fitted = fitted.astype(object)
     codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
     # To a dict, as to a formula engine, True and 1 are one level. To a pandas index they are not.
     row_of = dict(zip(fitted, fitted.index, strict=True))
