@@ -10,6 +10,7 @@ import copy
 from typing import Any
 
 import numpy as np
+from statsmodels.base.model import LikelihoodModelResults
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
@@ -140,6 +141,13 @@ class GeeResults:
         if reason is not None and cov_type.lower() != "robust":
             raise GofError(f'cov_type={cov_type!r} is not valid {reason}. Use "robust".')
         return super().standard_errors(cov_type)  # type: ignore[misc]
+
+    def remove_data(self) -> None:
+        """Drop the rows, as statsmodels does. `predict` still works."""
+        # GLMResults' own calls itself without end in statsmodels 0.14, so it is passed over.
+        LikelihoodModelResults.remove_data(self)
+        for name in ("_endog", "_freq_weights", "_var_weights", "_iweights", "_n_trials"):
+            setattr(self, name, None)
 
     def score_test(self) -> Any:
         """The score test of the model's ``constraint``."""

@@ -358,6 +358,10 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
         predictor = self._outcome.design(np.asarray(self.exog_orig, dtype=float)) @ plain.params
         return plain if self._outcome.is_possible(predictor[:, None])[0] else None
 
+    def _starting_params(self) -> Any:
+        """Those of a GLM. statsmodels 0.14's own for an ordinal model need an offset."""
+        return sm.GEE._starting_params(self)
+
     def _is_left_to_statsmodels(self) -> bool:
         """The package's solver takes no constraint, and not every working structure."""
         if self.constraint is not None:

@@ -1,6 +1,5 @@
 """Every public member that the models inherit from statsmodels is right, or is refused by name."""
 
-import copy
 import pickle
 from functools import cache
 
@@ -169,7 +168,7 @@ def test_pairwise_tests_of_a_weighted_fit_use_its_covariance():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fit_saved_without_its_data_predicts(kind, tmp_path):
-    res = copy.deepcopy(fitted(kind))
+    res = pickle.loads(pickle.dumps(fitted(kind)))
     res.save(tmp_path / "fit", remove_data=True)
     assert_allclose(res.load(tmp_path / "fit").predict(DATA), fitted(kind).predict(DATA))
 
