@@ -14,10 +14,11 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults,
 
 from gof_gee._errors import GofError, quietly
 from gof_gee.gee.read_gee import read_model
+from gof_gee.gee.read_regression import total_offset
 from gof_gee.models.fast import settings_of, solved_results
 from gof_gee.models.panel import Panel
 from gof_gee.models.planned import STRUCTURES, Planned
-from gof_gee.models.rebuild import fresh_structure
+from gof_gee.models.rebuild import fresh_structure, split_offset
 from gof_gee.models.weighted_base import (
     WeightedModel,
     WeightedResults,
@@ -169,8 +170,8 @@ class WeightedGEE(WeightedModel, GEE):
         model._rows_given = len(frame)
         if correlated and not _is_as_planned(panel):
             structure = type(cov_struct).__name__
-            total_offset = _total_offset(frame, offset, exposure)
-            planned = Planned.of(structure, formula, frame, panel, groups, time, total_offset)
+            every_offset = _total_offset(frame, offset, exposure)
+            planned = Planned.of(structure, formula, frame, panel, groups, time, every_offset)
             model._planned = planned.with_design(read_model(model).design)
         return model
 
@@ -178,8 +179,6 @@ class WeightedGEE(WeightedModel, GEE):
         self, formula: str, family: Any, frame: pd.DataFrame, names: Mapping[str, Any]
     ) -> WeightedGEE:
         """Another model for the mean of the same rows, under the same weights."""
-        # statsmodels' sum of the offset and the log of the exposure: an array, if there is either.
-        offset: Any = getattr(self, "_offset_exposure", None)
         model = super().from_formula(
             formula,
             np.array(self.groups),
@@ -188,9 +187,9 @@ class WeightedGEE(WeightedModel, GEE):
             family=family,
             cov_struct=fresh_structure(self.cov_struct),
             weights=np.array(self.weights),
-            offset=np.array(offset) if np.ndim(offset) else None,
             missing="raise",
             eval_env=evaluation.environment(names),
+            **split_offset(self, total_offset(self), family),
         )
         model._adopt(self._dropout, self._visits, self._times, getattr(self, "_groups_name", None))
         model._own_weights = self._own_weights

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
 
-from gof_gee import GofAccessor, GofError, GofWarning, fast_fit
+from gof_gee import GofAccessor, GofError, GofWarning, WeightedGEE, fast_fit
 from tests.helpers import Binomial, Poisson, cov, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::gof_gee.GofWarning")
@@ -51,11 +51,15 @@ def rates(kind, formula, **arguments):
         return smf.glm(formula, DATA, family=Poisson(), **arguments).fit(**CLUSTERED)
     if kind == "poisson":
         return smf.poisson(formula, DATA, **arguments).fit(disp=False, **CLUSTERED)
-    return smf.gee(formula, "id", DATA, family=Poisson(), **arguments).fit()
+    if kind == "gee":
+        return smf.gee(formula, "id", DATA, family=Poisson(), **arguments).fit()
+    left = DATA.assign(events=DATA.events.where((DATA.t < 3) | (DATA.id % 3 > 0)))
+    model = WeightedGEE.from_formula(formula, "id", left, time="t", family=Poisson(), **arguments)
+    return model.fit()
 
 
 @pytest.mark.parametrize("offset", [{}, {"offset": DATA["shift"]}])
-@pytest.mark.parametrize("kind", ["glm", "poisson", "gee"])
+@pytest.mark.parametrize("kind", ["glm", "poisson", "gee", "weighted"])
 def test_an_exposure_stays_apart_from_the_offset(kind, offset):
     ours = refined(rates(kind, "events ~ x", exposure=DATA.years, **offset))
     theirs = rates(kind, ours.model.formula, exposure=DATA.years, **offset)
