@@ -37,6 +37,7 @@ from gof_gee.diagnostics.residuals import cluster_residuals
 from gof_gee.diagnostics.standard_errors import coefficients, standard_errors
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.effect import Effect
+from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.read import read_fit, unwrap
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.analysis import Analysis
@@ -84,7 +85,7 @@ class GofAccessor(TestMethods):
     ----------------
     time : str or array_like, optional
         The occasion of each row. By default the fit's own `time`; else a model variable that
-        tells the rows of every cluster apart; else none. False uses none.
+        looks like a time (see :doc:`/inferred`); else none. False uses none.
     data : DataFrame, optional
         Where to look up variables that the fit did not keep.
     n_resamples : int
@@ -220,7 +221,8 @@ class GofAccessor(TestMethods):
         """
         errors = check_option("errors", errors, ERRORS)
         alpha = check_between("alpha", alpha, 0, 1)
-        return coefficients(self._fit(), errors, alpha)
+        fit = self._fit()
+        return with_inferences(coefficients(fit, errors, alpha), fit, occasions=False)
 
     @quietly
     def effect(
@@ -546,7 +548,8 @@ class GofAccessor(TestMethods):
         >>> print(f"{res.gof.standard_errors().kc.drug:.3f}")
         0.140
         """
-        return standard_errors(self._fit())
+        fit = self._fit()
+        return with_inferences(standard_errors(fit), fit, occasions=False)
 
     @quietly
     def influence(self, level: str = "cluster") -> Influence:
@@ -670,7 +673,8 @@ class GofAccessor(TestMethods):
         >>> print(f"{res.gof.criteria().qic:.1f}")
         1200.7
         """
-        return criteria(self._fit(time, data), scale)
+        fit = self._fit(time, data)
+        return with_inferences(criteria(fit, scale), fit, occasions=True)
 
     @quietly
     def simulate(

@@ -14,6 +14,7 @@ from gof_gee.accessor import GofAccessor
 from gof_gee.diagnostics import qq
 from gof_gee.diagnostics.criteria import criteria, neighbour_correlation
 from gof_gee.diagnostics.residuals import response_law
+from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 
@@ -95,7 +96,7 @@ def compare(
         is_best[_best(in_order, table, criterion)] = True
     table["best"] = is_best
     table.attrs["criterion"] = criterion
-    return table
+    return with_inferences(table, in_order[0].given(time), occasions=True)
 
 
 def _best(fits: list[Fit], table: pd.DataFrame, criterion: str) -> int:

@@ -143,24 +143,24 @@ def _own_bins(variable: Variable) -> Bins:
 def user_cells(fit: Fit, by: Any) -> Cells:
     """The partition that the user's `by` describes."""
     times, notes = _time_bins(fit.occasions, _MOST_OCCASIONS)
-    parts = _user_bins(fit, by)
+    parts = user_bins(fit, by)
     # Only a dict can ask for labels to be merged.
     cut = dict(zip(by, parts, strict=True)) if isinstance(by, Mapping) else {}
     return _cells(_crossed(fit, parts), times, notes, _about_merged_labels(fit, cut))
 
 
-def _user_bins(fit: Fit, by: Any) -> list[Bins]:
+def user_bins(fit: Fit, by: Any) -> list[Bins]:
     if isinstance(by, Mapping):
         return [_as_specified(fit.variables[name], how) for name, how in by.items()]
     names = [by] if isinstance(by, str) else by
-    if not _are_names(names, fit.n_observations):
+    if not are_names(names, fit.n_observations):
         return [_own_bins(fit.variables.resolve(by, "by"))]
     variables = [fit.variables[name] for name in dict.fromkeys(names)]
     count = _bins_for_each_number(variables, fit.n_clusters)
     return [_own_bins(each) if each.discrete else each.quantile_bins(count) for each in variables]
 
 
-def _are_names(given: Any, n_observations: int) -> bool:
+def are_names(given: Any, n_observations: int) -> bool:
     """Whether `given` lists variables, and not a region for each row."""
     if not isinstance(given, list | tuple) or not all(isinstance(each, str) for each in given):
         return False

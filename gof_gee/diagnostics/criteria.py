@@ -74,7 +74,9 @@ def criteria(fit: Fit, scale: float | None) -> pd.Series:
 
 def neighbour_correlation(fit: Fit) -> float:
     """The mean working correlation between one observation of a cluster and the next."""
-    earlier, later = fit.in_time_order.apart(1)
+    # Labels without an order say nothing of which visit is next.
+    has_order = fit.occasions is not None and fit.occasions.variable.ordered
+    earlier, later = (fit.in_time_order if has_order else fit.observations).apart(1)
     if not len(later):
         return 0.0
     # An observation of several rows is represented by its first.

@@ -15,7 +15,9 @@ from gof_gee._errors import a_few, counted, quietly
 from gof_gee.diagnostics.envelope import under_simulation
 from gof_gee.diagnostics.residuals import cluster_residuals, most_symmetric_kind, outlyingness
 from gof_gee.display.summary import GAP, Paragraph, Table
+from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.pooled import pools_by_occasion
 from gof_gee.inference.result import TableResult
 from gof_gee.variables.levels import Variable
 
@@ -74,7 +76,7 @@ class OutliersResult(TableResult):
         furthest_first = np.argsort(-observed, kind="stable")
         flagged = furthest_first[adjusted[furthest_first] <= alpha]
         marked = flagged[:_SHOWN] if len(flagged) else furthest_first[:1]
-        notes = [*fit.cautions, *_NOTES]
+        notes = [*fit.cautions, *_NOTES, *inferences(fit, occasions=pools_by_occasion(fit))]
         if 1 / (count + 1) > alpha:
             notes.append(f"With {count} refits no cluster could be flagged. Raise n_resamples.")
         over = "Row of the cluster" if fit.occasions is None else fit.occasions.variable.name

@@ -17,10 +17,12 @@ from gof_gee.display.numbers import decimals, pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects.analyses import Estimates, analyses
 from gof_gee.effects.comparison import Comparison
+from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
 from gof_gee.effects.groups import NamedGroups, group_values
 from gof_gee.effects.standardize import as_fitted
 from gof_gee.effects.verdict import Verdict, verdict
+from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
 
@@ -95,7 +97,7 @@ class Effect(ShowsSummary):
             table=table,
             verdict=why.word,
             scale=comparison.scale,
-            notes=[*fit.cautions, *followers, *_notes(fit, "independence" in found)],
+            notes=[*fit.cautions, *followers, *_notes(fit, found, flexible)],
             _title=f"{subject}: {what}, averaged over {rows}",
             _scale_in_words=scale_in_words,
             _by=None if comparison.by is None else comparison.by.name,
@@ -236,9 +238,11 @@ def _group_heading(by: str, group: Any) -> str:
     return text if f"{by} " in text else f"{by} = {text}"
 
 
-def _notes(fit: Fit, has_independence: bool) -> Iterator[str]:
-    if not (has_independence or fit.assumes_independence):
+def _notes(fit: Fit, found: dict[AnalysisKind, Estimates], flexible: Flexible) -> Iterator[str]:
+    if not ("independence" in found or fit.assumes_independence):
         yield "The model cannot be fitted under independence."
     level = modelled_level(fit)
     if level is not None:
         yield f"The risk is that of {level}, the level that statsmodels models."
+    has_visits = any(each.term.is_visit for each in flexible.terms)
+    yield from inferences(fit, occasions=has_visits or "weighted for dropout" in found)

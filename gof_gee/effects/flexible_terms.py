@@ -31,6 +31,7 @@ class FlexibleTerm:
     shape: Shape
     with_exposure: bool = False
     by_threshold: bool = False  # its columns get a slope for each threshold
+    is_visit: bool = False  # it is there because its variable is the fit's occasions
 
 
 def needed_terms(comparison: Comparison) -> list[FlexibleTerm]:
@@ -108,4 +109,4 @@ def _visit_as_factor(fit: Fit, variable: Variable, *, is_exposure: bool) -> Iter
     adds_to_spline = factor.width > _spline(variable, is_exposure=is_exposure).width
     most_levels = _MOST_EXPOSURE_LEVELS if is_exposure else _WIDEST_TERM
     if adds_to_spline and len(variable.distinct) <= most_levels:
-        yield FlexibleTerm(f"{variable.name} as a factor", factor, is_exposure)
+        yield FlexibleTerm(f"{variable.name} as a factor", factor, is_exposure, is_visit=True)

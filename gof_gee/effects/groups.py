@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from gof_gee._errors import GofError
-from gof_gee.checks.regions import _are_names as are_names
-from gof_gee.checks.regions import _user_bins as user_bins
-from gof_gee.checks.regions import cross
+from gof_gee.checks.regions import are_names, cross, user_bins
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Bins, Variable
 from gof_gee.variables.lookup import Variables

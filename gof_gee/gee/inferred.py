@@ -6,8 +6,10 @@ An output shows those that bear on its numbers. docs/inferred.md lists them all.
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from gof_gee._errors import GofError, a_few
 from gof_gee.gee.response import to_reread_weights
@@ -16,6 +18,8 @@ from gof_gee.gee.time_varying import suspected_covariates
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.occasions import describe_occasions
 
+Table = TypeVar("Table", pd.DataFrame, pd.Series)
+
 
 def inferences(fit: Fit, *, occasions: bool) -> list[str]:
     """The sentences for an output. `occasions` says whether its numbers depend on those."""
@@ -23,6 +27,12 @@ def inferences(fit: Fit, *, occasions: bool) -> list[str]:
     if occasions:
         sentences += about_occasions(fit)
     return sentences
+
+
+def with_inferences(table: Table, fit: Fit, *, occasions: bool) -> Table:
+    """A plain table has no place for a note but its ``attrs``."""
+    table.attrs["notes"] = inferences(fit, occasions=occasions)
+    return table
 
 
 def about_weights(fit: Fit) -> list[str]:

@@ -1,7 +1,8 @@
 """What the package's models and results make of the members that statsmodels gives them.
 
 statsmodels' GEE is a subclass of its GLM, so it has every method of a likelihood. Those take the
-rows as independent and ignore the weights. They are refused here, each by name.
+rows as independent and ignore the weights. They are refused here, each by name. Those
+of the results that programs print as a matter of course give statsmodels' value, with a warning.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModelResults
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError
+from gof_gee._errors import GofError, warn
 
 
 class RefusedError(GofError, AttributeError):
@@ -40,13 +41,27 @@ class Refused:
         raise refusal(instance, self.name, self.reason)
 
 
+class Misleading(Refused):
+    """In place of one that gives what it gives for any GEE, which is not what it seems to be."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+        self.__doc__ = f"As in statsmodels, with a warning: {reason}"
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        warn(f"Do not rely on {type(instance).__name__}.{self.name}: {self.reason}")
+        return getattr(super(GeeResults, instance), self.name)
+
+
 _LIKELIHOOD = (
     "it belongs to a likelihood of independent, unweighted rows, which this model is not. Test the "
-    "fit with res.gof(), and compare models with res.gof.qic()."
+    "fit with res.gof(), and compare models with res.gof.criteria()."
 )
 _QIC = (
     "statsmodels' version ignores weights, takes the rows of an ordinal response as independent, "
-    "and leaves the variance function out of its penalty. Use res.gof.qic()."
+    "and leaves the variance function out of its penalty. Use res.gof.criteria()."
 )
 _INFLUENCE = "statsmodels has none for a GEE. Use res.gof.influence()."
 _REFITS = "it fits the model again in a way that this class cannot. Use res.gof.added_terms()."
@@ -67,7 +82,6 @@ class GeeModel:
     score_factor = Refused(_LIKELIHOOD)
     score_obs = Refused(_LIKELIHOOD)
     score_test = Refused(_LIKELIHOOD)
-    qic = Refused(_QIC)
     fit_constrained = Refused(
         "it fits a GLM of independent rows. Write the constraint into the formula, or test it "
         "with res.wald_test."
@@ -100,20 +114,20 @@ class GeeResults:
     params: Array
     cov_type: str
 
-    aic = Refused(_LIKELIHOOD)
-    bic = Refused(_LIKELIHOOD)
-    bic_deviance = Refused(_LIKELIHOOD)
-    bic_llf = Refused(_LIKELIHOOD)
-    deviance = Refused(_LIKELIHOOD)
-    info_criteria = Refused(_LIKELIHOOD)
-    llf = Refused(_LIKELIHOOD)
-    llf_scaled = Refused(_LIKELIHOOD)
-    llnull = Refused(_LIKELIHOOD)
-    null = Refused(_LIKELIHOOD)
-    null_deviance = Refused(_LIKELIHOOD)
-    pearson_chi2 = Refused(_LIKELIHOOD)
-    pseudo_rsquared = Refused(_LIKELIHOOD)
-    qic = Refused(_QIC)
+    aic = Misleading(_LIKELIHOOD)
+    bic = Misleading(_LIKELIHOOD)
+    bic_deviance = Misleading(_LIKELIHOOD)
+    bic_llf = Misleading(_LIKELIHOOD)
+    deviance = Misleading(_LIKELIHOOD)
+    info_criteria = Misleading(_LIKELIHOOD)
+    llf = Misleading(_LIKELIHOOD)
+    llf_scaled = Misleading(_LIKELIHOOD)
+    llnull = Misleading(_LIKELIHOOD)
+    null = Misleading(_LIKELIHOOD)
+    null_deviance = Misleading(_LIKELIHOOD)
+    pearson_chi2 = Misleading(_LIKELIHOOD)
+    pseudo_rsquared = Misleading(_LIKELIHOOD)
+    qic = Misleading(_QIC)
     get_hat_matrix_diag = Refused(_INFLUENCE)
     get_influence = Refused(_INFLUENCE)
     plot_added_variable = Refused(_REFITS)

@@ -21,7 +21,7 @@ from gof_gee._arrays import Array, clip_spectrum, inverse, is_positive_definite
 from gof_gee._errors import GofError, counted
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.build import FitFailedError
-from gof_gee.gee.equations import Equations
+from gof_gee.gee.equations import Equations, Step
 from gof_gee.gee.structures import Unstructured
 from gof_gee.models.panel import Panel, columns_in
 from gof_gee.variables.clusters import Clusters
@@ -44,7 +44,7 @@ class Solution:
     params: Array
     dependence: Any
     scale: float
-    steps: int
+    path: list[Array]  # the parameters after each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +134,9 @@ class Planned:
         visit = np.tile(np.arange(n_visits), n_subjects)
         structure = _OverAllVisits(clusters, visit, self, weights)
         independence = np.eye(n_visits)[None]  # the solver takes a batch, here of one
+        steps: list[Step] = []
         found = Equations(basis, family, structure, planned_weights).solve(
-            planned_response[:, None], start, independence, most_steps=_MOST_STEPS
+            planned_response[:, None], start, independence, most_steps=_MOST_STEPS, record=steps
         )
         if not found.converged[0]:
             raise FitFailedError(
@@ -149,7 +150,9 @@ class Planned:
         dependence, scale = self.moments(pearson, weights)
         # The basis is orthogonal with mean square 1, so this is least squares.
         params = to_params @ ((predictor - offset) @ basis) / len(basis)
-        return Solution(params, dependence, scale, found.steps)
+        of_offset = offset @ basis / len(basis)
+        path = [to_params @ (each.projection - of_offset) for each in steps]
+        return Solution(params, dependence, scale, path)
 
     def moments(self, residual: Array, weights: Array) -> tuple[Any, float]:
         """The dependence and the scale, from the fitted rows' Pearson residuals e and weights w.

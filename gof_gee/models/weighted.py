@@ -243,7 +243,7 @@ class WeightedGEE(WeightedModel, GEE):
         # The family may fix the scale at 1, or the user at any number.
         scale_is_fixed = plain.scale == 1 or isinstance(self.scaletype, float)
         history = {
-            "params": [solution.params] * solution.steps,
+            "params": solution.path,
             "dep_params": [solution.dependence],
         }
         return self._results(

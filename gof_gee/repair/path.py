@@ -18,7 +18,7 @@ from gof_gee.display.numbers import decimals
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.report.narrative import why_untestable
 from gof_gee.report.rejection import held_back, size_and_place, unequal_slopes
-from gof_gee.report.remarks import cautions
+from gof_gee.report.remarks import cautions, inferred
 from gof_gee.report.report import GofReport
 
 if TYPE_CHECKING:
@@ -133,6 +133,7 @@ class RefinementPath(ShowsSummary):
         if self._failed:
             blocks.append(Paragraph(f"Passed over, as the refit failed: {a_few(self._failed, 3)}."))
         blocks += cautions(self.report)
+        blocks += inferred(self.report)
         if len(self.steps) > 1:
             blocks += self._what_moved()
             caveat = "The search is exploratory, and the last model's p-values do not allow for it."

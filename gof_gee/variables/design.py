@@ -11,7 +11,6 @@ changed values is silently another model. Here instead:
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -132,7 +131,7 @@ class Design:
         return self._with(name, [*self.followers(name), *doubtful])
 
     def _with(self, name: str, followers: list[Follower]) -> Design:
-        other = copy.copy(self)
+        other = Design(self.known, self._clusters)
         other._given = {name: followers}
         return other
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
-from gof_gee import GofError, OrdinalGEE, WeightedGEE, WeightedOrdinalGEE
+from gof_gee import GofError, GofWarning, OrdinalGEE, WeightedGEE, WeightedOrdinalGEE
 from tests.helpers import cov, study
 
 DATA = study(50)
@@ -93,6 +93,8 @@ RECORDS = """constraint cov_struct data dep_data endog_names endog_orig endog_va
     groups_orig missing offset offset_li offset_name offset_orig scaletype scaling_factor time_orig
     update_dep var_weights_name weights weights_li initialize update_cached_means converged cov_kwds
     cov_robust_bc cov_type ctol first_dep_update maxiter model params_niter score_norm"""
+WITH_A_WARNING = """aic bic bic_deviance bic_llf deviance info_criteria llf llf_scaled llnull null
+    null_deviance pearson_chi2 pseudo_rsquared qic"""
 # Each of these has a test of its own, here or in this folder.
 TESTED_APART = """compare_score_test cov_naive dropout_models fit from_formula gof load
     params_sensitivity plot_distribution predict remove_data retention save score_test
@@ -105,6 +107,8 @@ def axes():
 
 def usable_members(owner):
     for name in (each for each in dir(owner) if not each.startswith("_")):
+        if name in WITH_A_WARNING.split():
+            continue
         try:
             getattr(owner, name)
         except GofError as error:
@@ -139,15 +143,17 @@ def test_every_member_is_checked_or_refused(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_summaries_show_the_fits_errors_and_no_likelihood(kind):
+@pytest.mark.filterwarnings("ignore:Do not rely on")
+def test_summaries_show_the_fits_errors(kind):
     res = fitted(kind)
     assert f"{res.bse.iloc[-1]:.3f}" in str(res.summary())
     assert_allclose(res.summary2().tables[1]["Std.Err."], res.bse)
-    assert "AIC" not in str(res.summary2())
     with pytest.raises(GofError, match="score_test is refused"):
         res.score_test()
-    with pytest.raises(GofError, match="aic is refused") as caught:
-        res.aic  # noqa: B018
+    with pytest.warns(GofWarning, match="Do not rely on .*deviance"):
+        assert_allclose(res.deviance, plain(kind).deviance)
+    with pytest.raises(GofError, match="get_influence is refused") as caught:
+        res.get_influence()
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 
 

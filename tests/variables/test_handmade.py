@@ -59,7 +59,8 @@ def estimate(res, name, at, **options):
 
 def model_with(recipes, others):
     data = made_by(recipes, DATA)
-    return logistic(f"y ~ {' + '.join([others, *recipes])}", data), data
+    terms = [others, *(name for name in recipes if f":{name}" not in others)]
+    return logistic(f"y ~ {' + '.join(terms)}", data), data
 
 
 # The exposure, the values compared, the model's other terms, and the made columns.
@@ -86,6 +87,7 @@ PROVED = {
     "denominator": ("subject_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x"}),
     "ratio with zeros": ("age", [30, 60], "age + visit", {"m": "visit / age"}),
     "hinge in few values": ("visit", [0, 3.5], "visit", {"m": "np.maximum(visit - 2, 0)"}),
+    "levels grouped": ("visit", [0, 4], "C(visit) + row_b + row_b:m", {"m": "1 * (visit > 1)"}),
     "chain": ("age", [30, 60], "age + row_b", {"m": "age ** 2", "n": "m * row_b"}),
 }
 ROUNDED = {
@@ -99,6 +101,7 @@ SUSPECTED = {
     "of a number": ("age", [30, 60], "age", {"m": "age * (visit > 1)"}),
     "of a label": ("arm", ["control", "low"], "arm", {"m": "(arm == 'low') * visit"}),
     "of its logarithm": ("age", [30, 60], "age + site_b", {"m": "site_b * np.log(age)"}),
+    "of the period": ("visit", [0, 4], "visit + row_b", {"m": "row_b * (visit > 1)"}),
     "of its step": ("age", [30, 70], "age + site_b", {"m": "site_b * (age > 60)"}),
     "of powers": ("row_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x ** 2"}),
     "step in few values": ("site", [0, 8], "site", {"m": "1 * (site >= 1) * (site <= 17)"}),
@@ -173,6 +176,12 @@ def test_one_step_in_few_values_is_asked_about_unless_the_data_show_periods():
     effect = res.gof.effect("visit", [0, 4])
     assert effect.table.estimate[0] == approx(brute_force(res, data, {}, "visit", [0, 4]))
     assert "may be chance" in effect.notes[0]
+
+
+def test_a_treatment_that_starts_in_steps_is_not_made_from_the_period():
+    data = DATA.assign(treated=1 * (DATA.visit > DATA.site % 4))
+    res = logistic("y ~ treated + C(visit)", data)
+    assert estimate(res, "visit", [0, 4]) == approx(brute_force(res, data, {}, "visit", [0, 4]))
 
 
 def test_dummies_for_every_level_need_a_reference():

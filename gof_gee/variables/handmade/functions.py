@@ -84,8 +84,10 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
     if source.count == 2:  # male and female, in a model with no intercept
         are_complements = source.is_indicator and made.is_indicator and table.made[0] == 1
         return "proved" if are_complements else None
-    if source.is_label and made.count < source.count and not source.has_numbers:
-        return "proved"  # a region of sites, which cannot be held while the site changes
+    if source.is_label and made.count < source.count:
+        # It groups a factor's levels, as a region does sites. Each level has its own coefficient,
+        # so no data could tell what a site would be in another region.
+        return "proved"
     if not (source.has_numbers or source.variable.ordered):
         return None
 

@@ -134,6 +134,8 @@ class Zeros:
             return None  # the second is a covariate of the exposure's site, say
 
         marks = [is_empty[codes], is_nonzero]
+        if self._is_calendar and not self._is_switched_on(column, ~marks[0]):
+            return None
         others = [each for each in self.columns if each is not column]
         units = units_of(marks, others, self.clusters, fewest=4)
         units = self._coarser_in_frame(marks, units)
@@ -151,6 +153,23 @@ class Zeros:
         value = exposure.variable.describe(empty[0])
         sign = f"{column.name!r} is 0 wherever {exposure.name!r} is {value}, and varies elsewhere"
         return Follower(column.name, values, "suspected", sign)
+
+    @property
+    def _is_calendar(self) -> bool:
+        """Whether the exposure has several values, and most clusters pass through most of them."""
+        exposure = self.exposure
+        passing = self.clusters.count_in(exposure.variable.codes, exposure.count)
+        return exposure.count > 2 and passing.mean() > self.clusters.count / 2
+
+    def _is_switched_on(self, column: Column, is_on: Array) -> bool:
+        """Whether the column is some other quantity in these rows, as in a product with a period.
+
+        A treatment that each cluster starts in its own time is 0 at first too, and is no product.
+        """
+        is_nonzero = column.numbers != 0
+        ever = self.clusters.spread(self.clusters.sum(1.0 * is_nonzero) > 0)
+        partners = [each.numbers != 0 for each in self.columns if each is not column]
+        return any(np.array_equal(is_nonzero, each & is_on) for each in (ever, *partners))
 
     def _coarser_in_frame(self, marks: list[Array], units: Array) -> Array:
         """The clusters' sites, if a column of the frame has them and they fix the marks."""
