@@ -286,6 +286,11 @@ def history():
     return markdown(pd.DataFrame(rows, columns=["Fit", "Bias", "Coverage", "`weighting`"]))
 
 
+def handmade():
+    table = load("handmade").drop(columns="datasets").rename(columns={"made": "made by hand"})
+    return markdown(table.rename(columns=str.capitalize))
+
+
 def advice():
     return titled(load("advice").groupby("advice").kept.agg(given="size", kept="sum"))
 
@@ -351,6 +356,7 @@ BLOCKS = [
     smooth,
     outliers,
     history,
+    handmade,
     advice,
     planted,
     assumptions,

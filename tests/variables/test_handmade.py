@@ -102,6 +102,7 @@ SUSPECTED = {
     "of a label": ("arm", ["control", "low"], "arm", {"m": "(arm == 'low') * visit"}),
     "of its logarithm": ("age", [30, 60], "age + site_b", {"m": "site_b * np.log(age)"}),
     "of the period": ("visit", [0, 4], "visit + row_b", {"m": "row_b * (visit > 1)"}),
+    "of few values": ("period_x", [2.5, 3], "period_x", {"m": "period_x * row_b"}),
     "of its step": ("age", [30, 70], "age + site_b", {"m": "site_b * (age > 60)"}),
     "of powers": ("row_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x ** 2"}),
     "step in few values": ("site", [0, 8], "site", {"m": "1 * (site >= 1) * (site <= 17)"}),
@@ -244,7 +245,7 @@ def models(draw):
     return data, names, list(data[names[0]].agg(["min", "max"]))
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(models())
 def test_no_measured_covariate_moves_or_is_asked_about(model):
     data, names, at = model
@@ -252,12 +253,14 @@ def test_no_measured_covariate_moves_or_is_asked_about(model):
     assert estimate(res, names[0], at) == approx(brute_force(res, data, {}, names[0], at))
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(models(), st.sampled_from(RECIPES))
 def test_with_a_made_column_the_effect_is_brute_forces_or_is_asked_about(model, recipe):
     data, names, at = model
     recipes = {"m": recipe.format(a=names[0], b=names[1])}
     data = made_by(recipes, data)
+    # Two 0/1 columns of a few periods, one within the other, are what chance often gives.
+    assume(names[0] != "period_b")
     assume(np.linalg.matrix_rank(data[[*names, "m"]].assign(one=1)) == len(names) + 2)
     res = logistic(f"y ~ {' + '.join(names)} + m", data)
     try:

@@ -118,7 +118,7 @@ class Zeros:
             return None
         if self.clusters.told_apart_by(column.variable.codes, column.count):
             return None  # a visit numbered 0
-        return self._zero_at_some_values(column) or self._function_in_one_group(column)
+        return self._function_in_one_group(column) or self._zero_at_some_values(column)
 
     def _zero_at_some_values(self, column: Column) -> Follower | None:
         """As treat * (visit > 1) is 0 wherever treat is 0."""
@@ -137,11 +137,13 @@ class Zeros:
         if self._is_calendar and not self._is_switched_on(column, ~marks[0]):
             return None
         others = [each for each in self.columns if each is not column]
-        units = units_of(marks, others, self.clusters, fewest=4)
-        units = self._coarser_in_frame(marks, units)
         n_tried *= sum(each.has_numbers and not each.numbers.all() for each in others) or 1
-        if chance_of_avoiding(marks[0], marks[1], units) * n_tried > SUSPICION:
+        finest = units_of(marks, (), self.clusters, fewest=0)
+        if chance_of_avoiding(marks[0], marks[1], finest) * n_tried > SUSPICION:
             return None
+        # If both belong to a few sites or periods, it may be chance after all.
+        units = self._coarser_in_frame(marks, units_of(marks, others, self.clusters, fewest=4))
+        is_chance = chance_of_avoiding(marks[0], marks[1], units) * n_tried > SUSPICION
 
         elsewhere = np.where(marks[0], column.numbers[is_nonzero][0], column.numbers)
         empty = exposure.variable.distinct[is_empty]
@@ -152,7 +154,7 @@ class Zeros:
 
         value = exposure.variable.describe(empty[0])
         sign = f"{column.name!r} is 0 wherever {exposure.name!r} is {value}, and varies elsewhere"
-        return Follower(column.name, values, "suspected", sign)
+        return Follower(column.name, values, "possible" if is_chance else "suspected", sign)
 
     @property
     def _is_calendar(self) -> bool:
@@ -187,7 +189,7 @@ class Zeros:
     def _function_in_one_group(self, column: Column) -> Follower | None:
         """As treat * np.log(age) is 0 in some rows, and a function of age in the others."""
         exposure = self.exposure
-        if exposure.variable.discrete:
+        if exposure.is_label or exposure.count == 2:
             return None
         is_nonzero = column.numbers != 0
         # The function may be 0 too, as a step is. The group is then that of another variable.
@@ -205,7 +207,8 @@ class Zeros:
             table = codes[first]
             if np.ptp(table) == 0 or (table[place] != codes).any():
                 continue
-            if has_few_turns(table) or chance_of_steps(table) <= PROOF:
+            is_itself = not column.is_label and np.array_equal(x, column.variable.distinct[table])
+            if is_itself or has_few_turns(table) or chance_of_steps(table) <= PROOF:
                 values = partial(self._in_group, column, group, x, table)
                 sign = f"{column.name!r} follows {exposure.name!r} in some rows, and else is 0"
                 return Follower(column.name, values, "suspected", sign)
