@@ -199,6 +199,11 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
             table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
     table["variable"] = [each.variable for each in shown]
     table.attrs |= {"scale": scale, "ratios": ratios, "withheld": withheld}
+    table.attrs["moved"] = [
+        f"{each.name} with {name}"
+        for name in table["variable"].unique()
+        for each in before.design.followers(name)
+    ]
     return table
 
 

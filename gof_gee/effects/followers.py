@@ -30,7 +30,7 @@ def ask_if_in_doubt(fit: Fit, name: str, estimator: Estimator) -> None:
     proved = fit.design.followers(name)
     holding = f"{_derived(proved)} to hold" if proved else "derived={} to hold"
     raise UnknownOriginError(
-        f"{cause}. If that follows from {name!r}, say how: res.gof.effect({name!r}, "
+        f"{cause}. If that follows from {name!r}, say how: effect({name!r}, ..., "
         f"{_derived([*proved, *suspected])}). If not, pass {holding} it as it is.",
         brief=cause,
     )
@@ -42,9 +42,14 @@ def notes_on_followers(fit: Fit, name: str, estimator: Estimator) -> Iterator[st
     made = [each.name for each in followers if not each.is_level]
     levels = [each.name for each in followers if each.is_level]
     if made:
-        yield f"Made from {name}, and so moved with it: {', '.join(made)}."
+        # Of two columns that fix each other, the values cannot show which came first.
+        exposure = fit.design.variable(name)
+        others = [fit.design.variables[each] for each in made if each in fit.design.variables]
+        is_mutual = any(len(each.distinct) == len(exposure.distinct) for each in others)
+        reverse = " (or the reverse)" if is_mutual and not fit.design.is_declared else ""
+        yield f"Made from {name}{reverse}, and so moved with it: {', '.join(made)}."
     if levels:
-        yield f"Other levels of the factor of {name}, and so set to 0: {a_few(levels, 10)}."
+        yield f"Set to 0, like other levels of a factor, as never 1 with {name}: {a_few(levels)}."
     if followers and not fit.design.is_declared:
         yield "The columns' values show this. To say otherwise, pass derived=."
 

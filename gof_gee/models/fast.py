@@ -264,7 +264,7 @@ def _results(model: Any, fit: Fit, steps: list[Step], settings: Mapping[str, Any
         **covariances,
         "fit_history": history,
         "score_norm": np.linalg.norm(_users_score(fit, fit.score)),
-        "converged": np.True_,
+        "converged": True,
         "cov_struct": model.cov_struct,
     }
     return _wrapped(model, params, scale, attributes)

@@ -191,6 +191,10 @@ class RefinementPath(ShowsSummary):
         if not table.empty:
             blocks += [GAP, _before_and_after(table, alpha), GAP]
             blocks.append(Paragraph(_movement(table, alpha)))
+        moved = table.attrs.get("moved")
+        if moved:
+            text = f"As their values show that they belong together, these move: {a_few(moved)}."
+            blocks.append(Paragraph(f"{text} In effect(), derived= says otherwise."))
         withheld = table.attrs.get("withheld")
         if withheld:
             text = (

@@ -11,9 +11,9 @@ changed values is silently another model. Here instead:
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -104,10 +104,30 @@ class Design:
 
     def _find_followers(self, name: str) -> list[Follower]:
         columns = list(self._columns.values())
-        return find_followers(self._columns[name], columns, self.known, self._clusters)
+        written = dict(self._written(name))
+        return find_followers(self._columns[name], columns, written, self.known, self._clusters)
+
+    def _written(self, name: str) -> Iterator[tuple[Column, Follower | None]]:
+        """The formula's numeric functions of one variable, and how each follows this one."""
+        for factor in self.known.terms.factors:
+            values = self.known.terms.values_of(factor)
+            reads = self.factor_reads(factor)
+            if values is None or self._is_itself(factor) or len(reads) != 1 or not np.ptp(values):
+                continue
+            column = Column(Variable(factor.code, values))
+            follower = Follower(factor.code, partial(self._only_column_at, factor))
+            yield column, follower if reads == [name] else None
+
+    def _only_column_at(self, factor: Factor, moved: Values) -> Array:
+        return self.factor_at(factor, moved)[:, 0]
 
     def followers(self, name: str) -> list[Follower]:
-        """The variables that move with this one, in the order in which to work them out."""
+        """The variables that move with this one."""
+        factors = {each.code for each in self.known.terms.factors} - set(self.variables)
+        return [each for each in self._moving(name) if each.name not in factors]
+
+    def _moving(self, name: str) -> list[Follower]:
+        """The same in the order in which to work them out, after the factors that they need."""
         if name in self._given:
             return self._given[name]
         return [each for each in self._search(name) if each.evidence == "proved"]
@@ -128,7 +148,7 @@ class Design:
 
     def supposing(self, name: str, doubtful: Sequence[Follower]) -> Design:
         """A copy in which these move too."""
-        return self._with(name, [*self.followers(name), *doubtful])
+        return self._with(name, [*self._moving(name), *doubtful])
 
     def _with(self, name: str, followers: list[Follower]) -> Design:
         other = Design(self.known, self._clusters)
@@ -141,7 +161,7 @@ class Design:
         """With one variable set, on the scale of its `values`, in all rows or row by row."""
         self.variable(name)
         moved = {name: np.atleast_1d(np.asarray(values, dtype=float))}
-        for each in self.followers(name):
+        for each in self._moving(name):
             moved[each.name] = each.values(moved)
         terms = self.known.terms.columns
         if not any(name in self.reads(term) for term in terms):
@@ -253,10 +273,28 @@ class Design:
         rows = self._lookup(factor, moved)
         if rows is not None:
             return self.columns_of(factor)[rows]
-        columns = self._row_wise(factor)(self._moved_frame(factor, moved))
+        try:
+            columns = self._row_wise(factor)(self._moved_frame(factor, moved))
+        except GofError:
+            between = self._between_seen(factor, moved)
+            if between is None:
+                raise
+            return between
         if not np.isfinite(columns).all():
             raise cannot(factor.code, "it has no value there")
         return columns
+
+    def _between_seen(self, factor: Factor, moved: Values) -> Array | None:
+        """A factor of one variable at other values than its own, if those leave no doubt.
+
+        ``I(age - age.mean())`` is a polynomial in age, and ``pd.qcut(age, 3)`` is mostly flat.
+        """
+        names = self.factor_reads(factor)
+        if len(names) != 1 or not self._is_lookup(factor):
+            return None
+        variable = self.variables[names[0]]
+        table = self.columns_of(factor)[relations.one_row_each(variable)]
+        return relations.interpolated(variable.distinct, table, moved[names[0]])
 
     def _moved_frame(self, factor: Factor, moved: Values) -> pd.DataFrame:
         """The factor's variables, with the moved ones at their new values."""

@@ -58,6 +58,22 @@ def column_at(variable: Variable, values: Array, fitted: pd.Series) -> Any:
     return (elapsed + fitted.iloc[rows[0]]).array
 
 
+def interpolated(seen: Array, table: Array, values: Array) -> Array | None:
+    """A table's columns at other `values`, if they are polynomials or else are flat around each."""
+    centre = seen.mean()
+    unit = seen.std()
+    # Up to a cubic, and with two values to spare that confirm it.
+    powers = np.arange(min(4, len(seen) - 2))
+    polynomial = linear_map(((seen - centre) / unit)[:, None] ** powers, table)
+    if polynomial is not None and len(np.unique(table, axis=0)) > 2:
+        return ((values - centre) / unit)[:, None] ** powers @ polynomial
+    if values.min() < seen[0] or values.max() > seen[-1]:
+        return None
+    above = np.searchsorted(seen, values)
+    below = np.searchsorted(seen, values, side="right") - 1
+    return table[above] if np.array_equal(table[above], table[below]) else None
+
+
 def ties_agree(variable: Variable, columns: Array) -> bool:
     """Whether rows with the same value of the variable have the same columns."""
     return agree(columns[one_row_each(variable)][variable.codes], columns)

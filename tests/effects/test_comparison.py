@@ -31,6 +31,15 @@ def test_any_value_within_the_range_of_a_number():
         fit(DATA, "normal ~ C(t)").gof.effect("t", [0.5, 3])
 
 
+def test_a_term_that_takes_constants_from_the_data_is_known_between_the_values_seen():
+    res = fit(DATA, "normal ~ I((age - age.mean()) ** 2) + I(age > age.median())")
+    change = np.diff((np.array([30, 60]) - DATA.age.mean()) ** 2)[0]
+    expected = (
+        change * res.params.filter(like="mean").item() + res.params.filter(like="True").item()
+    )
+    assert res.gof.effect("age", [30, 60]).table.estimate[0] == approx(expected)
+
+
 @pytest.mark.parametrize("term", ["dose", "C(dose)"])
 def test_values_stored_in_single_precision(term):
     data = DATA.assign(dose=np.float32([0.1, 0.2, 0.7])[DATA.id % 3])

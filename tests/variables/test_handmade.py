@@ -35,7 +35,9 @@ def panel(seed=0, n=120, visits=5, sites=20):
     return data
 
 
-DATA = panel()
+DATA = panel().assign(
+    dose=lambda d: np.array([0, 10, 20, 40])[d.id % 4], two=lambda d: 1 + d.id % 2
+)
 
 
 def logistic(formula, data):
@@ -88,6 +90,9 @@ PROVED = {
     "ratio with zeros": ("age", [30, 60], "age + visit", {"m": "visit / age"}),
     "hinge in few values": ("visit", [0, 3.5], "visit", {"m": "np.maximum(visit - 2, 0)"}),
     "levels grouped": ("visit", [0, 4], "C(visit) + row_b + row_b:m", {"m": "1 * (visit > 1)"}),
+    "score": ("dose", [0, 40], "dose", {"m": "np.log2(np.maximum(dose, 5) / 5)"}),
+    "with a written term": ("row_x", [2, 4], "age + np.log(row_x)", {"m": "age * np.log(row_x)"}),
+    "astype": ("age", [30, 70], "age", {"m": "(age > 50).astype(int)"}),
     "chain": ("age", [30, 60], "age + row_b", {"m": "age ** 2", "n": "m * row_b"}),
 }
 ROUNDED = {
@@ -103,6 +108,8 @@ SUSPECTED = {
     "of its logarithm": ("age", [30, 60], "age + site_b", {"m": "site_b * np.log(age)"}),
     "of the period": ("visit", [0, 4], "visit + row_b", {"m": "row_b * (visit > 1)"}),
     "of few values": ("period_x", [2.5, 3], "period_x", {"m": "period_x * row_b"}),
+    "coded 1 and 2": ("two", [1, 2], "two + visit", {"m": "two * (visit > 1)"}),
+    "as a label": ("row_b", [0, 1], "row_b + visit", {"m": "np.where(row_b, arm, 'none')"}),
     "of its step": ("age", [30, 70], "age + site_b", {"m": "site_b * (age > 60)"}),
     "of powers": ("row_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x ** 2"}),
     "step in few values": ("site", [0, 8], "site", {"m": "1 * (site >= 1) * (site <= 17)"}),
@@ -156,7 +163,7 @@ def test_the_other_dummies_of_a_factor_are_set_to_zero(form):
         res = logistic("y ~ arm_low + arm_high + row_x", data)
     effect = res.gof.effect("arm[T.low]" if form == "patsy" else "arm_low")
     assert effect.table.estimate[0] == approx(expected, rel=1e-4)
-    assert "set to 0" in effect.notes[0]
+    assert "Set to 0" in effect.notes[0]
 
 
 def test_two_rare_conditions_that_never_meet_stay_and_the_user_can_say_otherwise():
@@ -185,6 +192,25 @@ def test_a_treatment_that_starts_in_steps_is_not_made_from_the_period():
     assert estimate(res, "visit", [0, 4]) == approx(brute_force(res, data, {}, "visit", [0, 4]))
 
 
+def test_a_policy_does_not_follow_a_price_index_that_rises_over_the_same_years():
+    data = panel(n=20, visits=20)
+    data["index"] = np.cumsum(np.random.default_rng(0).uniform(1, 4, 20)).round(1)[data.visit] + 99
+    data["post"] = 1 * (data.visit >= 9)
+    res, at = logistic("y ~ index + post", data), [105, 140]
+    assert estimate(res, "index", at) == approx(brute_force(res, data, {}, "index", at))
+
+
+def test_a_formula_may_go_by_way_of_a_column_that_the_model_lacks():
+    recipes = {"post": "1 * (visit > 1)", "m": "site_b * post"}
+    data = made_by(recipes, DATA)
+    res = logistic("y ~ site_b + visit + m", data)
+    with pytest.raises(GofError, match=r"reads 'post'.*add 'post': 'post'"):
+        res.gof.effect("visit", derived={"m": recipes["m"]})
+    for derived, moving in ((recipes, recipes), (recipes | {"post": "post"}, {})):
+        expected = brute_force(res, data, moving, "visit", [0, 4])
+        assert estimate(res, "visit", [0, 4], derived=derived) == approx(expected)
+
+
 def test_dummies_for_every_level_need_a_reference():
     res = logistic("y ~ 0 + control + low + high", DATA.join(pd.get_dummies(DATA.arm, dtype=int)))
     with pytest.raises(GofError, match=r"just one of 'low'.*'1 - low - high'"):
@@ -209,11 +235,14 @@ def test_a_formula_keeps_the_constants_of_the_data():
     ("derived", "said"),
     [
         (["m"], "formula as text"),
-        ({"mm": "age * row_b"}, "no variable of the model.*Did you mean 'm'"),
+        ({"mm": "age * row_b"}, "which is no variable.*Did you mean 'm'"),
         ({"m": "agee * row_b"}, "reads 'agee'.*Did you mean 'age'"),
         ({"m": "age * row_x"}, "does not give that column"),
         ({"m": "0"}, "does not give that column"),
         ({"m": "age *"}, "not one expression"),
+        ({"m": "<its formula>"}, "not one expression"),
+        ({"m": "m = age * row_b"}, "not one expression"),
+        ({"m": "DATA.age * DATA['row_b']"}, "reads 'DATA', which is no column"),
         ({"m": "age * arm.nothing"}, "cannot be worked out"),
         ({"m": "age * row_b", "row_b": "m / age"}, "derived makes"),
     ],

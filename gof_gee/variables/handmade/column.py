@@ -16,8 +16,6 @@ from gof_gee.variables.relations import one_row_each
 
 # Of a column's largest value. Single precision, or a file with six digits, keeps this much.
 _STORED = 1e-5
-# Of its spread. Any smooth trend agrees with a curve to fewer digits than this.
-_COARSEST = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +61,14 @@ class Column:
     @cached_property
     def is_indicator(self) -> bool:
         return self.count == 2 and set(self._seen) == {0, 1}
+
+    @cached_property
+    def is_set(self) -> Array:
+        """The rows in which it is not 0, or else not at its commonest label."""
+        if self.has_numbers:
+            return self.numbers != 0
+        codes = self.variable.codes
+        return codes != np.bincount(codes).argmax()
 
     @property
     def _seen(self) -> Array:
@@ -119,11 +125,12 @@ class Column:
         lower, upper = np.quantile(self._seen, [0.25, 0.75])
         return float(2 * (upper - lower))
 
-    def tolerance(self, slack: Array | float = 0.0) -> Array:
+    def tolerance(self, slack: Array | float, coarsest: float) -> Array:
         """How far a form may lie from the column, if that was rounded.
 
-        `slack` is how far the rounding of the form's own inputs can move it.
+        `slack` is how far the rounding of the form's own inputs can move it. No rounding explains
+        a miss of more than the share `coarsest` of the column's spread.
         """
         # A whole unit, as the form's constants were fitted to the rounded values.
-        rounded = np.minimum(self.last_digit + slack, _COARSEST * self.spread)
+        rounded = np.minimum(self.last_digit + slack, coarsest * self.spread)
         return self.precision + rounded

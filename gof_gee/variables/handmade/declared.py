@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import builtins
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -38,10 +39,14 @@ def declared_followers(
     is_mapping = isinstance(derived, Mapping)
     if not is_mapping or not all(isinstance(each, str) for each in derived.values()):
         raise GofError(f"derived must give each column's formula as text, as in {_EXAMPLE}.")
+    # A column of the frame may be a step on the way to one of the model.
+    columns = dict(columns)
     for name in derived:
-        if name not in columns:
+        if name not in columns and not (isinstance(name, str) and known.has(name)):
             hint = close_matches(name, columns)
-            raise GofError(f"derived names {name!r}, which is no variable of the model. {hint}")
+            raise GofError(f"derived names {name!r}, which is no variable. {hint}")
+        if name not in columns:
+            columns[name] = Column.of(known, known[name])
 
     # One dict may serve for every effect, that of a made column too.
     recipes = {
@@ -63,6 +68,7 @@ def declared_followers(
         is_level = recipe.is_other_level_of(exposure)
         if not is_level:
             recipe.require_true()
+            recipe.require_whole(exposure)
         if is_level or reads[name] & moving:
             moving.add(name)
             found.append(Follower(name, recipe.values, is_level=is_level))
@@ -89,12 +95,22 @@ class _Recipe:
         whole, fitted_rows = known.source
         names = formulas.factor_of(code).names
         whole = plain_columns(whole, [name for name in names if name in whole.columns])
-        scope = {**vars(patsy.builtins), **known.terms.scope, **evaluation.caller_namespace()}
+        scope = vars(builtins) | vars(patsy.builtins) | known.terms.scope
+        scope |= evaluation.caller_namespace()
         for name in names:
             if name not in whole.columns and name not in scope:
                 hint = close_matches(name, known.source[0].columns)
                 raise GofError(f"{_entry(column.name, text)} reads {name!r}, no variable. {hint}")
         expression = _WithConstants(whole, scope).visit(ast.parse(code, mode="eval"))
+        for name in formulas.factor_of(ast.unparse(expression)).names:
+            # Such as a data frame, whose columns would stay as they are.
+            value: Any = None if name in whole.columns else scope[name]
+            is_table = isinstance(value, pd.DataFrame | pd.Series | np.ndarray) and value.ndim > 0
+            if is_table and len(value) >= len(fitted_rows):
+                raise GofError(
+                    f"{_entry(column.name, text)} reads {name!r}, which is no column of the data. "
+                    f"Write just the columns' names, as in {_EXAMPLE}."
+                )
         frame = whole.iloc[fitted_rows].reset_index(drop=True)
         return cls(column, text, expression, frame, scope, columns, known)
 
@@ -118,10 +134,27 @@ class _Recipe:
                 f"{misses.sum():,} of the {len(misses):,} fitted rows. Write it as it was made."
             )
 
+    def require_whole(self, exposure: Column) -> None:
+        """Ask about a column of the frame that it reads, if that goes with the exposure."""
+        for name in self.names:
+            if name in self.columns:
+                continue
+            codes = pd.factorize(self.frame[name])[0]
+            # A number with many values fixes all about its subjects, and that shows nothing.
+            is_telling = exposure.variable.discrete or _changes_seldom(exposure, codes)
+            if codes.max() > 0 and is_telling and fixes(exposure, codes):
+                raise GofError(
+                    f"{_entry(self.column.name, self.text)} reads {name!r}, of which each value of "
+                    f"{exposure.name!r} has just one value. Write the formula in {exposure.name!r} "
+                    f"itself, or give that of {name!r} too. To hold it, add {name!r}: {name!r}."
+                )
+
     @property
     def _tolerance(self) -> float:
-        # Its inputs may have been rounded since. But 0.3 is not a rounded 0.
-        return 0.0 if self.column.is_label else float(self.column.tolerance(np.inf))
+        if self.column.is_label:
+            return 0.0
+        # It may have been rounded, and its inputs too. But 0.3 is not a rounded 0.
+        return float(self.column.tolerance(0.01 * self.column.spread, 0.1))
 
     def values(self, moved: Values) -> Array:
         changed = [name for name in self.names if name in moved]
@@ -181,18 +214,30 @@ class _Recipe:
         return np.array([*(numbers.get(each, np.nan) for each in uniques), np.nan])[codes]
 
 
+def _changes_seldom(exposure: Column, codes: Array) -> bool:
+    """Whether each code holds one stretch of the exposure's values, as that of a band does."""
+    in_order = codes[one_row_each(exposure.variable)]
+    count = codes.max() + 1
+    return bool(np.count_nonzero(np.diff(in_order)) <= count <= exposure.count / 4)
+
+
 def _entry(name: str, text: str) -> str:
     return f"derived={{{name!r}: {text!r}}}"
 
 
 def _as_python(name: str, text: str) -> str:
     """The text is what would stand inside I(), or else a term such as ``a:b``."""
-    with suppress(patsy.PatsyError, SyntaxError, ValueError):
+    # The engines' parsers raise errors of many kinds.
+    with suppress(Exception):
         _, ((factor,),) = formulas.parse(f"0 + I({text})")
-        return factor.code.removeprefix("I(").removesuffix(")").strip()
-    with suppress(patsy.PatsyError, SyntaxError, ValueError):
+        code = factor.code.removeprefix("I(").removesuffix(")").strip()
+        ast.parse(code, mode="eval")
+        return code
+    with suppress(Exception):
         _, (term,) = formulas.parse(f"0 + {text}")
-        return " * ".join(f"({factor.code})" for factor in term)
+        code = " * ".join(f"({factor.code})" for factor in term)
+        ast.parse(code, mode="eval")
+        return code
     raise GofError(f"{_entry(name, text)} is not one expression, as in {_EXAMPLE}.")
 
 

@@ -115,6 +115,27 @@ def codes_of_all(columns: Iterable[Column], known: Variables) -> Iterator[Array]
                 yield pd.factorize(values, sort=True)[0][rows]
 
 
+def is_of_periods(column: Column, clusters: Clusters) -> bool:
+    """Whether the clusters pass through the same several values, as through years."""
+    passing = clusters.count_in(column.variable.codes, column.count)
+    changes = not clusters.is_constant(column.variable.values)
+    return bool(changes and column.count > 2 and passing.mean() > clusters.count / 2)
+
+
+def is_covariate_of_periods(column: Column, clusters: Clusters) -> bool:
+    """Such as a price index, and not the time itself.
+
+    Whatever has a trend is in order with the time. So a step or a bend in it proves nothing: that
+    may as well be one in the time.
+    """
+    if column.variable.kind != "number" or not is_of_periods(column, clusters):
+        return False
+    seen = column.variable.distinct
+    steps = np.diff(seen)
+    is_even = np.isclose(steps, steps.min()).mean() > 0.8  # a period may be missing
+    return not (is_even or seen[0] in (0, 1))
+
+
 def fixes(column: Column, values: Array) -> bool:
     """Whether rows that agree in the column agree in `values` too."""
     variable = column.variable

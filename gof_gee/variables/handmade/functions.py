@@ -25,6 +25,8 @@ from gof_gee.variables.handmade.evidence import (
     chance_of_match,
     evidence_from,
     fixes,
+    is_covariate_of_periods,
+    is_of_periods,
     least_squares,
     log_choose,
     sample_of,
@@ -34,6 +36,7 @@ from gof_gee.variables.levels import FEW_VALUES, Values
 Curve = Callable[[Array], Array]
 
 VALUES_PER_CONSTANT = 10  # that a form needs, where it agrees only to the digits that were kept
+_COARSEST = 0.01  # of a column's spread: any smooth trend follows a curve to fewer digits
 _SMOOTH = 1e-3  # of a step between neighbours: no measured series follows a cubic so closely
 _FEWEST_SMOOTH = 12  # values
 _MOST_SMOOTH = 200  # values, which keeps their steps large beside the rounding
@@ -65,7 +68,8 @@ def function_of(
     evidence = _evidence(source, made, table, clusters)
     if evidence is None:
         return None
-    if evidence == "possible" and _is_lone_step(table, others()):
+    may_be_a_step = evidence == "possible" and not is_covariate_of_periods(source, clusters)
+    if may_be_a_step and _is_lone_step(table, others()):
         evidence = "suspected"
     values = table.at if evidence == "proved" else table.near
     sign = f"each value of {source.name!r} has just one value of {made.name!r}"
@@ -91,9 +95,14 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
     if not (source.has_numbers or source.variable.ordered):
         return None
 
+    if is_covariate_of_periods(source, clusters):
+        return "possible"
     is_bijection = made.count == source.count
     if is_bijection and made.has_numbers and closed_form(made, source) is not None:
         return "proved"  # the exposure is the square, and this column its root
+    is_rank = np.ptp(table.made - np.arange(source.count)) == 0 and table.made[0] in (0, 1)
+    if is_rank and not made.is_label:
+        return "proved"  # a score for each dose
     if made.has_numbers and _is_smooth(table.source, table.made):
         return "proved"
     # A visit numbered 0 is no absence of anything, as a dose of 0 is.
@@ -107,9 +116,8 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
     # For each of the source's values, the further clusters that have it.
     repeats = clusters.count_in(source.variable.codes, source.count) - 1
     values_recur = repeats.sum() >= max(10, source.count)
-    is_calendar = values_recur and not clusters.is_constant(source.variable.values)
-    # Whatever has a trend is in order with the calendar.
-    if source.count >= _MANY_VALUES and not is_calendar and has_few_turns(table.codes):
+    is_time = is_of_periods(source, clusters)  # with which any trend is in order
+    if source.count >= _MANY_VALUES and not is_time and has_few_turns(table.codes):
         return "suspected"
     return "possible" if values_recur else None
 
@@ -152,7 +160,7 @@ def _gives(curve: Curve, source: Column, made: Column, rows: Array | slice = sli
     x = source.numbers[rows]
     found = curve(x)
     slack = np.nan_to_num(np.abs(curve(x + source.rounding) - found))
-    return bool((np.abs(found - made.numbers[rows]) <= made.tolerance(slack)).all())
+    return bool((np.abs(found - made.numbers[rows]) <= made.tolerance(slack, _COARSEST)).all())
 
 
 def _curves(source: Column, x: Array, made: Column, rows: Array) -> Iterator[tuple[Curve, int]]:
@@ -160,8 +168,10 @@ def _curves(source: Column, x: Array, made: Column, rows: Array) -> Iterator[tup
     y = made.numbers[rows]
     shapes: list[Curve] = [np.square, np.sqrt, np.log, np.log1p, np.exp, np.reciprocal]
     shapes += [lambda v: v**3, lambda v: np.log(v + 0.5), lambda v: v**-2.0, lambda v: v**-0.5]
-    # A centre is the mean or, among few values, one of them.
-    centres = [source.numbers.mean(), x.mean(), *(x if source.count <= FEW_VALUES else ())]
+    # Few values cannot prove a fitted centre. It is then one of them, or what one square implies.
+    centres = [source.numbers.mean(), x.mean()]
+    if source.count <= FEW_VALUES:
+        centres += [*x, x[0] + np.sqrt(y[0]), x[0] - np.sqrt(y[0])]
     plain: list[Curve] = [*shapes, np.log10, np.log2]
     plain += [partial(shape, centre) for centre in centres for shape in _ABOUT_A_CENTRE]
     for shape in plain:

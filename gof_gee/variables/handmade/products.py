@@ -23,6 +23,7 @@ from gof_gee.variables.handmade.functions import VALUES_PER_CONSTANT
 from gof_gee.variables.levels import Values
 
 _MOST_LEVELS = 30  # of a label whose products are looked for
+_COARSEST = 0.1  # of a column's spread: a ratio is often rounded to one decimal
 
 Rows = Array | slice
 _ALL = slice(None)
@@ -130,7 +131,7 @@ class Products:
         weights = least_squares(columns, target)
         if weights is None:
             return None
-        tolerance = made.tolerance(form.slack(weights, rows))
+        tolerance = made.tolerance(form.slack(weights, rows), _COARSEST)
         if len(weights) == 1 and (np.abs(columns[:, 0] - target) <= tolerance).all():
             weights = np.ones(1)  # the plain product, free of the column's rounding
         misses = np.abs(columns @ weights - target)
@@ -172,7 +173,11 @@ def _nearly_spanned(columns: Array, candidates: list[Column], rows: Array) -> li
     residuals = targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-11)[0]
     misses = np.abs(residuals).max(axis=0)
     pairs = zip(candidates, misses, strict=True)
-    return [each for each, miss in pairs if miss <= 2 * each.tolerance(np.inf)]
+    return [
+        each
+        for each, miss in pairs
+        if miss <= 2 * each.tolerance(each.last_digit + 0.01 * each.spread, _COARSEST)
+    ]
 
 
 def _is_sum(form: _Form, made: Column, rows: Array) -> bool:
@@ -244,7 +249,7 @@ def power_laws(one: Column, other: Column, among: Sequence[Column]) -> Iterator[
         return
     for made, own in zip(positive[2:], powers.T, strict=True):
         misses = np.abs(np.exp(inputs @ own) - made.numbers[rows])
-        if np.abs(own[1:]).min() > 0.01 and (misses <= 2 * made.tolerance(np.inf)).all():
+        if np.abs(own[1:]).min() > 0.01 and (misses <= 2 * made.tolerance(np.inf, 0.01)).all():
             sign = f"{made.name!r} is a product of powers of {one.name!r} and {other.name!r}"
             values = _exponential(logarithms, own)
             yield Follower(made.name, values, "suspected", sign)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.handmade.column import Column
@@ -14,10 +14,18 @@ from gof_gee.variables.lookup import Variables
 
 
 def find_followers(
-    exposure: Column, columns: Sequence[Column], known: Variables, clusters: Clusters
+    exposure: Column,
+    columns: Sequence[Column],
+    written: Mapping[Column, Follower | None],
+    known: Variables,
+    clusters: Clusters,
 ) -> list[Follower]:
-    """Those that are proved, in the order in which to work them out, and then the doubtful."""
-    found = _Found(exposure, columns)
+    """Those that are proved, in the order in which to work them out, and then the doubtful.
+
+    `written` has the formula's own functions of one variable, such as ``np.log(age)``, which may be
+    parts of a product. Each comes with its follower if that variable is the exposure.
+    """
+    found = _Found(exposure, columns, written)
     products = Products(columns, clusters)
     zeros = Zeros(exposure, columns, known, clusters)
 
@@ -41,10 +49,16 @@ def find_followers(
 
 
 class _Found:
-    def __init__(self, exposure: Column, columns: Sequence[Column]) -> None:
+    def __init__(
+        self,
+        exposure: Column,
+        columns: Sequence[Column],
+        written: Mapping[Column, Follower | None],
+    ) -> None:
         self.columns = {each.name: each for each in columns}
-        self.moved = [exposure]
-        self.proved: list[Follower] = []
+        self.partners = [*columns, *written]
+        self.moved = [exposure, *(column for column, moves in written.items() if moves)]
+        self.proved = [each for each in written.values() if each is not None]
         self.doubtful: dict[str, Follower] = {}
         self._multiplied = 0  # of `moved`, those whose products have been looked for
 
@@ -68,7 +82,7 @@ class _Found:
         while self._multiplied < len(self.moved):
             one = self.moved[self._multiplied]
             self._multiplied += 1
-            for partner in self.columns.values():
+            for partner in self.partners:
                 if partner is not one:
                     among = [each for each in self.open if each is not partner]
                     self.add(list(products.of(one, partner, among)))

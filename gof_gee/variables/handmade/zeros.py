@@ -26,10 +26,12 @@ from gof_gee.variables.handmade.evidence import (
     codes_of_all,
     evidence_from,
     fixes,
+    is_covariate_of_periods,
+    is_of_periods,
     log_choose,
     units_of,
 )
-from gof_gee.variables.handmade.functions import chance_of_steps, has_few_turns
+from gof_gee.variables.handmade.functions import VALUES_PER_CONSTANT, chance_of_steps, has_few_turns
 from gof_gee.variables.levels import Values
 from gof_gee.variables.lookup import Variables
 
@@ -114,7 +116,7 @@ class Zeros:
     # ---- A product with something unknown
 
     def suspect(self, column: Column) -> Follower | None:
-        if not column.has_numbers or column.numbers.all():
+        if not column.is_set.any() or column.is_set.all():
             return None
         if self.clusters.told_apart_by(column.variable.codes, column.count):
             return None  # a visit numbered 0
@@ -124,7 +126,7 @@ class Zeros:
         """As treat * (visit > 1) is 0 wherever treat is 0."""
         exposure = self.exposure
         codes = exposure.variable.codes
-        is_nonzero = column.numbers != 0
+        is_nonzero = column.is_set
         is_empty = np.bincount(codes, is_nonzero, exposure.count) == 0  # for each value
         n_tried = exposure.count
         if not exposure.variable.discrete:  # only a dose of 0 is shared by enough rows
@@ -134,64 +136,64 @@ class Zeros:
             return None  # the second is a covariate of the exposure's site, say
 
         marks = [is_empty[codes], is_nonzero]
-        if self._is_calendar and not self._is_switched_on(column, ~marks[0]):
+        if is_of_periods(exposure, self.clusters) and not self._is_switched_on(column, ~marks[0]):
             return None
         others = [each for each in self.columns if each is not column]
-        n_tried *= sum(each.has_numbers and not each.numbers.all() for each in others) or 1
+        n_tried *= sum(each.has_numbers and not each.is_set.all() for each in others) or 1
         finest = units_of(marks, (), self.clusters, fewest=0)
         if chance_of_avoiding(marks[0], marks[1], finest) * n_tried > SUSPICION:
             return None
         # If both belong to a few sites or periods, it may be chance after all.
-        units = self._coarser_in_frame(marks, units_of(marks, others, self.clusters, fewest=4))
+        both = [exposure.variable.values, column.variable.values]
+        units = self._coarser_in_frame(both, units_of(both, others, self.clusters, fewest=4))
         is_chance = chance_of_avoiding(marks[0], marks[1], units) * n_tried > SUSPICION
 
-        elsewhere = np.where(marks[0], column.numbers[is_nonzero][0], column.numbers)
+        fitted = column.variable.values
+        zero = fitted[~is_nonzero][0]
+        elsewhere = np.where(marks[0], fitted[is_nonzero][0], fitted)
         empty = exposure.variable.distinct[is_empty]
 
         def values(moved: Values) -> Array:
             is_zero = np.isin(moved[exposure.name], empty)
-            return column.values_from(np.where(is_zero, 0.0, elsewhere))
+            return np.where(is_zero, zero, elsewhere)
 
         value = exposure.variable.describe(empty[0])
-        sign = f"{column.name!r} is 0 wherever {exposure.name!r} is {value}, and varies elsewhere"
+        sign = (
+            f"{column.name!r} is {column.variable.describe(zero)} wherever {exposure.name!r} is "
+            f"{value}, and varies elsewhere"
+        )
         return Follower(column.name, values, "possible" if is_chance else "suspected", sign)
-
-    @property
-    def _is_calendar(self) -> bool:
-        """Whether the exposure has several values, and most clusters pass through most of them."""
-        exposure = self.exposure
-        passing = self.clusters.count_in(exposure.variable.codes, exposure.count)
-        return exposure.count > 2 and passing.mean() > self.clusters.count / 2
 
     def _is_switched_on(self, column: Column, is_on: Array) -> bool:
         """Whether the column is some other quantity in these rows, as in a product with a period.
 
         A treatment that each cluster starts in its own time is 0 at first too, and is no product.
         """
-        is_nonzero = column.numbers != 0
+        is_nonzero = column.is_set
         ever = self.clusters.spread(self.clusters.sum(1.0 * is_nonzero) > 0)
-        partners = [each.numbers != 0 for each in self.columns if each is not column]
+        partners = [each.is_set for each in self.columns if each is not column]
         return any(np.array_equal(is_nonzero, each & is_on) for each in (ever, *partners))
 
-    def _coarser_in_frame(self, marks: list[Array], units: Array) -> Array:
-        """The clusters' sites, if a column of the frame has them and they fix the marks."""
-        if not all(map(self.clusters.is_constant, marks)):
+    def _coarser_in_frame(self, both: list[Array], units: Array) -> Array:
+        """The clusters' sites, if a column of the frame has them and they fix both variables."""
+        if not all(map(self.clusters.is_constant, both)):
             return units
         for codes in codes_of_all(self.columns, self.known):
-            count = codes.max() + 1
-            # Both marks together give four patterns, and a column of just those is no site.
-            if codes.min() == 0 and 4 < count <= units.max() and self.clusters.is_constant(codes):
-                shares = [np.bincount(codes, mark) / np.bincount(codes) for mark in marks]
-                if np.isin(shares, (0, 1)).all():
+            # Two 0/1 columns give four patterns, and a column of just those is no site.
+            if codes.min() == 0 and 4 <= codes.max() < units.max():
+                one_row = np.unique(codes, return_index=True)[1]
+                is_full = len(one_row) == codes.max() + 1
+                if is_full and all((each[one_row][codes] == each).all() for each in both):
                     units = codes
         return units
 
     def _function_in_one_group(self, column: Column) -> Follower | None:
         """As treat * np.log(age) is 0 in some rows, and a function of age in the others."""
         exposure = self.exposure
-        if exposure.is_label or exposure.count == 2:
+        if exposure.is_label or exposure.is_indicator or not column.has_numbers:
             return None
-        is_nonzero = column.numbers != 0
+        has_trend = is_covariate_of_periods(exposure, self.clusters)
+        is_nonzero = column.is_set
         # The function may be 0 too, as a step is. The group is then that of another variable.
         groups = [is_nonzero]
         for other in self.columns:
@@ -208,7 +210,10 @@ class Zeros:
             if np.ptp(table) == 0 or (table[place] != codes).any():
                 continue
             is_itself = not column.is_label and np.array_equal(x, column.variable.distinct[table])
-            if is_itself or has_few_turns(table) or chance_of_steps(table) <= PROOF:
+            is_in_order = has_few_turns(table) or chance_of_steps(table) <= PROOF
+            if (is_itself and group.sum() >= VALUES_PER_CONSTANT) or (
+                is_in_order and not has_trend
+            ):
                 values = partial(self._in_group, column, group, x, table)
                 sign = f"{column.name!r} follows {exposure.name!r} in some rows, and else is 0"
                 return Follower(column.name, values, "suspected", sign)
