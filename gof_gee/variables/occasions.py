@@ -156,7 +156,10 @@ def _among_variables(known: Variables, clusters: Clusters) -> Occasions | None:
 
 
 def _runs_like_a_clock(variable: Variable, clusters: Clusters) -> bool:
-    """It never repeats in a cluster, and is a date, has a common start or moves in even steps."""
+    """It never repeats in a cluster, and shows one more sign of a time.
+
+    It is a date, has a common start, runs further in the larger clusters, or moves in even steps.
+    """
     values = variable.values
     if variable.kind == "label" or clusters.is_constant(values):
         return False
@@ -165,6 +168,7 @@ def _runs_like_a_clock(variable: Variable, clusters: Clusters) -> bool:
     if len(set(zip(clusters.codes[leading], values[leading], strict=True))) < len(leading):
         return False
     is_evident = variable.kind in ("date", "duration") or _has_common_start(values, clusters)
+    is_evident = is_evident or _runs_further_in_larger_clusters(values, clusters)
     if not is_evident and len(pd.unique(values[leading])) > _MOST_STEPPED:
         return False
 
@@ -182,6 +186,17 @@ def _has_common_start(values: Array, clusters: Clusters) -> bool:
     """Whether most clusters have a row at the lowest value, as at a baseline."""
     at_start = clusters.codes[values == values.min()]
     return len(np.unique(at_start)) > _MOST * clusters.count
+
+
+def _runs_further_in_larger_clusters(values: Array, clusters: Clusters) -> bool:
+    """As the times of irregular visits do under dropout. Noise would spread out at both ends."""
+    if np.ptp(clusters.sizes) == 0:
+        return False
+    by_cluster = values[clusters.order]
+    first = np.minimum.reduceat(by_cluster, clusters.bounds[:-1])
+    last = np.maximum.reduceat(by_cluster, clusters.bounds[:-1])
+    starts_alike = first.std() < last.std() / 2
+    return bool(starts_alike and np.corrcoef(last, clusters.sizes)[0, 1] > _MOST)
 
 
 def _has_few_values(variable: Variable, clusters: Clusters) -> bool:

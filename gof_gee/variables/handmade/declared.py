@@ -68,10 +68,11 @@ def declared_followers(
         is_level = recipe.is_other_level_of(exposure)
         if not is_level:
             recipe.require_true()
-            recipe.require_whole(exposure)
         if is_level or reads[name] & moving:
             moving.add(name)
             found.append(Follower(name, recipe.values, is_level=is_level))
+        elif name not in recipe.names:
+            recipe.require_whole(exposure)
     return found
 
 
@@ -135,13 +136,15 @@ class _Recipe:
             )
 
     def require_whole(self, exposure: Column) -> None:
-        """Ask about a column of the frame that it reads, if that goes with the exposure."""
+        """Of a formula that reads nothing that moves: ask about a stand-in for the exposure."""
         for name in self.names:
             if name in self.columns:
                 continue
             codes = pd.factorize(self.frame[name])[0]
             # A number with many values fixes all about its subjects, and that shows nothing.
-            is_telling = exposure.variable.discrete or _changes_seldom(exposure, codes)
+            groups_its_values = codes.max() + 1 < exposure.count or exposure.count == 2
+            is_telling = exposure.variable.discrete and groups_its_values
+            is_telling = is_telling or _changes_seldom(exposure, codes)
             if codes.max() > 0 and is_telling and fixes(exposure, codes):
                 raise GofError(
                     f"{_entry(self.column.name, self.text)} reads {name!r}, of which each value of "
