@@ -98,6 +98,7 @@ PROVED = {
 ROUNDED = {
     "logarithm": ("row_x", [2, 4], "row_x", {"m": "np.round(np.log(row_x), 4)"}),
     "product": ("row_b", [0, 1], "row_b + row_x", {"m": "np.round(row_b * row_x, 2)"}),
+    "ratio": ("age", [30, 60], "age + row_x", {"m": "np.round(age / row_x, 1)"}),
     "single precision": ("row_x", [2, 4], "row_x", {"m": "(row_x ** 2).astype('float32')"}),
 }
 SUSPECTED = {

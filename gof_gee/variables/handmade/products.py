@@ -23,7 +23,10 @@ from gof_gee.variables.handmade.functions import VALUES_PER_CONSTANT
 from gof_gee.variables.levels import Values
 
 _MOST_LEVELS = 30  # of a label whose products are looked for
-_COARSEST = 0.1  # of a column's spread: a ratio is often rounded to one decimal
+# The coarsest rounding, as a share of a column's spread. A plain ratio often has one decimal. But
+# a form with fitted constants would come that near to many a column that it did not make.
+_COARSEST = 0.1
+_COARSEST_FITTED = 0.01
 
 Rows = Array | slice
 _ALL = slice(None)
@@ -131,11 +134,13 @@ class Products:
         weights = least_squares(columns, target)
         if weights is None:
             return None
-        tolerance = made.tolerance(form.slack(weights, rows), _COARSEST)
+        is_plain = len(weights) == 1 and not made.variable.discrete
+        coarsest = _COARSEST if is_plain else _COARSEST_FITTED
+        tolerance = made.tolerance(form.slack(weights, rows), coarsest)
         if len(weights) == 1 and (np.abs(columns[:, 0] - target) <= tolerance).all():
             weights = np.ones(1)  # the plain product, free of the column's rounding
         misses = np.abs(columns @ weights - target)
-        if (misses > tolerance).any() or _is_sum(form, made, rows):
+        if (misses > tolerance).any() or _is_sum(form, made, rows, misses.max()):
             return None
 
         if misses.max() > made.precision:
@@ -165,25 +170,24 @@ class Products:
 
 def _nearly_spanned(columns: Array, candidates: list[Column], rows: Array) -> list[Column]:
     """Those that the columns give, in the sampled rows, to within any rounding."""
-    norms = np.linalg.norm(columns, axis=0)
-    if not np.isfinite(norms).all():
+    if not np.isfinite(columns).all():
         return []
-    columns = columns / np.maximum(norms, 1e-300)
-    targets = np.column_stack([each.numbers[rows] for each in candidates])
-    residuals = targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-11)[0]
-    misses = np.abs(residuals).max(axis=0)
+    misses = _largest_misses(columns, np.column_stack([each.numbers[rows] for each in candidates]))
     pairs = zip(candidates, misses, strict=True)
-    return [
-        each
-        for each, miss in pairs
-        if miss <= 2 * each.tolerance(each.last_digit + 0.01 * each.spread, _COARSEST)
-    ]
+    return [each for each, miss in pairs if miss <= 2 * each.tolerance(np.inf, _COARSEST)]
 
 
-def _is_sum(form: _Form, made: Column, rows: Array) -> bool:
-    """A product needs its two parts together. What they give one by one is none."""
+def _largest_misses(columns: Array, targets: Array) -> Array:
+    """The largest residual of each target, by least squares."""
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    residuals = targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-11)[0]
+    return np.abs(residuals).max(axis=0)
+
+
+def _is_sum(form: _Form, made: Column, rows: Array, miss: float) -> bool:
+    """A product needs its two parts together. What they give as well one by one is none."""
     blocks = [each.with_constant(each.columns({}, rows)) for each in (form.one, form.other)]
-    return bool(_nearly_spanned(np.hstack(blocks), [made], rows))
+    return bool(_largest_misses(np.hstack(blocks), made.numbers[rows]) <= miss + made.precision)
 
 
 def _is_outer_product(one: Column, other: Column, made: Column, rows: Array) -> bool:
@@ -210,9 +214,10 @@ def _is_the_made_one(form: _Form, made: Column) -> bool:
         return True
     is_nonzero = u.numbers * v.numbers != 0
     ratios = product.numbers[is_nonzero] / (u.numbers * v.numbers)[is_nonzero]
-    if product.numbers[~is_nonzero].any() or np.ptp(ratios) > 0.1 * np.abs(ratios).mean():
-        return not form.is_ratio  # a centred product
-    factor = 10 ** np.round(np.log10(np.abs(ratios).mean()))  # as of a percentage
+    is_plain = not product.numbers[~is_nonzero].any() and np.ptp(ratios) <= 0.1 * abs(ratios[0])
+    if not (is_plain or form.is_ratio):
+        return True  # a centred product
+    factor = 10 ** np.round(np.log10(np.median(np.abs(ratios))))  # as of a percentage
     from_the_others = {product: u.numbers * v.numbers * factor}
     for quotient, divisor in ((u, v), (v, u)):
         if divisor.numbers.all():
