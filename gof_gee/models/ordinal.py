@@ -41,7 +41,7 @@ from gof_gee.models.ordinal_formula import (
 from gof_gee.models.ordinal_results import BY_INDICATOR, OrdinalResults
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
-from gof_gee.variables.frames import as_frame, per_row, plain_frame
+from gof_gee.variables.frames import as_frame, per_row, plain_frame, require_order_of
 from gof_gee.variables.levels import Variable
 
 _UNWEIGHTED = ("naive", "bias_reduced")  # the kinds of covariance that need equal weights
@@ -230,6 +230,7 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
         ['progabide:I(y>0.0)', 'progabide:I(y>1.0)']
         """
         given = {"groups": groups, "time": time, "weights": weights, "offset": offset}
+        require_order_of(data, **given)
         options = {"family": family, "cov_struct": cov_struct}
         names = evaluation.caller_namespace()
         return cls._built(formula, as_frame(data), names, given, unequal, options)

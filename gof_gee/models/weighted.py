@@ -26,7 +26,7 @@ from gof_gee.models.weighted_base import (
     weighted_panel,
 )
 from gof_gee.variables import evaluation
-from gof_gee.variables.frames import as_frame, per_row, plain_frame
+from gof_gee.variables.frames import as_frame, per_row, plain_frame, require_order_of
 
 
 def is_correlated(cov_struct: Any) -> bool:
@@ -136,6 +136,9 @@ class WeightedGEE(WeightedModel, GEE):
                 "A working correlation needs one row per scheduled visit, and no other weights. "
                 "With visits= or weights=, leave cov_struct out."
             )
+        require_order_of(
+            data, groups=groups, time=time, offset=offset, exposure=exposure, weights=weights
+        )
         frame = as_frame(data)
         names = evaluation.caller_namespace()
         panel, for_dropout = weighted_panel(

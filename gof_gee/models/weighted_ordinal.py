@@ -23,7 +23,7 @@ from gof_gee.models.weighted_base import (
 )
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
-from gof_gee.variables.frames import as_frame, plain_frame
+from gof_gee.variables.frames import as_frame, plain_frame, require_order_of
 
 _FEWEST_STEPS = 60  # that the solver is allowed: statsmodels' default for maxiter
 
@@ -86,6 +86,7 @@ class WeightedOrdinalGEE(WeightedModel, OrdinalGEE):
         >>> len(model.fit().params)
         3
         """
+        require_order_of(data, groups=groups, time=time, offset=offset)
         frame = as_frame(data)
         names = evaluation.caller_namespace()
         if dropout is None:

@@ -87,6 +87,32 @@ def require_one_order(given: Mapping[str, Any]) -> None:
             )
 
 
+def require_order_of(data: Any, **given: Any) -> None:
+    """Refuse a Series that gives the rows of `data` other values by label than by position.
+
+    `data` is as the user gave it: `as_frame` numbers rows that have no labels.
+    """
+    if not isinstance(data, pd.DataFrame):
+        return
+    for name, values in given.items():
+        if isinstance(values, pd.Series) and _differs_by_label(values, data.index):
+            raise GofError(
+                f"{name} has the row labels of data in another order. To match them by label, "
+                f"pass {name}.loc[data.index]. To match them by position, pass {name}.to_numpy()."
+            )
+
+
+def _differs_by_label(values: pd.Series, index: pd.Index) -> bool:
+    own = values.index
+    if own.equals(index) or len(own) != len(index) or not (own.is_unique and index.is_unique):
+        return False
+    places = own.to_flat_index().get_indexer(index.to_flat_index())
+    if (places < 0).any():
+        return False
+    codes, _ = pd.factorize(values)  # so that missing values are equal
+    return bool((codes[places] != codes).any())
+
+
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy in the dtypes that statsmodels' formulas take."""
     plain = frame.copy()

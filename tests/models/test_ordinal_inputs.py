@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import special
 
-from gof_gee import GofError, OrdinalGEE, WeightedOrdinalGEE
+from gof_gee import GofError, OrdinalGEE, WeightedGEE, WeightedOrdinalGEE
 from tests.helpers import cov, study
 
 DATA = study(60).assign(flag=lambda data: data.id % 5 < 2)
@@ -283,3 +283,32 @@ def test_separation_is_not_blamed_on_unequal_slopes(build):
     data = SEEN.assign(grade=SEEN.grade.mask(SEEN.site == "east", 0))
     with pytest.raises(GofError, match="every row with site = east is in category 0"):
         build("grade ~ site + x", data)
+
+
+# ---- The arguments of from_formula, fit and predict
+
+
+@pytest.mark.parametrize(
+    ("kind", "argument"),
+    [
+        *((OrdinalGEE, each) for each in ("groups", "time", "offset", "weights")),
+        *((WeightedGEE, each) for each in ("groups", "time", "offset", "exposure", "weights")),
+        *((WeightedOrdinalGEE, each) for each in ("groups", "time", "offset")),
+    ],
+)
+def test_a_series_in_another_order_is_refused(kind, argument):
+    column = SEEN[{"groups": "id", "time": "t"}.get(argument, "age")]
+    given = {"groups": "id", "time": "t", argument: column}
+    with pytest.raises(GofError, match=rf"{argument}\.loc\[data.index\].*{argument}\.to_numpy"):
+        kind.from_formula("grade ~ x", data=SEEN[::-1], **given)
+
+
+def test_a_series_with_one_reading_is_taken():
+    data = DATA[::-1].assign(shift=lambda data: data.age / 100)
+    expected = fit("grade ~ x", data, offset="shift").params
+    shift = data["shift"]
+    for offset in (shift, shift.to_numpy(), shift.set_axis(shift.index + 1)):
+        assert_allclose(fit("grade ~ x", data, offset=offset).params, expected)
+    ones = pd.Series(1.0, DATA.index)
+    assert_allclose(fit("grade ~ x", data, offset=shift, weights=ones).params, expected)
+    assert_allclose(fit("grade ~ x", dict(data), offset=shift).params, expected)
