@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,14 @@ def design_of(
     The thresholds are the intercept. So factors are coded as beside an intercept, and its own
     column, the first, is then taken out.
     """
-    model = _linear_model(terms, frame, names, np.ones(len(frame), dtype=bool))
+    try:
+        model = _linear_model(terms, frame, names, np.ones(len(frame), dtype=bool))
+    except GofError:
+        _require_own_values(terms, frame, names)  # a lag may leave no row at all
+        raise
+    if len(model.endog) < len(frame):
+        _require_own_values(terms, frame, names)
+        raise _needs_dropped_rows("A term")
     design = model.data.orig_exog.iloc[:, 1:].set_axis(frame.index)
     with_intercept = formulas.layout_of(spec_of(model))
     columns = {
@@ -88,6 +96,26 @@ def design_of(
         if term
     }
     return design, formulas.Layout(columns, with_intercept.levels)
+
+
+def _require_own_values(
+    terms: Sequence[formulas.Term], frame: pd.DataFrame, names: Mapping[str, Any]
+) -> None:
+    """Refuse a factor that had a value in these rows only while the dropped ones were there."""
+    for factor in chain.from_iterable(terms):
+        try:
+            values = evaluation.value_of(formulas.inside_c(factor)[0], frame, names)
+        except Exception:  # a formula may call any function
+            continue
+        if np.asarray(pd.isna(values)).any():
+            raise _needs_dropped_rows(factor.code)
+
+
+def _needs_dropped_rows(what: str) -> GofError:
+    return GofError(
+        f"{what} takes values from rows that are dropped as incomplete. Make it a column of the "
+        "data, and use that column in the formula."
+    )
 
 
 def names_to_keep(formula: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> KeptNames:

@@ -312,3 +312,10 @@ def test_a_series_with_one_reading_is_taken():
     ones = pd.Series(1.0, DATA.index)
     assert_allclose(fit("grade ~ x", data, offset=shift, weights=ones).params, expected)
     assert_allclose(fit("grade ~ x", dict(data), offset=shift).params, expected)
+
+
+@pytest.mark.parametrize("build", [fit, weighted])
+@pytest.mark.parametrize("term", ["x.groupby(id).shift(1)", "x.diff()", "x.groupby(id).shift(3)"])
+def test_a_lag_must_be_a_column(engine, build, term):
+    with pytest.raises(GofError, match=r"^x\..* takes values from rows.*Make it a column"):
+        build(f"grade ~ x + {term}")
