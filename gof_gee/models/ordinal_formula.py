@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.regression.linear_model import OLS
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError, a_few, close_matches
+from gof_gee._errors import GofError, a_few, close_matches, counted
 from gof_gee.gee.read_formula import spec_of
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
@@ -69,7 +69,34 @@ def complete_rows(
     complete = np.all([each.notna() for each in columns], axis=0)
     if not complete.any():
         raise GofError("No row has a response, a group and each of the other arguments given.")
-    return _linear_model(terms, frame, names, complete).data.row_labels.to_numpy()
+    try:
+        return _linear_model(terms, frame, names, complete).data.row_labels.to_numpy()
+    except GofError:
+        for factor in chain.from_iterable(terms):
+            _require_no_fatal_gap(factor, frame, names)
+        raise
+
+
+def _require_no_fatal_gap(
+    factor: formulas.Factor, frame: pd.DataFrame, names: Mapping[str, Any]
+) -> None:
+    """One missing value spoils a mean or a spline's knots, and with them every row."""
+    gapped = [name for name in factor.names if name in frame and frame[name].isna().any(axis=None)]
+    known = frame.dropna(subset=gapped)
+    if gapped and _evaluates(factor, known, names) and not _evaluates(factor, frame, names):
+        raise GofError(
+            f"{factor.code} takes no missing value, and {' or '.join(map(repr, gapped))} is "
+            f"missing in {counted(len(frame) - len(known), 'row')}. Pass "
+            f"data.dropna(subset={gapped})."
+        )
+
+
+def _evaluates(factor: formulas.Factor, frame: pd.DataFrame, names: Mapping[str, Any]) -> bool:
+    try:
+        _linear_model([(factor,)], frame, names, np.ones(len(frame), dtype=bool))
+    except GofError:
+        return False
+    return True
 
 
 def design_of(

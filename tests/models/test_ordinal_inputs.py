@@ -319,3 +319,11 @@ def test_a_series_with_one_reading_is_taken():
 def test_a_lag_must_be_a_column(engine, build, term):
     with pytest.raises(GofError, match=r"^x\..* takes values from rows.*Make it a column"):
         build(f"grade ~ x + {term}")
+
+
+@pytest.mark.parametrize("term", ["center(x)", "bs(x, df=4)", "cr(x, df=3, constraints='center')"])
+def test_a_missing_value_that_spoils_a_term_is_named(term):
+    data = DATA.assign(x=DATA.x.mask(DATA.index == DATA.index[5]))
+    with pytest.raises(GofError, match=r"'x' is missing in 1 row.*dropna\(subset=\['x'\]\)"):
+        fit(f"grade ~ arm + {term}", data)
+    assert fit(f"grade ~ arm + {term}", data.dropna(subset=["x"])).converged
