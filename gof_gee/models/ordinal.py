@@ -13,7 +13,7 @@ from statsmodels.genmod import cov_struct as sm_structures
 from statsmodels.genmod import families
 from statsmodels.genmod import generalized_estimating_equations as sm
 
-from gof_gee._errors import GofError, counted, quietly
+from gof_gee._errors import GofError, check_option, counted, quietly
 from gof_gee.gee.build import FitFailedError
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.read_gee import read_model
@@ -38,7 +38,7 @@ from gof_gee.models.ordinal_formula import (
     unequal_columns,
     without_unused_levels,
 )
-from gof_gee.models.ordinal_results import BY_INDICATOR, OrdinalResults
+from gof_gee.models.ordinal_results import BY_INDICATOR, OrdinalResults, refuse_others
 from gof_gee.variables import evaluation
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.frames import as_frame, per_row, plain_frame, require_order_of
@@ -195,6 +195,8 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
         weights: Any = None,
         family: Any = None,
         offset: Any = None,
+        missing: str = "drop",
+        **others: Any,
     ) -> OrdinalGEE:
         """Set up the model. Rows with a missing value are dropped.
 
@@ -213,6 +215,10 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
             ``OrdinalIndependence()`` by default, or ``GlobalOddsRatio("ordinal")``.
         family : Binomial, optional
             For another link than the logit.
+        missing : {"drop", "raise", "none"}
+            Unless it is "drop", a row with a missing value is an error.
+        **others
+            Refused by name, as is statsmodels' `subset`.
 
         Returns
         -------
@@ -229,11 +235,19 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
         >>> model.fit().params.index[-2:].tolist()
         ['progabide:I(y>0.0)', 'progabide:I(y>1.0)']
         """
+        refuse_others("from_formula", others)
+        check_option("missing", missing, ("drop", "raise", "none"))
         given = {"groups": groups, "time": time, "weights": weights, "offset": offset}
         require_order_of(data, **given)
         options = {"family": family, "cov_struct": cov_struct}
         names = evaluation.caller_namespace()
-        return cls._built(formula, as_frame(data), names, given, unequal, options)
+        model = cls._built(formula, as_frame(data), names, given, unequal, options)
+        dropped = model._rows_given - len(model.endog_orig)
+        if dropped and missing != "drop":
+            raise GofError(
+                f'A value is missing in {counted(dropped, "row")}. Fill it in, or pass missing="drop".'
+            )
+        return model
 
     @classmethod
     def _built(

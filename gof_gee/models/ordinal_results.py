@@ -26,6 +26,21 @@ BY_INDICATOR = (
     "category."
 )
 
+# What to do in place of an argument that statsmodels takes.
+_INSTEAD = {
+    "exposure": "Leave it out, or pass offset=.",
+    "linear": 'Pass which="linear" or which="mean".',
+    "subset": "Pass only those rows as data.",
+}
+
+
+def refuse_others(method: str, others: Mapping[str, Any]) -> None:
+    """Name an argument that a method of the ordinal models does not take."""
+    for name, value in others.items():
+        if value is not None or name not in _INSTEAD:
+            remedy = _INSTEAD.get(name, "Check its spelling, or leave it out.")
+            raise GofError(f"An ordinal model's {method} takes no {name}=. {remedy}")
+
 
 class OrdinalResults(GeeResults):
     """A mixin for statsmodels' results, whose rows are the indicators ``y > c``."""
@@ -44,7 +59,13 @@ class OrdinalResults(GeeResults):
 
     @quietly
     def predict(
-        self, exog: Any = None, offset: Any = None, *, transform: bool = True, which: str = "mean"
+        self,
+        exog: Any = None,
+        offset: Any = None,
+        *,
+        transform: bool = True,
+        which: str = "mean",
+        **others: Any,
     ) -> Any:
         """Each category's probability, ``P(y = c) = P(y > c - 1) - P(y > c)``.
 
@@ -59,6 +80,8 @@ class OrdinalResults(GeeResults):
             False if `exog` holds the columns of the formula's design, and not its variables.
         which : {"mean", "linear"}
             "linear" gives the linear predictor, with a column for each threshold.
+        **others
+            Refused by name, as are statsmodels' `exposure` and `linear`.
 
         Returns
         -------
@@ -77,6 +100,7 @@ class OrdinalResults(GeeResults):
         >>> fitted.predict(graded.head(1)).round(2).to_numpy().tolist()
         [[0.47, 0.45, 0.07]]
         """
+        refuse_others("predict", others)
         check_option("which", which, ("mean", "linear"))
         if _is_by_parameter(self.model, exog, transform):
             exog = _in_order_of_parameters(self.model, exog)

@@ -15,6 +15,7 @@ from gof_gee.models.fast import settings_of, solved_results
 from gof_gee.models.ordinal import OrdinalGEE, OrdinalGEEResults
 from gof_gee.models.ordinal_arrays import ordered_response
 from gof_gee.models.ordinal_formula import read_response, response_factor
+from gof_gee.models.ordinal_results import refuse_others
 from gof_gee.models.weighted_base import (
     WeightedModel,
     WeightedResults,
@@ -232,12 +233,19 @@ class WeightedOrdinalGEEResults(WeightedResults, OrdinalGEEResults):
     """The results of `WeightedOrdinalGEE.fit`."""
 
     def predict(  # type: ignore[override]
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, which: str = "mean"
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        offset: Any = None,
+        which: str = "mean",
+        **others: Any,
     ) -> Any:
         """For new rows, each category's probability, as `OrdinalGEEResults.predict` gives it.
 
         Without `exog` it gives ``P(y > c)`` for each fitted row and threshold, as statsmodels does.
         """
+        refuse_others("predict", others)
         if exog is None:
             return sm.OrdinalGEEResults.predict(self, offset=offset, which=which)
         return super().predict(exog, offset, transform=transform, which=which)

@@ -327,3 +327,20 @@ def test_a_missing_value_that_spoils_a_term_is_named(term):
     with pytest.raises(GofError, match=r"'x' is missing in 1 row.*dropna\(subset=\['x'\]\)"):
         fit(f"grade ~ arm + {term}", data)
     assert fit(f"grade ~ arm + {term}", data.dropna(subset=["x"])).converged
+
+
+def test_from_formula_takes_missing_and_refuses_subset():
+    data = DATA.assign(x=DATA.x.mask(DATA.index == DATA.index[5]))
+    expected = fit("grade ~ x", data.dropna(subset=["x"]), missing="raise").params
+    assert_allclose(fit("grade ~ x", data, missing="drop").params, expected)
+    with pytest.raises(GofError, match="missing in 1 row"):
+        fit("grade ~ x", data, missing="raise")
+    with pytest.raises(GofError, match="no subset="):
+        fit("grade ~ x", subset=DATA.t > 0)
+
+
+@pytest.mark.parametrize("build", [fit, weighted])
+@pytest.mark.parametrize("argument", ["exposure", "linear"])
+def test_predict_refuses_statsmodels_other_arguments(build, argument):
+    with pytest.raises(GofError, match=f"no {argument}="):
+        build("grade ~ x").predict(DATA, **{argument: True})
