@@ -321,7 +321,8 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
         Parameters
         ----------
         maxiter, ctol, start_params, params_niter, first_dep_update, cov_type
-            As for statsmodels' ``OrdinalGEE.fit``. The solver runs to full precision.
+            As for statsmodels' ``OrdinalGEE.fit``. The solver runs to full precision. It takes
+            its usual start if `start_params` leave a category no probability, as zeros do.
 
         Returns
         -------
@@ -355,6 +356,8 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
                 f"start_params must have {counted(self.exog.shape[1], 'value')}, the thresholds' "
                 f"first, and has {np.size(start)}."
             )
+        if start is not None and self._is_impossible_start(start):
+            settings = {**settings, "start_params": None}
         self._own_the_structure()
         plain = self._solved(settings)
         if plain is None:
@@ -370,8 +373,18 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
             return None
         plain = wrapped._results
         # The solver keeps the curves in order only under a structure for ordinal responses.
-        predictor = self._outcome.design(np.asarray(self.exog_orig, dtype=float)) @ plain.params
-        return plain if self._outcome.is_possible(predictor[:, None])[0] else None
+        return plain if self._has_ordered_curves(plain.params) else None
+
+    def _has_ordered_curves(self, params: Any) -> bool:
+        predictor = self._outcome.design(np.asarray(self.exog_orig, dtype=float)) @ params
+        return bool(self._outcome.is_possible(predictor[:, None])[0])
+
+    def _is_impossible_start(self, start: Any) -> bool:
+        """Whether it leaves a category no probability, as equal thresholds do."""
+        if self.constraint is not None:  # statsmodels then solves, in parameters of its own
+            return False
+        params = np.asarray(start, dtype=float)
+        return bool(np.isfinite(params).all()) and not self._has_ordered_curves(params)
 
     def _starting_params(self) -> Any:
         """Those of a GLM. statsmodels 0.14's own for an ordinal model need an offset."""

@@ -344,3 +344,10 @@ def test_from_formula_takes_missing_and_refuses_subset():
 def test_predict_refuses_statsmodels_other_arguments(build, argument):
     with pytest.raises(GofError, match=f"no {argument}="):
         build("grade ~ x").predict(DATA, **{argument: True})
+
+
+@pytest.mark.parametrize("start", [np.zeros(4), [-1, 0, 1, 0]])
+@pytest.mark.parametrize("build", [fit, weighted])
+def test_an_impossible_start_gives_way_to_the_usual_one(build, start):
+    usual = build("grade ~ x")
+    assert_allclose(usual.model.fit(start_params=start).params, usual.params)
