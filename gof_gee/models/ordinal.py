@@ -245,7 +245,8 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
         dropped = model._rows_given - len(model.endog_orig)
         if dropped and missing != "drop":
             raise GofError(
-                f'A value is missing in {counted(dropped, "row")}. Fill it in, or pass missing="drop".'
+                f"A value is missing in {counted(dropped, 'row')}. Fill it in, or pass "
+                'missing="drop".'
             )
         return model
 
@@ -373,18 +374,16 @@ class OrdinalGEE(GeeModel, sm.OrdinalGEE):
             return None
         plain = wrapped._results
         # The solver keeps the curves in order only under a structure for ordinal responses.
-        return plain if self._has_ordered_curves(plain.params) else None
-
-    def _has_ordered_curves(self, params: Any) -> bool:
-        predictor = self._outcome.design(np.asarray(self.exog_orig, dtype=float)) @ params
-        return bool(self._outcome.is_possible(predictor[:, None])[0])
+        predictor = self._outcome.design(np.asarray(self.exog_orig, dtype=float)) @ plain.params
+        return plain if self._outcome.is_possible(predictor[:, None])[0] else None
 
     def _is_impossible_start(self, start: Any) -> bool:
         """Whether it leaves a category no probability, as equal thresholds do."""
         if self.constraint is not None:  # statsmodels then solves, in parameters of its own
             return False
-        params = np.asarray(start, dtype=float)
-        return bool(np.isfinite(params).all()) and not self._has_ordered_curves(params)
+        predictor = self.exog @ np.asarray(start, dtype=float)
+        rises = np.diff(predictor.reshape(-1, self._outcome.rows), axis=1)
+        return bool((rises >= 0).any())
 
     def _starting_params(self) -> Any:
         """Those of a GLM. statsmodels 0.14's own for an ordinal model need an offset."""

@@ -315,9 +315,11 @@ def test_a_series_with_one_reading_is_taken():
 
 
 @pytest.mark.parametrize("build", [fit, weighted])
-@pytest.mark.parametrize("term", ["x.groupby(id).shift(1)", "x.diff()", "x.groupby(id).shift(3)"])
+@pytest.mark.parametrize(
+    "term", ["I(x.groupby(id).shift(1))", "x.diff()", "I(x.groupby(id).shift(3))"]
+)
 def test_a_lag_must_be_a_column(engine, build, term):
-    with pytest.raises(GofError, match=r"^x\..* takes values from rows.*Make it a column"):
+    with pytest.raises(GofError, match=r"x\..* takes values from rows.*Make it a column"):
         build(f"grade ~ x + {term}")
 
 
