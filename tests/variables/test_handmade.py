@@ -95,11 +95,12 @@ PROVED = {
     "astype": ("age", [30, 70], "age", {"m": "(age > 50).astype(int)"}),
     "chain": ("age", [30, 60], "age + row_b", {"m": "age ** 2", "n": "m * row_b"}),
 }
+# The same, and how the column was stored.
 ROUNDED = {
-    "logarithm": ("row_x", [2, 4], "row_x", {"m": "np.round(np.log(row_x), 4)"}),
-    "product": ("row_b", [0, 1], "row_b + row_x", {"m": "np.round(row_b * row_x, 2)"}),
-    "ratio": ("age", [30, 60], "age + row_x", {"m": "np.round(age / row_x, 1)"}),
-    "single precision": ("row_x", [2, 4], "row_x", {"m": "(row_x ** 2).astype('float32')"}),
+    "logarithm": ("row_x", [2, 4], "row_x", {"m": "np.log(row_x)"}, "m.round(4)"),
+    "product": ("row_b", [0, 1], "row_b + row_x", {"m": "row_b * row_x"}, "m.round(2)"),
+    "ratio": ("age", [30, 60], "age + row_x", {"m": "age / row_x"}, "m.round(1)"),
+    "single precision": ("row_x", [2, 4], "row_x", {"m": "row_x ** 2"}, "m.astype('float32')"),
 }
 SUSPECTED = {
     "with a period": ("site_b", [0, 1], "site_b + visit", {"m": "site_b * (visit > 1)"}),
@@ -110,7 +111,7 @@ SUSPECTED = {
     "of the period": ("visit", [0, 4], "visit + row_b", {"m": "row_b * (visit > 1)"}),
     "of few values": ("period_x", [2.5, 3], "period_x", {"m": "period_x * row_b"}),
     "coded 1 and 2": ("two", [1, 2], "two + visit", {"m": "two * (visit > 1)"}),
-    "as a label": ("row_b", [0, 1], "row_b + visit", {"m": "np.where(row_b, arm, 'none')"}),
+    "as a label": ("row_b", [0, 1], "row_b + visit", {"m": "np.where(row_b * age > 40, arm, '-')"}),
     "of its step": ("age", [30, 70], "age + site_b", {"m": "site_b * (age > 60)"}),
     "of powers": ("row_x", [2, 4], "row_x + subject_x", {"m": "row_x / subject_x ** 2"}),
     "step in few values": ("site", [0, 8], "site", {"m": "1 * (site >= 1) * (site <= 17)"}),
@@ -129,9 +130,10 @@ def test_a_proved_column_moves(kind):
 
 @pytest.mark.parametrize("kind", ROUNDED)
 def test_a_rounded_column_moves(kind):
-    name, at, others, recipes = ROUNDED[kind]
-    res, data = model_with(recipes, others)
-    assert estimate(res, name, at) == approx(brute_force(res, data, recipes, name, at), abs=1e-4)
+    name, at, others, recipes, stored = ROUNDED[kind]
+    data = made_by({"m": stored}, made_by(recipes, DATA))
+    res = logistic(f"y ~ {others} + m", data)
+    assert estimate(res, name, at) == approx(brute_force(res, data, recipes, name, at))
 
 
 @pytest.mark.parametrize("kind", SUSPECTED)

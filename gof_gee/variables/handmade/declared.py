@@ -141,7 +141,7 @@ class _Recipe:
             if name in self.columns:
                 continue
             codes = pd.factorize(self.frame[name])[0]
-            # A number with many values fixes all about its subjects, and that shows nothing.
+            # A number with many values fixes all about its subjects, so it must have bands.
             groups_its_values = codes.max() + 1 < exposure.count or exposure.count == 2
             is_telling = exposure.variable.discrete and groups_its_values
             is_telling = is_telling or _changes_seldom(exposure, codes)

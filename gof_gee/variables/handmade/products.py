@@ -227,6 +227,8 @@ def _is_the_made_one(form: _Form, made: Column) -> bool:
         miss = np.abs(from_the_others[column] - column.numbers).max()
         if column.last_digit:
             return column.spread / column.last_digit if miss <= 0.501 * column.last_digit else 0
+        if miss > column.precision:
+            return 0
         # Floating point gives back what it worked out to the last bit, and the others not quite.
         return 2e6 if miss == 0 else 1e6
 
