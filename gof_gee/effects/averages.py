@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import GofError, warn
+from gof_gee._errors import GofError, a_few, warn
 from gof_gee.effects.comparison import Comparison, reference_first
 from gof_gee.effects.followers import UnknownOriginError, ask_if_in_doubt
 from gof_gee.effects.standardize import as_fitted, own_columns, require_estimable
@@ -57,7 +57,16 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
             warn(f"The average effect of {name} is left out. {reason}")
     columns = ["before", "before_se", "after", "after_se"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
-    return table.rename_axis("variable")
+    moved = _moved(before, before.design.variables)
+    note = f"As their values show that they belong together, these move: {a_few(moved)}."
+    table = table.rename_axis("variable")
+    table.attrs["notes"] = [note] if moved else []
+    return table
+
+
+def _moved(fit: Fit, names: Iterable[str]) -> list[str]:
+    """Each column that moves with one of these variables, as "age2 with age"."""
+    return [f"{each.name} with {name}" for name in names for each in fit.design.followers(name)]
 
 
 def _changes(before: Fit, after: Fit, variable: Variable) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -199,11 +208,7 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
             table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
     table["variable"] = [each.variable for each in shown]
     table.attrs |= {"scale": scale, "ratios": ratios, "withheld": withheld}
-    table.attrs["moved"] = [
-        f"{each.name} with {name}"
-        for name in table["variable"].unique()
-        for each in before.design.followers(name)
-    ]
+    table.attrs["moved"] = _moved(before, table["variable"].unique())
     return table
 
 

@@ -29,9 +29,10 @@ def ask_if_in_doubt(fit: Fit, name: str, estimator: Estimator) -> None:
     # Once derived= is given, only its columns move. So the proved ones must be named too.
     proved = fit.design.followers(name)
     holding = f"{_derived(proved)} to hold" if proved else "derived={} to hold"
+    every = " Name every column that moves." if proved else ""
     raise UnknownOriginError(
         f"{cause}. If that follows from {name!r}, say how: effect({name!r}, ..., "
-        f"{_derived([*proved, *suspected])}). If not, pass {holding} it as it is.",
+        f"{_derived([*proved, *suspected])}). If not, pass {holding} it as it is.{every}",
         brief=cause,
     )
 

@@ -117,6 +117,8 @@ class Column:
     @cached_property
     def precision(self) -> float:
         """Values closer than this are the same."""
+        if self.last_digit == 1:  # whole numbers are exact, however far from 0 they lie
+            return _STORED * self.spread / 100
         return float(_STORED * np.abs(self._seen).max())
 
     @cached_property

@@ -40,6 +40,7 @@ _COARSEST = 0.01  # of a column's spread: any smooth trend follows a curve to fe
 _SMOOTH = 1e-3  # of a step between neighbours: no measured series follows a cubic so closely
 _FEWEST_SMOOTH = 12  # values
 _MOST_SMOOTH = 200  # values, which keeps their steps large beside the rounding
+_WIDE_GAP = 6  # times the gaps beside it, which about one in a hundred is by chance
 _MANY_VALUES = 30  # from which two measured covariates are never in the same order
 
 _ABOUT_A_CENTRE: list[Callable[[float, Array], Array]] = [
@@ -58,7 +59,7 @@ def function_of(
     """
     is_function = made.count <= source.count and fixes(source, made.variable.values)
     if source.has_numbers and made.has_numbers and source.count > 2:
-        curve = closed_form(source, made)
+        curve = closed_form(source, made, clusters)
         if curve is not None:
             return Follower(made.name, lambda moved: _on_curve(source, made, curve, moved))
     if not is_function:
@@ -98,19 +99,20 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
     if is_covariate_of_periods(source, clusters):
         return "possible"
     is_bijection = made.count == source.count
-    if is_bijection and made.has_numbers and closed_form(made, source) is not None:
+    if is_bijection and made.has_numbers and closed_form(made, source, clusters) is not None:
         return "proved"  # the exposure is the square, and this column its root
     is_rank = np.ptp(table.made - np.arange(source.count)) == 0 and table.made[0] in (0, 1)
     if is_rank and not made.is_label:
         return "proved"  # a score for each dose
-    if made.has_numbers and _is_smooth(table.source, table.made):
+    are_apart = _steps_lie_in_gaps(table)
+    if made.has_numbers and not are_apart and _is_smooth(table.source, table.made):
         return "proved"
     # A visit numbered 0 is no absence of anything, as a dose of 0 is.
     is_visit = clusters.told_apart_by(source.variable.codes, source.count)
     if not is_visit and table.source[0] == 0 and np.array_equal(table.made, table.source > 0):
         return "proved"
     by_steps = evidence_from(chance_of_steps(table.codes))
-    if by_steps != "possible":
+    if by_steps != "possible" and not are_apart:
         return by_steps
 
     # For each of the source's values, the further clusters that have it.
@@ -125,7 +127,7 @@ def _evidence(source: Column, made: Column, table: _Table, clusters: Clusters) -
 # ---- Closed forms
 
 
-def closed_form(source: Column, made: Column) -> Curve | None:
+def closed_form(source: Column, made: Column, clusters: Clusters) -> Curve | None:
     """A power, a logarithm, a polynomial or a sine of the source that gives `made` in every row."""
     rows = sample_of(len(source.numbers))
     x = source.numbers[rows]
@@ -143,7 +145,10 @@ def closed_form(source: Column, made: Column) -> Curve | None:
             elif is_exact:
                 is_proved = chance_of_match(made, one_row_each, n_constants) <= PROOF
             else:
-                is_proved = source.count >= VALUES_PER_CONSTANT * n_constants
+                # A smooth trend comes near to a curve in the year, and the year to one in it.
+                is_counter = made.last_digit == 1 and made.count == source.count
+                is_trend = is_counter or is_of_periods(source, clusters)
+                is_proved = not is_trend and source.count >= VALUES_PER_CONSTANT * n_constants
             if is_proved:
                 return curve
     return None
@@ -241,12 +246,20 @@ def chance_of_steps(codes: Array) -> float:
     further_runs = int(np.count_nonzero(np.diff(codes))) + 1 - n_values
     if 4 * n_values > len(codes) and n_values > 2:  # a trend would give as many
         return 1.0
-    if further_runs > 2:
+    if further_runs > (2 if n_values == 2 else 0):  # a middle band has one, and several none
         return 1.0
     few_runs = gammaln(n_values + 1) + log_choose(len(codes) - n_values, further_runs)
     few_runs += further_runs * np.log(n_values - 1)
     every_order = gammaln(len(codes) + 1) - gammaln(counts + 1).sum()
     return float(np.exp(few_runs - every_order))
+
+
+def _steps_lie_in_gaps(table: _Table) -> bool:
+    """Groups that differ by nature leave a gap between them. A cut by hand falls anywhere."""
+    gaps = np.diff(table.source)
+    cuts = np.flatnonzero(np.diff(table.codes))
+    nearby = np.clip(cuts[:, None] + np.array([-4, -3, -2, -1, 1, 2, 3, 4]), 0, len(gaps) - 1)
+    return bool((gaps[cuts] > _WIDE_GAP * gaps[nearby].mean(axis=1)).all())
 
 
 def _is_lone_step(table: _Table, others: Iterable[Array]) -> bool:
