@@ -51,7 +51,7 @@ def test_values_stored_in_single_precision(term):
 def test_dates_are_read_as_pandas_reads_them():
     start = pd.Timestamp("2020-01-01", tz="Asia/Tokyo")
     data = DATA.assign(day=start + pd.to_timedelta(7 * DATA.t, "D"))
-    res = smf.gee("normal ~ I((day - start).dt.days)", "id", data).fit()
+    res = smf.gee("normal ~ I((day - day.min()).dt.days)", "id", data).fit()
     found = res.gof.effect("day", ["2020-01-01", "2020-01-11"]).table.estimate[0]
     assert found == approx(10 * res.params.iloc[1])
     with pytest.raises(GofError, match="holds dates, and 7 has no unit"):
