@@ -127,10 +127,7 @@ def follow_up(fit: Fit) -> Variable | None:
 
 def _explains_sizes(clusters: Clusters, time: Array) -> bool:
     """Whether a cluster's size goes with its last time, or with its span of time."""
-    by_cluster = time[clusters.order]
-    starts = clusters.bounds[:-1]
-    first = np.minimum.reduceat(by_cluster, starts)
-    last = np.maximum.reduceat(by_cluster, starts)
+    first, last = clusters.extremes(time)
     # Under follow-up, clusters differ in when they end at least as much as in when they start.
     if not first.std() <= last.std():
         return False

@@ -159,6 +159,12 @@ class Clusters:
         """Each row's cluster's mean."""
         return self.spread(self.sum(values) / by_row(self.sizes, values))
 
+    def extremes(self, values: Array) -> tuple[Array, Array]:
+        """Each cluster's least value, and its greatest."""
+        in_order = self._in_order(values)
+        starts = self.bounds[:-1]
+        return np.minimum.reduceat(in_order, starts), np.maximum.reduceat(in_order, starts)
+
     def before(self, values: Array) -> Array:
         """For each row, the sum over the earlier rows of its cluster."""
         result = np.zeros(values.shape)

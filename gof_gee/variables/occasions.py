@@ -192,9 +192,7 @@ def _runs_further_in_larger_clusters(values: Array, clusters: Clusters) -> bool:
     """As the times of irregular visits do under dropout. Noise would spread out at both ends."""
     if np.ptp(clusters.sizes) == 0:
         return False
-    by_cluster = values[clusters.order]
-    first = np.minimum.reduceat(by_cluster, clusters.bounds[:-1])
-    last = np.maximum.reduceat(by_cluster, clusters.bounds[:-1])
+    first, last = clusters.extremes(values)
     starts_alike = first.std() < last.std() / 2
     return bool(starts_alike and np.corrcoef(last, clusters.sizes)[0, 1] > _MOST)
 
