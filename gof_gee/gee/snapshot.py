@@ -16,10 +16,13 @@ from gof_gee._arrays import Array, Matrix, by_row, inverse, weighted_products
 from gof_gee.gee.categorical import Ordinal
 from gof_gee.gee.correlation import Compound, Covariance
 from gof_gee.gee.equations import Equations
+from gof_gee.gee.links import is_log
 from gof_gee.gee.outcome import Outcome
 from gof_gee.gee.response import ResponseKind
 from gof_gee.gee.structures import NominalIndependence, OrdinalIndependence, Structure
+from gof_gee.variables import fixed_effects
 from gof_gee.variables.clusters import Clusters
+from gof_gee.variables.covariates import Covariate
 from gof_gee.variables.design import Design
 from gof_gee.variables.frames import as_frame
 from gof_gee.variables.levels import Variable
@@ -50,6 +53,9 @@ class Fit:
     ----------
     response, mean, linear_predictor, residual : ndarray
         One value per row.
+    shared_predictor : ndarray
+        The linear predictor without the offset and any coefficient for each cluster. Build a
+        test's directions on this: those two parts can depend on the response.
     n_clusters, n_observations, thresholds : int
     is_binary, is_ordinal : bool
     family : statsmodels family
@@ -322,10 +328,10 @@ class Fit:
 
     @property
     def slopes(self) -> Array:
-        """Which parameters are neither an intercept nor a threshold."""
+        """Which parameters are neither an intercept, a threshold nor a fixed effect."""
         varies = np.ptp(self.variables.design, axis=0) > 0
         # A threshold's source, -1, picks the appended False.
-        return np.append(varies, False)[self.outcome.sources(len(varies))]
+        return np.append(varies, False)[self.outcome.sources(len(varies))] & ~self.own_coefficients
 
     @property
     def assumes_independence(self) -> bool:
@@ -449,7 +455,85 @@ class Fit:
         before[:: self.thresholds] = 1
         return np.subtract(before, cumulative, out=before)
 
+    # ---- What a test may not look at, as it can depend on the row's own response
+
+    @cached_property
+    def given_offset(self) -> Array:
+        """The user's offset and log exposure. `offset` also holds what a constraint sets."""
+        if self.fixed_params is None:
+            return self.offset
+        given = self.offset - self.stacked_design @ self.fixed_params
+        return np.where(np.abs(given) > 1e-10 * np.abs(self.offset).max(), given, 0.0)
+
+    @cached_property
+    def has_varying_offset(self) -> bool:
+        return bool(np.ptp(self.given_offset) > 1e-9 * np.abs(self.offset).max())
+
+    @property
+    def has_exposure(self) -> bool:
+        """Whether a mean is a rate times the row's own exposure, such as its person-time."""
+        return is_log(self.family.link) and self.has_varying_offset
+
+    @cached_property
+    def _naming_clusters(self) -> frozenset[str]:
+        return fixed_effects.naming_clusters(self.design, self.observations)
+
+    @property
+    def has_fixed_effects(self) -> bool:
+        """Whether the clusters, or most of them, each have a coefficient, as in ``C(id)``."""
+        return bool(self._naming_clusters)
+
+    @cached_property
+    def own_coefficients(self) -> Array:
+        """Which of the user's parameters are such fixed effects."""
+        is_own = fixed_effects.own_columns(self.design, self._naming_clusters)
+        # A threshold's source, -1, picks the appended False.
+        return np.append(is_own, False)[self.outcome.sources(len(is_own))]
+
+    @property
+    def shared_rank(self) -> int:
+        """The number of coefficients, without the fixed effects."""
+        return max(self.rank - int(self.own_coefficients.sum()), 1)
+
+    @property
+    def covariates(self) -> list[Covariate]:
+        """The model's variables, without those that only name the clusters."""
+        naming = self._naming_clusters
+        return [each for each in self.variables.covariates if each.variable.name not in naming]
+
+    @cached_property
+    def shared_predictor(self) -> Array:
+        """The linear predictor without the offset and the fixed effects: what tests may use.
+
+        An event may end a row's follow-up, and so shorten its offset. A fixed effect is estimated
+        from its own cluster's responses. A direction built on either is related to the residuals
+        even if the model is right. With an exposure this is the log of the rate. Otherwise the
+        parts that are left out are held at their means.
+        """
+        predictor = self.linear_predictor
+        if self.has_varying_offset:
+            held = 0.0 if self.has_exposure else self.given_offset.mean()
+            predictor = predictor - self.given_offset + held
+        if self.has_fixed_effects:
+            own = self.own_coefficients
+            coefficients = self.basis.T @ (self.linear_predictor - self.offset) / len(self.basis)
+            part = self.stacked_design[:, own] @ (self.to_params[own] @ coefficients)
+            predictor = predictor - part + part.mean()
+        if predictor is self.linear_predictor:
+            return predictor
+        return _with_ties(predictor, np.abs(self.linear_predictor).max())
+
     @cached_property
     def risk_score(self) -> Array:
-        """One linear predictor per observation. An ordinal one is the mean over thresholds."""
-        return self.by_observation(self.linear_predictor).mean(axis=1)
+        """`shared_predictor` by observation. An ordinal one is the mean over thresholds."""
+        return self.by_observation(self.shared_predictor).mean(axis=1)
+
+
+def _with_ties(values: Array, size: float) -> Array:
+    """Values that differ only by the rounding error of numbers of this `size` are made equal."""
+    order = np.argsort(values)
+    in_order = values[order]
+    starts_anew = np.append(True, np.diff(in_order) > 1e-10 * size)
+    tied = np.empty(len(values))
+    tied[order] = in_order[starts_anew][np.cumsum(starts_anew) - 1]
+    return tied

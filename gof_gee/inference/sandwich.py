@@ -16,7 +16,7 @@ In the shapes below, `size` is that smaller size.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -300,6 +300,11 @@ class Uncertainty:
     df: Array  # infinite for a normal quantile
     contributions: Array
     deletions: Array | None = None  # how far leaving out each cluster would move them
+
+    def withheld(self, marked: Array) -> Uncertainty:
+        """With NaN for the errors and df of the `marked` contrasts: see `support.py`."""
+        se = np.where(marked, np.nan, self.se)
+        return replace(self, se=se, df=np.where(marked, np.nan, self.df))
 
     def quantile(self, alpha: float) -> Array:
         """The quantile of t(df) for a two-sided interval at level 1 - alpha."""
