@@ -12,6 +12,7 @@ from gof_gee.checks.correlation import CorrelationResult
 from gof_gee.checks.cumulative import CumulativeResult
 from gof_gee.checks.deciles import DecilesResult
 from gof_gee.checks.dropout import DropoutResult
+from gof_gee.checks.offset import OffsetResult
 from gof_gee.checks.partition import PartitionResult
 from gof_gee.checks.proportional_odds import SlopesResult
 from gof_gee.checks.residual_sums import MomentResult
@@ -101,7 +102,7 @@ class TestMethods:
         Notes
         -----
         This is the score test for adding an indicator for each group, where the groups are cut at
-        quantiles of the linear predictor. It is the Hosmer-Lemeshow idea, for a GEE::
+        quantiles of the linear predictor, as `link` has it. It is the Hosmer-Lemeshow idea, for a GEE::
 
             Z[j, g] = I(observation j is in group g)
             U = D_Z' V^-1 W r
@@ -241,14 +242,15 @@ class TestMethods:
         Notes
         -----
         If the true link differs from the fitted one by a smooth bend, then to second order the model
-        lacks the square of its own linear predictor eta, offset included::
+        lacks the square of its own linear predictor eta::
 
             Z = eta^2
             U = D_Z' V^-1 W r
             statistic = U^2 / Var(U)
 
         It has 1 df. The reference is sign flips of the clusters' contributions to U or, with another
-        `method`, chi-square or F. `partition` explains the symbols.
+        `method`, chi-square or F. `partition` explains the symbols. eta is without the offset and any
+        coefficient for each cluster, since both can depend on the response.
 
         References
         ----------
@@ -321,8 +323,8 @@ class TestMethods:
         Parameters
         ----------
         over : str or array_like, optional
-            A variable, or "linear_predictor". By default the linear predictor and each
-            continuous variable of the model are tried, and the p-value allows for that.
+            A variable, or "linear_predictor". By default the linear predictor (as `link` has it) and
+            each continuous variable of the model are tried, and the p-value allows for that.
         window : float or timedelta, optional
             Sum over ``(x - window, x]`` only, in the units of `over` (by default, of the linear
             predictor). Moving sums see local misfit better.
@@ -537,6 +539,45 @@ class TestMethods:
         >>> model = gof_gee.WeightedGEE.from_formula("normal ~ time + drug", "id", left, time="time")
         >>> print(f"{model.fit().gof.weighting().pvalue:.2f}")
         1.00
+
+        Other Parameters
+        ----------------
+        time, data, n_resamples, rng
+            See `GofAccessor`.
+        """
+
+    def offset(self, *, time: Any = None, data: Any = None, n_resamples: int = 1999, rng: Seed = 0) -> OffsetResult:
+        """Check that the offset's coefficient is 1: that counts are proportional to their exposure.
+
+        If an event can end follow-up, this rejects a true model too. The data cannot tell which it is,
+        so the check stays out of the overall p-value, and its advice gives both readings.
+
+        Returns
+        -------
+        GofResult
+            With `coefficient`, `table` (observed and fitted means by offset), `advice` and `plot()`.
+
+        Notes
+        -----
+        It is the score test for adding the offset o, with any log exposure, as a term::
+
+            Z = o
+            U = D_Z' V^-1 W r
+            statistic = U^2 / Var(U)
+
+        It has 1 df, and the reference is sign flips of the clusters' contributions to U. `partition`
+        explains the symbols. `coefficient` is 1 plus that of Z in a refit.
+
+        References
+        ----------
+        Holford (1980). *Biometrics* 36, 299-305.
+
+        Examples
+        --------
+        >>> poisson = sm.families.Poisson()
+        >>> rates = smf.gee("seizures ~ age", "id", seizures, family=poisson, exposure="base").fit()
+        >>> print(f"{rates.gof.offset().coefficient:.1f}")
+        1.2
 
         Other Parameters
         ----------------

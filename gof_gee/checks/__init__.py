@@ -10,6 +10,7 @@ from gof_gee.checks.cumulative import CumulativeResiduals
 from gof_gee.checks.deciles import Deciles
 from gof_gee.checks.dropout import Dropout
 from gof_gee.checks.link import Link
+from gof_gee.checks.offset import Offset
 from gof_gee.checks.partition import Partition
 from gof_gee.checks.proportional_odds import ProportionalOdds
 from gof_gee.checks.residual_sums import Pearson, SumOfSquares
@@ -31,6 +32,7 @@ BUILT_IN: tuple[type[GofTest], ...] = (
     ProportionalOdds,
     Dropout,
     Weighting,
+    Offset,
     Variance,
     Zeros,
     WorkingCorrelation,

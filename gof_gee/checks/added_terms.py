@@ -208,7 +208,7 @@ def _named_candidates(
 
 def _default_candidates(fit: Fit, notes: list[str]) -> Iterator[_Candidate]:
     """Curves, curves by group, and products, of the variables as the model has them."""
-    covariates = [each for each in fit.variables.covariates if each.has_formula_form]
+    covariates = [each for each in fit.covariates if each.has_formula_form]
     numbers = [each for each in covariates if shapes.can_curve(each.form)]
     groupings = [each for each in covariates if shapes.is_grouping(each.form, _MOST_GROUPS)]
     pairs = shapes.pairs_earliest_first(covariates)

@@ -65,7 +65,7 @@ class GofTest(ABC):
     >>> class Cubic(gof_gee.GofTest):
     ...     name = "cubic"
     ...     def directions(self, fit):
-    ...         return self.added_columns(fit.linear_predictor**3)
+    ...         return self.added_columns(fit.shared_predictor**3)
     >>> data = gof_gee.datasets.load_depression()
     >>> res = smf.gee("normal ~ time + drug", "id", data, family=sm.families.Binomial()).fit()
     >>> res.gof(tests=[Cubic()])["cubic"].df
@@ -93,12 +93,19 @@ class GofTest(ABC):
     def check(self, fit: Fit) -> None:  # noqa: B027
         """Raise `NotApplicableError`, with the reason, if the test has no meaning for `fit`."""
 
+    def doubt(self, fit: Fit) -> str | None:
+        """Why the test may reject a true model of this kind, if it may.
+
+        A report skips the test for that reason. On its own the test runs, with a warning.
+        """
+        return None
+
     @abstractmethod
     def directions(self, fit: Fit) -> Any:
         """The matrix C, dense or sparse, or ``self.added_columns(Z)`` for a score test of Z.
 
         It has a row per observation or, for an ordinal fit, optionally one per indicator row. It
-        may depend on the covariates and the fitted values, but not otherwise on the response.
+        may depend on the covariates and on `fit.shared_predictor`, but not on the response.
         `linear_forms`, `first_of`, `best_of` and `moments` make what else can be returned.
         """
 

@@ -10,8 +10,9 @@ import pandas as pd
 
 from gof_gee._errors import NotApplicableError, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.doubts import about_rows_and_events
 from gof_gee.checks.finding import Finding
-from gof_gee.diagnostics.means import group_means, response_range
+from gof_gee.diagnostics.means import level_means
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import ends_at_event, has_fixed_totals
 from gof_gee.gee.time_varying import follow_up
@@ -90,6 +91,9 @@ class ClusterSize(Assumption):
             if np.allclose(totals, totals[0]):
                 raise NotApplicableError("The weights already make each cluster count the same.")
 
+    def doubt(self, fit: Fit) -> str | None:
+        return about_rows_and_events(fit)
+
     def directions(self, fit: Fit) -> Directions:
         clusters = fit.observations
         return self.added_columns(clusters.spread(np.log(clusters.sizes)))
@@ -124,13 +128,7 @@ def _means_by_size(fit: Fit) -> pd.DataFrame:
     groups = sizes.cut(sizes.finest_cuts(most_groups))  # one for each cluster
     mean_size = np.bincount(groups, clusters.sizes) / np.bincount(groups)
 
-    # An ordinal observation has several indicators. The SD of their sum is at most this.
-    sd = fit.by_observation(fit.response_sd).sum(axis=1)
-    fitted = fit.fitted_level.values
-    bounds = fit.outcome.level_range(response_range(fit))
-    codes = clusters.spread(groups)
-    means = group_means(fit, codes, groups.max() + 1, fit.level, fitted, sd, bounds)
-    table = pd.DataFrame({"size": mean_size} | means)
+    table = pd.DataFrame({"size": mean_size} | level_means(fit, clusters.spread(groups)))
     return table[["size", "observed", "fitted", "lower", "upper"]]
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.doubts import about_fixed_effects
 from gof_gee.checks.finding import Finding
 from gof_gee.checks.lags import Pairs, pairs_by_lag, visit_numbers
 from gof_gee.gee import structures
@@ -21,6 +22,7 @@ from gof_gee.gee.studies import ends_at_event, has_fixed_totals
 from gof_gee.gee.time_varying import varying_covariates
 from gof_gee.inference.directions import Moments
 from gof_gee.inference.flips import MOST_BLOCKS, restored_residuals
+from gof_gee.inference.follow_up import EVENTS_MAY_END_FOLLOW_UP, events_may_end_follow_up
 from gof_gee.models.refit import Consequences, Refit
 
 if TYPE_CHECKING:
@@ -125,6 +127,9 @@ class WorkingCorrelation(Assumption):
         if not fit.assumes_independence and visit_numbers(fit) is None:
             raise NotApplicableError("The check needs the order of a cluster's rows. Pass time=.")
 
+    def doubt(self, fit: Fit) -> str | None:
+        return about_fixed_effects(fit)
+
     def directions(self, fit: Fit) -> Moments:
         visit = visit_numbers(fit)
         residual = _standardized(fit, visit)
@@ -162,14 +167,17 @@ class WorkingCorrelation(Assumption):
         pressing = False  # only precision is at stake, so it matters only if some can be gained
         if pvalue <= finding.alpha:
             found = _found(fit, observed)
-            best = _most_precise(fit, observed.visit)
+            obstacle = _obstacle(fit)
+            best = None if obstacle else _most_precise(fit, observed.visit)
             if best is None:
-                remedy = "No other structure would gain precision here."
+                remedy = obstacle or "No other structure would gain precision here."
             else:
                 refit, consequences = best
                 remedy = _promise(refit, consequences)
                 code = refit.code(fit)
                 pressing = True
+                if fit.has_exposure:
+                    remedy += " That is valid only if no event ends follow-up."
             # Only independence is safe from a covariate that reacts (Pepe and Anderson 1994).
             if fit.assumes_independence and varying_covariates(fit):
                 stake += " Keep independence if a covariate reacts to earlier responses."
@@ -297,6 +305,15 @@ def _found(fit: Fit, observed: _Observed) -> str:
     if change > 0 and (empirical_falls or working_varies):
         return f"Correlation lasts longer than assumed, from {course}"
     return f"Correlation {'falls' if change < 0 else 'rises'} from {course}"
+
+
+def _obstacle(fit: Fit) -> str:
+    """Why no working correlation can be advised, if none can."""
+    if fit.has_fixed_effects:
+        return "With a coefficient for each cluster, use independence."
+    if events_may_end_follow_up(fit):
+        return f"{EVENTS_MAY_END_FOLLOW_UP}, and then only independence is unbiased."
+    return ""
 
 
 def _other_structures(fit: Fit, visit: Array | None) -> list[Refit]:

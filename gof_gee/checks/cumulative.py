@@ -62,8 +62,8 @@ class CumulativeResiduals(GofTest):
     Parameters
     ----------
     over : str or array_like, optional
-        A variable, or "linear_predictor". By default the linear predictor and each
-        continuous variable of the model are tried, and the p-value allows for that.
+        A variable, or "linear_predictor". By default the linear predictor (as `link` has it) and
+        each continuous variable of the model are tried, and the p-value allows for that.
     window : float or timedelta, optional
         Sum over ``(x - window, x]`` only, in the units of `over` (by default, of the linear
         predictor). Moving sums see local misfit better.
@@ -182,9 +182,9 @@ class CumulativeResiduals(GofTest):
             return self._of_nominal(fit)
         if self.window is not None:
             return [_predictor(fit)]  # a window has units, so it belongs to one variable
-        covariates = [each.variable for each in fit.variables.covariates]
+        covariates = [each.variable for each in fit.covariates]
         continuous = [each for each in covariates if each.kind != "label" and not each.discrete]
-        has_one_slope = fit.rank == fit.thresholds + 1
+        has_one_slope = fit.shared_rank == fit.thresholds + 1
         if has_one_slope and len(covariates) == len(continuous) == 1:
             return continuous  # the predictor would order the rows alike
         return [_predictor(fit), *continuous[:_MOST_DEFAULT_VARIABLES]]
@@ -204,7 +204,7 @@ class CumulativeResiduals(GofTest):
         """A nominal fit has no single linear predictor, so only its covariates are used."""
         if self.window is not None:
             raise GofError("A window has units, so name its variable with over=.")
-        covariates = (each.variable for each in fit.variables.covariates)
+        covariates = (each.variable for each in fit.covariates)
         numbers = [each for each in covariates if each.kind != "label" and len(each.distinct) > 2]
         return numbers[:_MOST_DEFAULT_VARIABLES]
 

@@ -64,7 +64,7 @@ class Deciles(GofTest):
     Notes
     -----
     This is the score test for adding an indicator for each group, where the groups are cut at
-    quantiles of the linear predictor. It is the Hosmer-Lemeshow idea, for a GEE::
+    quantiles of the linear predictor, as `link` has it. It is the Hosmer-Lemeshow idea, for a GEE::
 
         Z[j, g] = I(observation j is in group g)
         U = D_Z' V^-1 W r

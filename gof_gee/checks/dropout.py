@@ -13,6 +13,7 @@ from gof_gee._arrays import Array
 from gof_gee._deferred import Later
 from gof_gee._errors import NotApplicableError, counted
 from gof_gee.checks.base import GofTest
+from gof_gee.checks.doubts import about_rows_and_events
 from gof_gee.checks.finding import Finding
 from gof_gee.display.summary import Paragraph, Table
 from gof_gee.gee.basis import orthogonal_basis
@@ -21,6 +22,7 @@ from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import ends_at_event
 from gof_gee.gee.time_varying import follow_up
 from gof_gee.inference.directions import Directions
+from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.inference.result import TableResult
 from gof_gee.models.dropout_advice import Advice, advise
 from gof_gee.models.dropout_weights import leaves_after
@@ -125,7 +127,7 @@ class Dropout(GofTest):
         occasions = fit.occasions
         if fit.estimated_weights is not None or np.ptp(fit.observations.sizes) == 0:
             return False
-        if not fit.outcome.ordered or ends_at_event(fit):
+        if not fit.outcome.ordered or rows_follow_events(fit):
             return False
         # In the next two cases the test cannot run, but its row tells the user what to pass.
         if occasions is None or not occasions.line_up:
@@ -146,6 +148,9 @@ class Dropout(GofTest):
                 "This fit is already weighted for dropout. Its dropout_models show what dropout "
                 "depends on."
             )
+
+    def doubt(self, fit: Fit) -> str | None:
+        return about_rows_and_events(fit)
 
     def directions(self, fit: Fit) -> Directions:
         course = _course(fit, self.visits)

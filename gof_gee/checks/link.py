@@ -26,14 +26,15 @@ class Link(GofTest):
     Notes
     -----
     If the true link differs from the fitted one by a smooth bend, then to second order the model
-    lacks the square of its own linear predictor eta, offset included::
+    lacks the square of its own linear predictor eta::
 
         Z = eta^2
         U = D_Z' V^-1 W r
         statistic = U^2 / Var(U)
 
     It has 1 df. The reference is sign flips of the clusters' contributions to U or, with another
-    `method`, chi-square or F. `partition` explains the symbols.
+    `method`, chi-square or F. `partition` explains the symbols. eta is without the offset and any
+    coefficient for each cluster, since both can depend on the response.
 
     References
     ----------
@@ -56,9 +57,9 @@ class Link(GofTest):
 
     def check(self, fit: Fit) -> None:
         fit.outcome.require_order()
-        predictor = fit.linear_predictor
+        predictor = fit.shared_predictor
         if np.ptp(predictor) <= 1e-10 * np.abs(predictor).max():  # equal but for rounding
-            raise NotApplicableError("All fitted values are equal, so every link fits alike.")
+            raise NotApplicableError("The covariates give all rows one mean, so every link fits.")
 
     def directions(self, fit: Fit) -> Directions:
-        return self.added_columns(fit.linear_predictor**2)
+        return self.added_columns(fit.shared_predictor**2)

@@ -209,7 +209,7 @@ def automatic_cells(fit: Fit) -> Iterator[Cells]:
         yield _by_sequence(fit, occasions, occasions.sequence)
 
     most_cells = int(np.clip(fit.n_clusters // _CLUSTERS_PER_CELL, 2, _MOST_AUTOMATIC_CELLS))
-    variables = [each.variable for each in fit.variables.covariates]
+    variables = [each.variable for each in fit.covariates]
     if occasions is not None:  # the cells are cut by time already
         variables = [each for each in variables if not each.orders_like(occasions.variable)]
 

@@ -16,6 +16,7 @@ from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._kinds import COVARIANCES, CovarianceEstimate
 from gof_gee._limits import MAX_VISITS
 from gof_gee.checks.base import GofTest
+from gof_gee.checks.doubts import about_fixed_effects
 from gof_gee.checks.finding import Finding
 from gof_gee.checks.moments import MomentCovariance, category_directions, cumulative_values
 from gof_gee.gee import structures
@@ -25,6 +26,7 @@ from gof_gee.gee.snapshot import Fit
 from gof_gee.inference import reference
 from gof_gee.inference.analysis import Score
 from gof_gee.inference.directions import Directions
+from gof_gee.inference.follow_up import EVENTS_MAY_END_FOLLOW_UP, events_may_end_follow_up
 from gof_gee.inference.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.inference.result import GofResult
 from gof_gee.variables.occasions import Occasions, describe_occasions
@@ -71,6 +73,13 @@ class _SquaredResiduals(GofTest):
         if not fit.is_binary:
             raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 
+    def doubt(self, fit: Fit) -> str | None:
+        if events_may_end_follow_up(fit):
+            return (
+                f"{EVENTS_MAY_END_FOLLOW_UP}. A fitted count is then no risk, as this test needs."
+            )
+        return about_fixed_effects(fit)
+
     def directions(self, fit: Fit) -> Directions:
         # The statistic sums over categories, but the fit's residuals are those of y > c.
         probability = fit.all_but_last(fit.mean)
@@ -115,7 +124,7 @@ class _SquaredResiduals(GofTest):
         # direction is also tried as a column of the design.
         if fit.outcome.is_scalar and finding.of(self.added_columns(finding.about)).df == 0:
             return True
-        return finding.df == 0 or bool(np.ptp(fit.risk_score) < 1e-9)
+        return finding.df == 0 or bool(np.ptp(fit.by_observation(fit.mean), axis=0).max() < 1e-10)
 
     def _notes(self, fit: Fit, squares: Array) -> list[str]:
         if not _all_discrete(fit):

@@ -19,6 +19,10 @@ def run_one(analysis: Analysis, test: GofTest) -> tuple[GofResult, Finding]:
     # A search over quadratic forms can take many sets of directions at once.
     quadratic = type(test).reduce is GofTest.reduce
     finding = Finding(analysis, test, test.directions(analysis.fit), quadratic)
+    doubt = test.doubt(analysis.fit)
+    if doubt is not None:
+        finding.warnings.append(doubt)
+        finding.inferred.append(doubt)
     result = test.conclude(finding)
     if not isinstance(result, GofResult):
         raise GofError(f"{type(test).__name__}.conclude must return finding.result(...).")

@@ -148,7 +148,7 @@ def _variables(fit: Fit) -> list[Variable]:
     """The model's numbers, and then its groupings."""
     numbers = []
     groupings = []
-    for covariate in fit.variables.covariates:
+    for covariate in fit.covariates:
         variable = covariate.variable
         if shapes.can_curve(variable):
             numbers.append(variable)

@@ -16,10 +16,12 @@ from statsmodels.genmod import families
 from gof_gee._arrays import Array, skewness
 from gof_gee._errors import NotApplicableError, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.doubts import about_fixed_effects
 from gof_gee.checks.finding import Finding
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.variance import VarianceLaw
 from gof_gee.inference.directions import Moments
+from gof_gee.inference.follow_up import EVENTS_MAY_END_FOLLOW_UP, events_may_end_follow_up
 from gof_gee.models.refit import Consequences, Refit
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import Variable
@@ -117,6 +119,9 @@ class Variance(Assumption):
                 "All fitted values are equal, so every variance function fits."
             )
 
+    def doubt(self, fit: Fit) -> str | None:
+        return about_fixed_effects(fit)
+
     def directions(self, fit: Fit) -> Moments:
         weight = np.ones(len(fit.mean)) if fit.kind.sampling is None else fit.kind.sampling
         residual = fit.pearson_residual
@@ -145,12 +150,17 @@ class Variance(Assumption):
         score = finding.score
 
         remedy = code = ""
-        if not _is_power_of_mean(fit, power):
+        is_in_doubt = score.pvalue <= finding.alpha and events_may_end_follow_up(fit)
+        if is_in_doubt:
+            remedy = f"{EVENTS_MAY_END_FOLLOW_UP}, which would cause this. {_ROBUST}"
+        elif not _is_power_of_mean(fit, power):
             remedy = _ROBUST
         elif score.pvalue <= finding.alpha:
             remedy, code = self._better_family(fit, power, score.statistic)
         found = _found(fit, power, rises=rises)
-        words = worded(finding, score.pvalue, found, remedy, _STAKE, code=code)
+        words = worded(
+            finding, score.pvalue, found, remedy, _STAKE, code=code, pressing=not is_in_doubt
+        )
         return finding.result(
             VarianceResult,
             notes=notes,
@@ -174,6 +184,9 @@ class Variance(Assumption):
                 if isinstance(family, families.NegativeBinomial):
                     name += f" (alpha {family.alpha:g})"
                 words = f"The {name} family, with the same link, would suit it better."
+                is_for_counts = isinstance(family, families.Poisson | families.NegativeBinomial)
+                if is_for_counts and not fit.kind.is_modelled_as_counts:
+                    words += " Only its variance is meant: the response need not be a count."
                 return words + Consequences.of(fit, refitted).warning, refit.code(fit)
         return "No usual family with this link does better: rely on the robust standard errors.", ""
 

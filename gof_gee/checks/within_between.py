@@ -14,6 +14,7 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, NotApplicableError, a_few, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
+from gof_gee.checks.doubts import about_rows_and_events
 from gof_gee.checks.finding import Finding
 from gof_gee.gee import solver
 from gof_gee.gee.inferred import about_cluster_means, about_occasions
@@ -132,6 +133,9 @@ class WithinBetween(Assumption):
             raise NotApplicableError(
                 "Each cluster's total is fixed, so no effect lies between them."
             )
+
+    def doubt(self, fit: Fit) -> str | None:
+        return about_rows_and_events(fit)
 
     def directions(self, fit: Fit) -> Directions:
         columns = _columns(fit, self._tested(fit))

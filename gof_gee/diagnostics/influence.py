@@ -20,9 +20,11 @@ from scipy import special
 
 from gof_gee._arrays import Array, inverse, pieces
 from gof_gee._errors import a_few, check_option, counted, quietly, warn
+from gof_gee.diagnostics.standard_errors import coefficient_support
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.projection import Residuals, coefficient_covariance
+from gof_gee.inference.sandwich import along_eigenvalue_one
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +49,7 @@ class Influence:
     cooks_distance : Series
         dfbeta's squared length in the model-based covariance, over the number of coefficients.
     dfbetas : DataFrame
-        dfbeta in robust standard errors.
+        dfbeta in robust standard errors. NaN for a coefficient that rests on one cluster.
     decisive : DataFrame
         For each slope whose sign, or significance at the 5% level, hangs on one unit: that `unit`,
         what it `changes`, and the estimate and p-value with and without it.
@@ -137,22 +139,27 @@ class Influence:
 def influence(fit: Fit, level: str) -> Influence:
     """The diagnostics of every unit. `Influence` has their equations."""
     check_option("level", level, ("cluster", "observation"))
-    leverage, steps = deletion_steps(fit, level)
+    deleted = deletions(fit, level)
+    leverage = deleted.leverage
+    steps = deleted.steps
     labels = leverage.index
-    undefined = np.isnan(steps[:, 0])
+    # That a cluster's own coefficient goes with it is no loss.
+    shared = fit.slopes if fit.has_fixed_effects else slice(None)
+    undefined = np.isnan(deleted.dfbeta[:, shared]).any(axis=1)
     if undefined.any():
         warn(
-            f"A coefficient cannot be estimated without {level} {a_few(labels[undefined])}, so "
-            "dfbeta and Cook's distance are NaN there. Merge the level that it alone has."
+            f"A coefficient cannot be estimated without {level} {a_few(labels[undefined])}, so its "
+            "dfbeta and Cook's distance are NaN there, and it has no dfbetas."
         )
 
     # Cook's distance is the same in any basis. Only dfbeta is mapped to the user's coefficients.
     information = fit.model_based_information(fit.scale)
     cooks_distance = np.einsum("np,np->n", steps @ information, steps) / fit.rank
-    dfbeta = pd.DataFrame(steps @ fit.to_params.T, labels, list(fit.param_names))
-    se = np.sqrt(np.diag(coefficient_covariance(fit)))
+    cooks_distance[undefined] = np.nan
+    dfbeta = pd.DataFrame(deleted.dfbeta, labels, list(fit.param_names))
+    se = robust_errors(fit)
     # A coefficient that a constraint fixes has no standard error, and gets a dfbetas of 0.
-    dfbetas = dfbeta / np.where(se > 0, se, np.inf)
+    dfbetas = dfbeta / np.where(se == 0, np.inf, se)
     return Influence(
         level=level,
         leverage=leverage,
@@ -163,14 +170,29 @@ def influence(fit: Fit, level: str) -> Influence:
     )
 
 
+def robust_errors(fit: Fit) -> Array:
+    """Of each coefficient. NaN for one that rests on a single cluster."""
+    se = np.sqrt(np.diag(coefficient_covariance(fit)))
+    return np.where(coefficient_support(fit).alone, np.nan, se)
+
+
 # ---- Leverage, and the step that a deletion causes
 
 
-def deletion_steps(fit: Fit, level: str) -> tuple[pd.Series, Array]:
-    """Each unit's leverage, and the one-step change of the basis's coefficients that it causes.
+@dataclass(frozen=True)
+class Deletions:
+    """Each has a row for each unit."""
+
+    leverage: pd.Series
+    steps: Array  # of the basis's coefficients
+    dfbeta: Array  # the same in the user's: NaN for one that cannot be estimated without the unit
+
+
+def deletions(fit: Fit, level: str) -> Deletions:
+    """Each unit's leverage, and the one-step change of the coefficients that it causes.
 
     The leverage is the sum of the unit's diagonal entries of the hat matrix ``R B^-1 A'``. The
-    steps are ``(B - B_i)^-1 s_i``, with shape (units, coefficients).
+    steps are ``(B - B_i)^-1 s_i``.
     """
     rank = fit.rank
     solved_jacobian = fit.solved_jacobian
@@ -194,14 +216,16 @@ def deletion_steps(fit: Fit, level: str) -> tuple[pd.Series, Array]:
             weighted = _given_the_rest(fit, weighted, rows)
 
     steps = np.empty((len(labels), rank))
+    lost = np.empty((len(labels), len(fit.to_params)), dtype=bool)
     for units, rows in by_size:
         numbers_per_unit = 4 * (rank + 1) * rows.shape[1]
         for part in pieces(len(units), numbers_per_unit):
             own = weighted[rows[part]]
-            steps[units[part]] = _stacked_steps(
+            steps[units[part]], lost[units[part]] = _stacked_steps(
                 fit, solved_jacobian[rows[part]], own[..., :rank], own[..., rank]
             )
-    return pd.Series(leverage, labels, name="leverage"), steps
+    dfbeta = np.where(lost, np.nan, steps @ fit.to_params.T)
+    return Deletions(pd.Series(leverage, labels, name="leverage"), steps, dfbeta)
 
 
 def _given_the_rest(fit: Fit, values: Array, rows: Array) -> Array:
@@ -218,8 +242,10 @@ def _given_the_rest(fit: Fit, values: Array, rows: Array) -> Array:
     return (inverse(precision) @ solved).reshape(values.shape)
 
 
-def _stacked_steps(fit: Fit, solved_jacobian: Array, jacobian: Array, residual: Array) -> Array:
-    """``(B - B_i)^-1 s_i`` for units of one size, or NaN where one alone identifies a coefficient.
+def _stacked_steps(
+    fit: Fit, solved_jacobian: Array, jacobian: Array, residual: Array
+) -> tuple[Array, Array]:
+    """``(B - B_i)^-1 s_i`` for units of one size, and which coefficients each alone identifies.
 
     The Jacobians A and R have shape (units, size, coefficients), and r has (units, size). With
     ``G = B^-1 A'`` the step is ``G (I - R G)^-1 r``, and also ``(I - G R)^-1 G r``. The first
@@ -231,25 +257,34 @@ def _stacked_steps(fit: Fit, solved_jacobian: Array, jacobian: Array, residual: 
     gain = np.swapaxes(gain.reshape(solved_jacobian.shape), 1, 2)  # G: (units, coefficients, size)
     residual = residual[..., None]
 
+    # `own` spans the combinations of the coefficients that only the unit informs.
     if size <= rank:
-        solved, singular = _solve_complement(jacobian @ gain, residual)
+        solved, singular, own = _solve_complement(jacobian @ gain, residual)
         steps = gain @ solved
+        own = gain[singular] @ own
     else:
-        steps, singular = _solve_complement(gain @ jacobian, gain @ residual)
-    steps[singular] = np.nan
-    return steps[..., 0]
+        steps, singular, own = _solve_complement(gain @ jacobian, gain @ residual)
+
+    lost = np.zeros((len(steps), len(fit.to_params)), dtype=bool)
+    along = np.linalg.norm(fit.to_params @ own, axis=2)  # (singular units, the user's coefficients)
+    lengths = np.outer(np.linalg.norm(own, axis=(1, 2)), np.linalg.norm(fit.to_params, axis=1))
+    lost[singular] = along > 1e-5 * lengths
+    return steps[..., 0], lost
 
 
-def _solve_complement(hat: Array, target: Array) -> tuple[Array, Array]:
-    """``(I - hat)^-1 target`` for a stack, and the positions at which there is no inverse."""
-    identity = np.eye(hat.shape[1])
-    complement = identity - hat
+def _solve_complement(hat: Array, target: Array) -> tuple[Array, Array, Array]:
+    """``(I - hat)^-1 target`` for a stack; where that is singular; and the projections on why.
+
+    Along an eigenvalue of 1 a unit has no residual, and so no step is taken there.
+    """
+    complement = np.eye(hat.shape[1]) - hat
     # An eigenvalue of 1 needs a trace of 1 or more, which spares most units the decomposition.
     suspect = np.flatnonzero(np.einsum("npp->n", hat) > 0.99)
     smallest_eigenvalue = np.abs(np.linalg.eigvals(complement[suspect])).min(axis=1)
     singular = suspect[smallest_eigenvalue < 1e-8]
-    complement[singular] = identity  # one singular matrix would make numpy refuse the whole stack
-    return np.linalg.solve(complement, target), singular
+    projections = along_eigenvalue_one(hat[singular])
+    complement[singular] += projections
+    return np.linalg.solve(complement, target), singular, projections
 
 
 # ---- Conclusions that hang on one unit
@@ -333,5 +368,6 @@ def _se_without(fit: Fit, level: str, unit: int, step: Array) -> Array:
     # The unit's rows are zeroed and not removed, so that the fit's own arrays still serve.
     residual = kept * (fit.residual + fit.jacobian @ step)
     information = fit.solved_jacobian.T @ fit.weigh(fit.jacobian * kept[:, None])
-    contributions = Residuals(fit, residual).scores @ (fit.to_params @ inverse(information)).T
+    bread = np.linalg.pinv(information, 1e-11)  # the unit may have had a coefficient of its own
+    contributions = Residuals(fit, residual).scores @ (fit.to_params @ bread).T
     return np.sqrt((contributions**2).sum(axis=0))

@@ -80,6 +80,15 @@ def group_means(
     }
 
 
+def level_means(fit: Fit, codes: Array) -> dict[str, Array]:
+    """The `group_means` of each observation's one value: for an ordinal fit, of its category."""
+    # An ordinal observation has several indicators. The SD of their sum is at most this.
+    sd = fit.by_observation(fit.response_sd).sum(axis=1)
+    fitted = fit.outcome.fitted_level(fit.mean).values
+    bounds = fit.outcome.level_range(response_range(fit))
+    return group_means(fit, codes, codes.max() + 1, fit.level, fitted, sd, bounds)
+
+
 def _variance_of_totals(
     clusters: Clusters, codes: Array, count: int, weight: Array, deviation: Array
 ) -> tuple[Array, Array]:
@@ -107,6 +116,7 @@ def _variance_of_totals(
     varies = np.bincount(codes, weight * deviation**2, count) > 0
     pooled_variance = np.average(deviation**2, weights=weight)
     stand_in = pooled_variance * np.bincount(codes, weight**2, count)
+    df[n_clusters == 1] = max(clusters.count - 1, 1)
     return np.where(varies & (n_clusters > 1), sandwich, stand_in), df
 
 
@@ -146,7 +156,7 @@ class Means:
 
 def usual_view(fit: Fit) -> tuple[Variable, Variable | None]:
     """Over time, or else the finest variable; by the first grouping of whole clusters."""
-    variables = [each.variable for each in fit.variables.covariates]
+    variables = [each.variable for each in fit.covariates]
     if fit.occasions is not None:
         over = fit.occasions.variable
     elif variables:

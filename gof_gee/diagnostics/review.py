@@ -6,12 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gof_gee.diagnostics.influence import deletion_steps
+from gof_gee.diagnostics.influence import deletions, robust_errors
+from gof_gee.diagnostics.standard_errors import coefficient_support
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import lacks_intercept, modelled_level
 from gof_gee.gee.studies import has_fixed_totals
 from gof_gee.inference.flips import MOST_BLOCKS
+from gof_gee.inference.follow_up import events_may_end_follow_up, ignores_exposure
 from gof_gee.inference.projection import coefficient_covariance
 
 _TOO_SMALL = 0.8  # of the robust standard error
@@ -23,6 +25,7 @@ def points_for_review(fit: Fit) -> list[str]:
     """A remark for each point that applies to the fit."""
     return [
         *_plain_causes(fit),
+        *_few_clusters_behind(fit),
         *_model_based_errors(fit),
         *_dominant_cluster(fit),
         *_influential_cluster(fit),
@@ -35,6 +38,18 @@ def _plain_causes(fit: Fit) -> Iterator[str]:
         if fit.is_binary:
             remedy = "Use conditional logistic regression (statsmodels' ConditionalLogit)."
         yield f"Each cluster's total is fixed, as in matched sets, which GEE ignores. {remedy}"
+
+    if fit.has_events and events_may_end_follow_up(fit) and not ignores_exposure(fit):
+        yield (
+            "If an event ends the follow-up that is its exposure, this fit is biased. Only the "
+            "Poisson family with Independence is valid then."
+        )
+
+    if _has_incidental_bias(fit):
+        yield (
+            "Under this link a coefficient for each cluster inflates the other coefficients, and "
+            "can get a true model rejected. Use conditional logistic regression, or drop them."
+        )
 
     if lacks_intercept(fit) and _residuals_are_off_centre(fit):
         remedy = "Use sm.add_constant." if fit.variables.formula is None else "Add one."
@@ -52,6 +67,30 @@ def _plain_causes(fit: Fit) -> Iterator[str]:
             "The formula has an intercept, or a column for every level, so the thresholds are not "
             "identified. gof_gee.OrdinalGEE.from_formula leaves it out."
         )
+
+
+def _has_incidental_bias(fit: Fit) -> bool:
+    """With T rows in a cluster the bias is of order 1 / T, and the standard error of 1 / sqrt(n T).
+
+    So it is negligible only if T is large beside the number of clusters n.
+
+    References
+    ----------
+    Hahn and Newey (2004). *Econometrica* 72, 1295-1319.
+    """
+    if not fit.has_fixed_effects or fit.kind.law.form != "binomial" or np.ptp(fit.slope) == 0:
+        return False
+    trials = fit.n_observations if fit.kind.trials is None else fit.kind.trials.sum()
+    return bool(trials / fit.n_clusters < fit.n_clusters)
+
+
+def _few_clusters_behind(fit: Fit) -> Iterator[str]:
+    """The slopes whose robust standard errors are too small, however many clusters there are."""
+    behind = coefficient_support(fit).among(fit.slopes)
+    for sentence in behind.without_interval(fit.param_names):
+        yield f"{sentence} The robust standard error is far too small."
+    for clause in behind.resting_on_few(fit.param_names):
+        yield f"{clause}, so the robust standard error is too small. Use res.gof.coefficients()."
 
 
 def _residuals_are_off_centre(fit: Fit) -> bool:
@@ -90,9 +129,8 @@ def _influential_cluster(fit: Fit) -> Iterator[str]:
     """If deleting one cluster moves a slope by more than its standard error: ``|dfbetas| > 1``."""
     if fit.n_clusters > MOST_BLOCKS or fit.rank > _MOST_COEFFICIENTS or not fit.slopes.any():
         return
-    _, steps = deletion_steps(fit, "cluster")
-    dfbeta = np.nan_to_num(steps @ fit.to_params.T)  # (clusters, coefficients)
-    se = np.sqrt(np.diag(coefficient_covariance(fit)))
+    dfbeta = np.nan_to_num(deletions(fit, "cluster").dfbeta)  # (clusters, coefficients)
+    se = robust_errors(fit)
     # An infinite divisor leaves out the intercepts, and the coefficients that are fixed.
     dfbetas = np.abs(dfbeta) / np.where(fit.slopes & (se > 0), se, np.inf)
     cluster, slope = np.unravel_index(dfbetas.argmax(), dfbetas.shape)

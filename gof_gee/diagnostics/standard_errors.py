@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gof_gee._arrays import Array, pieces
+from gof_gee._arrays import Array
 from gof_gee._errors import a_few, warn
+from gof_gee._kinds import ERRORS
 from gof_gee.gee import solver
-from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.links import has_ratios
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.sandwich import model_based_errors, sandwich, uncertainty
+from gof_gee.inference.sandwich import Uncertainty, model_based_errors, sandwich, uncertainty
+from gof_gee.inference.support import Support, support
 
 FEW_CLUSTERS = 40
-_ROUNDING = 1e-8  # a share within this of 0 or 1 is taken to be that
 
 
 def standard_errors(fit: Fit) -> pd.DataFrame:
@@ -41,18 +41,15 @@ def standard_errors(fit: Fit) -> pd.DataFrame:
     Bell and McCaffrey (2002). *Survey Methodology* 28, 169-181.
     """
     # Each of the user's coefficients is a contrast of the basis's: a row of `to_params`.
-    sandwiches = sandwich(fit, fit.to_params)
-    columns = {"model": model_based_errors(fit, fit.to_params)}
-    for kind in sandwiches.contributions:
-        columns[kind] = sandwiches.errors(kind)
-    columns["df"] = sandwiches.df
-    if sandwiches.alone.any():
-        alone = fit.cluster_labels[sandwiches.alone]
-        warn(
-            f"A coefficient rests on cluster {a_few(alone)} alone, so no sandwich can estimate its "
-            "standard error. Merge the level that it alone has."
-        )
-    return _where_identified(fit, pd.DataFrame(columns, list(fit.param_names)))
+    behind = coefficient_support(fit)
+    table = pd.DataFrame(np.nan, list(fit.param_names), [*ERRORS, "df"])
+    table["model"] = model_based_errors(fit, fit.to_params)
+    if not behind.alone.all():
+        sandwiches = sandwich(fit, fit.to_params[~behind.alone])
+        for kind in sandwiches.contributions:
+            table.loc[~behind.alone, kind] = sandwiches.errors(kind)
+        table.loc[~behind.alone, "df"] = sandwiches.df
+    return _with_notes(fit, _where_identified(fit, table), behind, "kc")
 
 
 def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
@@ -62,7 +59,9 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
     distribution on `df` for the corrected errors, and is normal for "model" and "robust".
     """
     estimate = solver.parameters(fit)
-    spread = uncertainty(fit, fit.to_params, errors)
+    behind = coefficient_support(fit)
+    # Model-based errors need no residuals, so one cluster can give them.
+    spread = _uncertainty(fit, errors, behind.alone & (errors != "model"))
     margin = spread.quantile(alpha) * spread.se
     table = pd.DataFrame(
         {
@@ -78,43 +77,41 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
     if has_ratios(fit.family.link):
         ratios = np.exp(table[["estimate", "lower", "upper"]])
         table[["ratio", "ratio_lower", "ratio_upper"]] = ratios
-    alone = _rests_on_one_cluster(fit)
-    if alone.any():
-        warn(
-            f"{a_few(table.index[alone])} rests on one cluster alone, so no sandwich can estimate "
-            "its standard error. Merge the level that it alone has."
-        )
-    return _where_identified(fit, table)
+    return _with_notes(fit, _where_identified(fit, table), behind, errors)
 
 
-def _rests_on_one_cluster(fit: Fit) -> Array:
-    """For each coefficient, whether it could not be estimated without some one cluster.
+def coefficient_support(fit: Fit) -> Support:
+    """Which coefficients rest on one cluster, or on a few."""
+    return support(fit, fit.to_params).among(_identified(fit))
 
-    Let Q be an orthonormal basis of the design, and Q_i a cluster's rows. If ``|Q_i v| = 1`` for a
-    unit vector v, then ``Q v`` is 0 in every other cluster. A coefficient ``t' b`` of the basis's b
-    rests on that cluster if ``t' v`` is not 0. So the coding of a factor hides none.
-    """
-    basis = fit.basis
-    to_params = fit.to_params
-    if fit.weights is not None and not fit.weights.all():  # rows of weight 0 tell nothing
-        basis, transform = orthogonal_basis(basis * (fit.weights > 0)[:, None])
-        to_params = to_params @ transform
-    n_rows, rank = basis.shape  # each column's sum of squares is n_rows
 
-    # Such a cluster's leverages sum to 1 or more. All sum to the rank, so few clusters qualify.
-    leverage = fit.clusters.sum(np.einsum("rp,rp->r", basis, basis)) / n_rows
-    may_be_alone = leverage > 1 - _ROUNDING
-    from_one_cluster = np.zeros(len(to_params))  # the sum of (t' v)^2
-    for members, rows in fit.clusters.by_size:
-        candidates = rows[may_be_alone[members]]
-        for part in pieces(len(candidates), rows.shape[1] * rank):
-            _, lengths, directions = np.linalg.svd(basis[candidates[part]], full_matrices=False)
-            own_directions = directions[lengths**2 / n_rows > 1 - _ROUNDING]
-            from_one_cluster += ((to_params @ own_directions.T) ** 2).sum(axis=1)
+def _uncertainty(fit: Fit, errors: str, withheld: Array) -> Uncertainty:
+    """NaN for the `withheld` coefficients, whose df would be most of the work."""
+    se = np.full(len(withheld), np.nan)
+    df = np.full(len(withheld), np.nan)
+    if not withheld.all():
+        spread = uncertainty(fit, fit.to_params[~withheld], errors)
+        se[~withheld] = spread.se
+        df[~withheld] = spread.df
+    return Uncertainty(se, df, np.zeros(0))
 
-    # As a share of |t|^2, this does not depend on the coefficient's units.
-    rests = from_one_cluster > _ROUNDING * (to_params**2).sum(axis=1)
-    return rests & _identified(fit)
+
+def _with_notes(fit: Fit, table: pd.DataFrame, behind: Support, errors: str) -> pd.DataFrame:
+    """Say which rows have no interval. The plain sandwich is too small for a few clusters, too."""
+    names = fit.param_names
+    if errors == "model":
+        return table
+    own = fit.own_coefficients
+    if own.any():  # beside fixed effects, the intercept is the first cluster's
+        own = own | ~(fit.slopes | fit.local_coefficients)
+    alone = behind.among(~own).without_interval(names)
+    if behind.alone[own].any():
+        alone.append("Each cluster's own coefficient rests on it alone, and has no interval (NaN).")
+    few = behind.among(~own).with_doubtful_interval(names)
+    for sentence in [*alone, *few] if errors == "robust" else alone:
+        warn(sentence)
+    table.attrs["notes"] = [*alone, *few]
+    return table
 
 
 def _where_identified(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
@@ -149,7 +146,7 @@ def changed_conclusions(fit: Fit, alpha: float) -> str | None:
     estimate = solver.parameters(fit)
     reported_se = np.sqrt(np.diag(fit.reported_covariance))
     reported = 2 * special.ndtr(-np.abs(estimate) / reported_se)
-    corrected = uncertainty(fit, fit.to_params, "kc").pvalue(estimate)
+    corrected = _uncertainty(fit, "kc", coefficient_support(fit).alone).pvalue(estimate)
     disagree = (reported <= alpha) != (corrected <= alpha)
     changed = disagree & fit.slopes & np.isfinite(corrected)
     if not changed.any():

@@ -30,7 +30,8 @@ def plot_influence(
     ax.plot(leverage[worst], distance[worst], "o", color=BLUE, ms=4)
 
     ax.set_ylim(bottom=0)
-    if np.ptp(leverage) < 1e-6 * leverage.max():  # a balanced design: do not magnify rounding
+    drawn = leverage[np.isfinite(distance)]
+    if len(drawn) and np.ptp(drawn) < 1e-6 * drawn.max():  # balanced: do not magnify rounding
         ax.set_xlim(0, 2 * leverage.max())
     ax.locator_params(axis="x", nbins=5)
     label_points(ax, list(leverage[worst]), list(distance[worst]), leverages.index[worst])

@@ -31,7 +31,7 @@ def inferences(fit: Fit, *, occasions: bool) -> list[str]:
 
 def with_inferences(table: Table, fit: Fit, *, occasions: bool) -> Table:
     """A plain table has no place for a note but its ``attrs``."""
-    table.attrs["notes"] = inferences(fit, occasions=occasions)
+    table.attrs["notes"] = [*table.attrs.get("notes", []), *inferences(fit, occasions=occasions)]
     return table
 
 

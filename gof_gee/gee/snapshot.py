@@ -161,8 +161,16 @@ class Fit:
 
     @property
     def fitted_level(self) -> Variable:
-        """One fitted value per observation."""
-        return self.outcome.fitted_level(self.mean)
+        """One fitted value per observation, from the `shared_predictor`."""
+        if self.shared_predictor is self.linear_predictor:
+            return self.outcome.fitted_level(self.mean)
+        level = self.outcome.fitted_level(
+            self.outcome.mean(self.family.link, self.shared_predictor)
+        )
+        if self.has_exposure:
+            return Variable("fitted rate", level.values)
+        held = "offset" if self.has_varying_offset else "cluster"
+        return Variable(f"fitted mean at the average {held}", level.values)
 
     @property
     def for_tests(self) -> Fit:
@@ -304,7 +312,8 @@ class Fit:
         """The response's own standard deviation, before `dispersion`. Often it is `sd` itself."""
         if self.kind.precision is not None:
             return self.sd / np.sqrt(self.kind.precision)
-        if self.is_binary and self.kind.law.form != "binomial":
+        # An event over its own person-time has the variance of a count.
+        if self.is_binary and self.kind.law.form != "binomial" and not self.has_exposure:
             return np.sqrt(self.risk * (1 - self.risk))  # Bernoulli's, whatever the family
         return self.sd
 
@@ -328,10 +337,12 @@ class Fit:
 
     @property
     def slopes(self) -> Array:
-        """Which parameters are neither an intercept, a threshold nor a fixed effect."""
+        """Which parameters are neither an intercept, a threshold nor `local_coefficients`."""
         varies = np.ptp(self.variables.design, axis=0) > 0
         # A threshold's source, -1, picks the appended False.
-        return np.append(varies, False)[self.outcome.sources(len(varies))] & ~self.own_coefficients
+        return (
+            np.append(varies, False)[self.outcome.sources(len(varies))] & ~self.local_coefficients
+        )
 
     @property
     def assumes_independence(self) -> bool:
@@ -483,12 +494,21 @@ class Fit:
         """Whether the clusters, or most of them, each have a coefficient, as in ``C(id)``."""
         return bool(self._naming_clusters)
 
+    def _coefficients_of(self, naming: frozenset[str]) -> Array:
+        is_own = fixed_effects.own_columns(self.design, naming)
+        # A threshold's source, -1, picks the appended False.
+        return np.append(is_own, False)[self.outcome.sources(len(is_own))]
+
     @cached_property
     def own_coefficients(self) -> Array:
         """Which of the user's parameters are such fixed effects."""
-        is_own = fixed_effects.own_columns(self.design, self._naming_clusters)
-        # A threshold's source, -1, picks the appended False.
-        return np.append(is_own, False)[self.outcome.sources(len(is_own))]
+        return self._coefficients_of(self._naming_clusters)
+
+    @cached_property
+    def local_coefficients(self) -> Array:
+        """Those, and the coefficients of small strata, which a few clusters' responses decide."""
+        strata = fixed_effects.naming_small_strata(self.design, self.observations)
+        return self._coefficients_of(self._naming_clusters | strata)
 
     @property
     def shared_rank(self) -> int:
@@ -503,7 +523,7 @@ class Fit:
 
     @cached_property
     def shared_predictor(self) -> Array:
-        """The linear predictor without the offset and the fixed effects: what tests may use.
+        """The linear predictor without the offset and the `local_coefficients`, for tests.
 
         An event may end a row's follow-up, and so shorten its offset. A fixed effect is estimated
         from its own cluster's responses. A direction built on either is related to the residuals
@@ -514,8 +534,8 @@ class Fit:
         if self.has_varying_offset:
             held = 0.0 if self.has_exposure else self.given_offset.mean()
             predictor = predictor - self.given_offset + held
-        if self.has_fixed_effects:
-            own = self.own_coefficients
+        own = self.local_coefficients
+        if own.any():
             coefficients = self.basis.T @ (self.linear_predictor - self.offset) / len(self.basis)
             part = self.stacked_design[:, own] @ (self.to_params[own] @ coefficients)
             predictor = predictor - part + part.mean()

@@ -181,8 +181,9 @@ def _notes_on_range(fit: Fit) -> Iterator[str]:
     law = fit.kind.law
     if not fit.is_binary and not law.forbids_negative_means:
         return
-    # A 0/1 response has a risk for its mean, whatever the family.
-    highest = 1 if fit.is_binary or law.form == "binomial" else np.inf
+    # A 0/1 response has a risk for its mean, whatever the family, but a rate times a time is none.
+    is_risk = law.form == "binomial" or (fit.is_binary and not fit.has_exposure)
+    highest = 1 if is_risk else np.inf
     outside = int(((fit.mean < 0) | (fit.mean > highest)).sum())
     if not outside:
         return

@@ -54,7 +54,7 @@ def changing_covariates(fit: Fit) -> list[Covariate]:
     """Those that change within clusters, and whose clusters' means differ."""
     clusters = fit.observations
     found = []
-    for covariate in fit.variables.covariates:
+    for covariate in fit.covariates:
         if not covariate.has_formula_form or clusters.is_constant(covariate.variable.values):
             continue
         values = covariate.form.values
@@ -118,7 +118,7 @@ def follow_up(fit: Fit) -> Variable | None:
         return None
     # The occasions may be labels without an order, beside a number that follows them.
     times = [fit.occasions.variable]
-    times += [each.variable for each in fit.variables.covariates if is_time(fit, each.variable)]
+    times += [each.variable for each in fit.covariates if is_time(fit, each.variable)]
     for time in times:
         if time.ordered and _explains_sizes(fit.observations, time.values):
             return time

@@ -20,6 +20,7 @@ from scipy import special
 from gof_gee._arrays import Array
 from gof_gee.gee.correlation import Compound, Covariance
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.follow_up import events_may_end_follow_up
 from gof_gee.inference.projection import Projected, Projection
 
 _WEAKEST = 0.2  # a smaller correlation is not used
@@ -33,7 +34,7 @@ def exchangeable_step(projection: Projection) -> Fit | None:
     if not fit.assumes_independence or fit.observation_structure is None or fit.weights is not None:
         return None
     rho = _residual_correlation(fit)
-    if rho < _WEAKEST or _mixing_is_suspect(projection):
+    if rho < _WEAKEST or _mixing_is_suspect(projection) or events_may_end_follow_up(fit):
         return None
     correlation = Compound(fit.clusters, min(rho, _STRONGEST))
     return fit.one_step_under(Covariance(fit.sd, correlation))

@@ -41,7 +41,6 @@ class Sandwich:
 
     contributions: dict[str, Array]
     df: Array  # Bell and McCaffrey's (2002), for Kauermann and Carroll's errors
-    alone: Array  # which clusters alone identify a coefficient
 
     def errors(self, kind: str) -> Array:
         return np.sqrt((self.contributions[kind] ** 2).sum(axis=0))
@@ -71,7 +70,6 @@ def sandwich(fit: Fit, contrasts: Array, *, with_df: bool = True) -> Sandwich:
     bread = contrasts @ fit.inverse_information  # c' B^-1: (contrasts, p)
     plain = scores @ bread.T
     contributions = {kind: plain.copy() for kind in ("robust", "kc", "fg", "md")}
-    alone = np.zeros(fit.n_clusters, dtype=bool)
     from_params = _from_params(fit.to_params)
     moments = _VarianceMoments(fit, n_contrasts) if with_df else None
 
@@ -79,7 +77,7 @@ def sandwich(fit: Fit, contrasts: Array, *, with_df: bool = True) -> Sandwich:
         own_scores = scores[members]
         right_solved = _times(right, fit.inverse_information)  # R B^-1: (clusters, size, p)
         hat = right_solved @ _transposed(left)  # M: (clusters, size, size)
-        kc_function, md_function, alone[members] = _hat_functions(hat)
+        kc_function, md_function = _hat_functions(hat)
 
         # c' B^-1 L' takes weighted residuals to contrasts: (clusters, contrasts, size).
         loadings = _transposed(_times(left, bread.T))
@@ -104,7 +102,7 @@ def sandwich(fit: Fit, contrasts: Array, *, with_df: bool = True) -> Sandwich:
             moments.add(corrected_loadings, corrected_bread, right)
 
     df = np.full(n_contrasts, np.inf) if moments is None else moments.df()
-    return Sandwich(contributions, df, alone)
+    return Sandwich(contributions, df)
 
 
 class _VarianceMoments:
@@ -179,19 +177,18 @@ def _from_params(to_params: Array) -> Array:
     return np.linalg.pinv(to_params / lengths[:, None]) / lengths
 
 
-def _hat_functions(hat: Array) -> tuple[Array, Array, Array]:
-    """``f_k(M)`` for k = 1/2 and k = 1, and which of a stack of M have an eigenvalue of 1."""
+def _hat_functions(hat: Array) -> tuple[Array, Array]:
+    """``f_k(M)`` for k = 1/2 and k = 1, for a stack of M."""
     kc_function = np.empty_like(hat)
     md_function = np.empty_like(hat)
-    alone = np.zeros(len(hat), dtype=bool)
 
     # With many clusters nearly every M is small, and a series spares it the eigenvalues.
     small = np.linalg.norm(hat, axis=(1, 2)) < _SMALL_NORM
     kc_function[small], md_function[small] = _hat_functions_by_series(hat[small])
     large = ~small
     if large.any():
-        kc_function[large], md_function[large], alone[large] = _hat_functions_exactly(hat[large])
-    return kc_function, md_function, alone
+        kc_function[large], md_function[large] = _hat_functions_exactly(hat[large])
+    return kc_function, md_function
 
 
 def _hat_functions_by_series(hat: Array) -> tuple[Array, Array]:
@@ -205,7 +202,7 @@ def _hat_functions_by_series(hat: Array) -> tuple[Array, Array]:
     return kc_function, md_function
 
 
-def _hat_functions_exactly(hat: Array) -> tuple[Array, Array, Array]:
+def _hat_functions_exactly(hat: Array) -> tuple[Array, Array]:
     """With ``S = I - M``, ``f_1/2(M) = (S + S^(1/2))^-1`` and ``f_1(M) = S^-1``.
 
     Along an eigenvalue of 1, S has no inverse. There its power is taken as 0, so that f is -1.
@@ -213,17 +210,17 @@ def _hat_functions_exactly(hat: Array) -> tuple[Array, Array, Array]:
     identity = np.eye(hat.shape[1])
     alone = np.linalg.eigvals(hat).real.max(axis=1) > _FULL_LEVERAGE
     singular_part = np.zeros_like(hat)
-    singular_part[alone] = _along_eigenvalue_one(hat[alone])
+    singular_part[alone] = along_eigenvalue_one(hat[alone])
 
     # S is given the eigenvalue 1 along that part. The two inverses are then 1/2 and 1 there, and
     # the last terms bring both to -1.
     complement = (identity - hat) @ (identity - singular_part) + singular_part
     kc_function = np.linalg.inv(complement + _square_root(complement)) - 1.5 * singular_part
     md_function = np.linalg.inv(complement) - 2 * singular_part
-    return kc_function, md_function, alone
+    return kc_function, md_function
 
 
-def _along_eigenvalue_one(hat: Array) -> Array:
+def along_eigenvalue_one(hat: Array) -> Array:
     """The projection on the eigenvectors with an eigenvalue of 1 or more, along the others.
 
     M is not symmetric. With those right eigenvectors in X, and the left ones in Y, the projection
@@ -333,4 +330,4 @@ def _plain_sandwich(fit: Fit, contrasts: Array) -> Sandwich:
     """With no corrections, which spares the work on each cluster's hat matrix."""
     bread = contrasts @ fit.inverse_information
     contributions = Projection(fit).residuals.scores @ bread.T
-    return Sandwich({"robust": contributions}, np.full(len(contrasts), np.inf), np.zeros(0))
+    return Sandwich({"robust": contributions}, np.full(len(contrasts), np.inf))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array, Seed, generator, pieces
-from gof_gee._errors import NotApplicableError, check_count
+from gof_gee._errors import NotApplicableError, check_count, warn
 from gof_gee._limits import MAX_SIMULATED_VALUES
 from gof_gee.gee import structures
 from gof_gee.gee.correlation import Blocks
@@ -27,6 +27,7 @@ from gof_gee.inference.copula import (
     matrix_copula,
     pairwise_copula,
 )
+from gof_gee.inference.follow_up import EVENTS_MAY_END_FOLLOW_UP, events_may_end_follow_up
 from gof_gee.inference.margins import Margin, latent_correlation
 from gof_gee.inference.pooled import pools_by_occasion
 from gof_gee.variables.clusters import Clusters
@@ -46,6 +47,11 @@ class Simulator:
             raise NotApplicableError(
                 "A nominal fit cannot be simulated: its categories have no order.",
                 brief="A nominal fit cannot be simulated",
+            )
+        if events_may_end_follow_up(fit):
+            warn(
+                f"{EVENTS_MAY_END_FOLLOW_UP}, but the simulation holds it fixed. If they do, early "
+                "events look like outliers, and a true model leaves the envelope."
             )
         self.fit = fit
         self._margin = _margin(fit, fit.mean)

@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from gof_gee._arrays import Array
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.follow_up import events_may_end_follow_up
 
 _TRIGGER = 0.05  # the level at which a trend counts, after Bonferroni's adjustment
 _MOST_TRIED = 30  # columns of the design
@@ -55,7 +56,12 @@ def uneven_spread(fit: Fit) -> Array | None:
 
 def _centred_ranks(fit: Fit) -> Array | None:
     """The ranks, between -1/2 and 1/2, of the covariates and the fitted mean. None if none vary."""
-    columns = np.column_stack([fit.variables.design[:, :_MOST_TRIED], fit.mean])
+    design = fit.variables.design
+    fitted = fit.mean
+    if fit.local_coefficients.any() or events_may_end_follow_up(fit):  # it knows the residual
+        design = design[:, ~fit.local_coefficients]
+        fitted = fit.shared_predictor
+    columns = np.column_stack([design[:, :_MOST_TRIED], fitted])
     varies = np.ptp(columns, axis=0) > 1e-9 * np.abs(columns).max(axis=0)
     columns = columns[:, varies]
     if not columns.size:

@@ -18,6 +18,7 @@ from gof_gee.gee.links import has_usual_link
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.variance import VarianceLaw
 from gof_gee.inference.projection import coefficient_covariance
+from gof_gee.inference.support import support
 from gof_gee.models import code
 from gof_gee.models.code import Data
 from gof_gee.variables.levels import Variable
@@ -222,7 +223,9 @@ class Consequences:
         errors_after = _standard_errors(refitted)[used]
 
         # A slope with no error, as one that a constraint fixes, neither gains nor moves.
-        errors_before = np.where(errors_before > 0, errors_before, np.nan)
+        # Nor does one that rests on a single cluster, as the sandwich misses its error.
+        has_error = (errors_before > 0) & ~support(fit, fit.to_params[used]).alone
+        errors_before = np.where(has_error, errors_before, np.nan)
         gains = np.nan_to_num(1 - errors_after / errors_before)
         moves = np.nan_to_num(np.abs(after - before) / errors_before)
         gainer = gains.argmax()

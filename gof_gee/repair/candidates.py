@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from statsmodels.genmod.families import links
 
-from gof_gee._arrays import Array, skewness
+from gof_gee._arrays import skewness
 from gof_gee._kinds import ChangeKind
 from gof_gee._limits import MAX_DEFAULT_TERMS
 from gof_gee.gee.soundness import lacks_intercept
@@ -26,6 +26,7 @@ from gof_gee.variables.levels import Variable
 SPLINE_DF = (3, 4, 6)
 _LOG_RANGE = 2  # less than a test asks for: a log replaces the line, and costs no coefficient
 SHARED = 0.1  # of the rows: so many zeros may get a step of their own
+_OFTEN = 0.05  # of the rows: noise may take a positive quantity below 0 in fewer
 SKEWED = 2  # beyond this skewness, a cubic runs wild in the variable's tail
 
 
@@ -40,8 +41,8 @@ class _Form:
 
 def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
     """`others` are variables outside the model that may join it."""
-    covariates = [each for each in model.fit.variables.covariates if each.has_formula_form]
-    found = [*joining(model, others), *_time(model), *_offset(model), *_links(model)]
+    covariates = [each for each in model.fit.covariates if each.has_formula_form]
+    found = [*joining(model, others), *_time(model), *_links(model)]
     for each in covariates:
         found += [_reshaped(model, each, form) for form in _forms(model, each)]
     pairs = shapes.pairs_earliest_first(covariates)
@@ -242,31 +243,6 @@ def _time(model: Model) -> Iterator[Change]:
         yield Change("factor", f"{name} as a factor", (name,), ((factor,),), opens_with_name=True)
 
 
-def _offset(model: Model) -> Iterator[Change]:
-    """The offset as a term too. Its coefficient is then the departure from 1."""
-    fit = model.fit
-    offset = fit.unstack(fit.offset)
-    if np.ptp(offset) > 0:
-        code = _offset_code(model, offset)
-        columns = {}
-        if code is None:
-            code = "the_offset"
-            columns[code] = offset
-        add = ((parts.number(code, offset),),)
-        words = "a coefficient other than 1 for the offset"
-        yield Change("offset", words, (), add, columns=columns)
-
-
-def _offset_code(model: Model, offset: Array) -> str | None:
-    """statsmodels keeps the offset without its name, so a column is looked for that gives it."""
-    known = model.fit.variables
-    name = known.name_of(offset, np.asarray)
-    if name:
-        return quote(name)
-    exposure = known.name_of(offset, np.log)
-    return f"np.log({quote(exposure)})" if exposure else None
-
-
 def _links(model: Model) -> Iterator[Change]:
     fit = model.fit
     is_binomial = fit.kind.law.form == "binomial"
@@ -276,6 +252,8 @@ def _links(model: Model) -> Iterator[Change]:
         return  # the link is what gives such a model its meaning
     if is_binomial:
         kinds = [links.Logit, links.Probit, links.CLogLog]
+    elif (fit.response < 0).mean() > _OFTEN:  # ratios of its means would have no meaning
+        kinds = [links.Identity]
     elif np.quantile(fit.mean, 0.25) > 0:  # a log link needs positive means
         kinds = [links.Log, links.Identity]
     else:

@@ -27,6 +27,7 @@ from gof_gee.gee.links import has_usual_link
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference import reference
 from gof_gee.inference.analysis import Analysis
+from gof_gee.inference.follow_up import residual_scale
 from gof_gee.inference.result import GofResult
 from gof_gee.report.content import Heading
 from gof_gee.report.report import GofReport
@@ -100,6 +101,7 @@ def _run_each(
                 f'"auto". Call res.gof.{test.name}(...) on its own for {test.method!r}.'
             )
         try:
+            _require_no_doubt(analysis.fit, test)
             results[test.name], finding = run_one(analysis, test)
         except NotApplicableError as reason:
             skipped = GofResult.skipped(test.name, str(reason), test.in_overall)
@@ -110,6 +112,13 @@ def _run_each(
         inferred += finding.inferred
         del finding  # and with it the test's matrices, unless a deferred table holds them
     return results, draws, inferred
+
+
+def _require_no_doubt(fit: Fit, test: GofTest) -> None:
+    doubt = test.doubt(fit)
+    if doubt is not None:
+        test.check(fit)  # that the test has no meaning at all is the better reason
+        raise NotApplicableError(doubt)
 
 
 def _adjusted_pvalues(
@@ -186,6 +195,5 @@ def _response_remark(fit: Fit) -> str | None:
         return f"skewed residuals ({skew:.1f})" if abs(skew) > 2 else None
     # Overdispersion has a meaning only under a family that fixes the scale at 1.
     fixed_scale = fit.kind.name == "trials" or fit.kind.is_modelled_as_counts
-    if fixed_scale and fit.dispersion > 1.5:
-        return f"overdispersed {fit.dispersion:.1f}-fold"
-    return None
+    scale = residual_scale(fit) if fixed_scale else 1.0
+    return f"overdispersed {scale:.1f}-fold" if scale > 1.5 else None

@@ -17,6 +17,7 @@ from gof_gee.diagnostics.influence import influence
 from gof_gee.diagnostics.qq import plot_qq
 from gof_gee.display.numbers import stated
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.follow_up import events_may_end_follow_up
 from gof_gee.report.content import Content
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ def _panel_of_test(report: Content, name: str) -> Callable[..., Figure] | None:
 
 
 def _qq_panel(fit: Fit, envelope: bool, rng: Seed) -> Callable[..., Figure] | None:
-    if not fit.working.correlation.positive_definite:
+    # Early events have residuals without bound, however right the model is.
+    if not fit.working.correlation.positive_definite or events_may_end_follow_up(fit):
         return None
     envelope = envelope and fit.outcome.ordered  # else it cannot be simulated, and would warn
     return partial(plot_qq, {"": fit}, "pearson", envelope, None, None, rng, fig=None)

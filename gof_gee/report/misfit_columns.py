@@ -58,7 +58,7 @@ def _no_columns(fit: Fit) -> Array:
 
 def _in_order_of_likelihood(fit: Fit) -> Iterator[tuple[Shape, bool]]:
     """Each shape, and whether it is for slopes that differ by threshold."""
-    forms = [each.form for each in fit.variables.covariates][:_MOST_VARIABLES]
+    forms = [each.form for each in fit.covariates][:_MOST_VARIABLES]
     for shape in _single_shapes(fit, forms):
         yield shape, False
     lines = {each: shapes.line(each) for each in forms}
@@ -77,7 +77,7 @@ def _in_order_of_likelihood(fit: Fit) -> Iterator[tuple[Shape, bool]]:
 
 
 def _single_shapes(fit: Fit, forms: list[Variable]) -> Iterator[Shape]:
-    """An intercept, a curve in each number and in the predictor, and the offset's coefficient."""
+    """An intercept, and a curve in each number and in the predictor."""
     if lacks_intercept(fit):
         yield shapes.given(np.ones((fit.n_observations, 1)))
     for number in filter(shapes.can_curve, forms):
@@ -91,8 +91,6 @@ def _single_shapes(fit: Fit, forms: list[Variable]) -> Iterator[Shape]:
         predictor = Variable("predictor", np.round(fit.risk_score / fit.risk_score.std(), 7))
         if len(predictor.distinct) > 4:
             yield shapes.spline(predictor, 4).centred()
-    if np.ptp(fit.offset) > 0:
-        yield shapes.given(fit.unstack(fit.offset)[:, None])
 
 
 def _products(lines: dict[Variable, Shape]) -> Iterator[Shape]:

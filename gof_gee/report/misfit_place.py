@@ -25,8 +25,6 @@ def view_of(
     """Where the best change, of this `kind`, acts. If none helps, where the tests saw the fault."""
     if not report._rejected:
         return means.usual_view(fit)
-    if kind == "offset":
-        return Variable("offset", fit.unstack(fit.offset)), None
     if kind is not None:
         if not variables:  # a link or an intercept
             return fit.fitted_level, None
@@ -60,7 +58,7 @@ def _tested(fit: Fit, report: GofReport) -> Iterator[View]:
 
 def _variables(fit: Fit) -> dict[str, Variable]:
     """Those of the model, and the time."""
-    known = {each.variable.name: each.variable for each in fit.variables.covariates}
+    known = {each.variable.name: each.variable for each in fit.covariates}
     if fit.occasions is not None:
         known.setdefault(fit.occasions.variable.name, fit.occasions.variable)
     return known

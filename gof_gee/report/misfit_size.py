@@ -19,6 +19,7 @@ from gof_gee._arrays import Array, inverse
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.analysis import Analysis
 from gof_gee.inference.flips import MOST_BLOCKS
+from gof_gee.inference.follow_up import residual_scale
 from gof_gee.report.misfit_columns import curves_in_time, likely_misfits
 
 _Z = 1.96
@@ -94,6 +95,8 @@ def misfit(analysis: Analysis) -> pd.Series:
 def has_extreme_means(fit: Fit) -> bool:
     """Whether some rows have SDs so small that one scoring step understates their misfit."""
     sd = fit.response_sd
+    if fit.has_exposure:  # a short exposure makes no rate extreme
+        sd = np.sqrt(fit.family.variance(np.exp(fit.shared_predictor + fit.given_offset.mean())))
     # Under an identity link the slope is constant, and one step is exact.
     return bool(np.ptp(fit.slope) > 0 and sd.min() < _EXTREME * np.median(sd))
 
@@ -140,7 +143,7 @@ def _size_of_step(
 def _per_sd(fit: Fit) -> Array:
     """Times a change of the means, a vector whose length is its root mean square in SDs."""
     weight = np.ones(len(fit.mean)) if fit.kind.sampling is None else fit.kind.sampling
-    return np.sqrt(weight / weight.sum() / fit.pearson_scale) / fit.response_sd
+    return np.sqrt(weight / weight.sum() / residual_scale(fit)) / fit.response_sd
 
 
 def _coefficient_error(fit: Fit) -> float:

@@ -10,6 +10,8 @@ from gof_gee.variables.design import Design
 from gof_gee.variables.levels import Variable
 
 _FEWEST = 3
+_MANY_STRATA = 10
+_SMALL_STRATUM = 5  # clusters, on average
 
 
 def naming_clusters(design: Design, clusters: Clusters) -> frozenset[str]:
@@ -28,12 +30,36 @@ def naming_clusters(design: Design, clusters: Clusters) -> frozenset[str]:
     return frozenset([*labels, *dummies] if len(dummies) >= enough else labels)
 
 
+def naming_small_strata(design: Design, clusters: Clusters) -> frozenset[str]:
+    """The labels with many levels of a few clusters each, such as the pairs of a matched trial."""
+    if len(design.known.names) < _MANY_STRATA:
+        return frozenset()
+    found = []
+    for name, variable in design.variables.items():
+        count = len(variable.distinct)
+        if variable.kind != "label" or count < _MANY_STRATA:
+            continue
+        if clusters.count_in(variable.codes, count).mean() <= _SMALL_STRATUM:
+            found.append(name)
+    return frozenset(found)
+
+
 def own_columns(design: Design, naming: frozenset[str]) -> Array:
-    """Which columns belong to terms that read those variables, such as ``C(id):year``."""
+    """Which columns belong to terms that read those variables.
+
+    Beside ``C(id):year``, the coefficient of ``year`` is the first cluster's, and so counts too.
+    """
     is_own = np.zeros(len(design.known.names), dtype=bool)
-    if naming:
-        for term, columns in design.known.terms.columns.items():
-            is_own[columns] = not naming.isdisjoint(design.reads(term))
+    if not naming:
+        return is_own
+    terms = design.known.terms.columns
+    own_terms = [term for term in terms if not naming.isdisjoint(design.reads(term))]
+    margins = [
+        {factor for factor in term if naming.isdisjoint(design.reads((factor,)))}
+        for term in own_terms
+    ]
+    for term, columns in terms.items():
+        is_own[columns] = term in own_terms or (bool(term) and set(term) in margins)
     return is_own
 
 
