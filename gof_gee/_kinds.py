@@ -24,6 +24,14 @@ ERRORS: tuple[Errors, ...] = get_args(Errors)
 Scale = Literal["difference", "ratio", "odds ratio"]
 SCALES: tuple[Scale, ...] = get_args(Scale)
 
+# What counts once in a standardized mean.
+Over = Literal["rows", "clusters"]
+OVERS: tuple[Over, ...] = get_args(Over)
+
+# The analyses of standardized means.
+MeansAnalysis = Literal["as fitted", "flexible mean"]
+MEANS_ANALYSES: tuple[MeansAnalysis, ...] = get_args(MeansAnalysis)
+
 # What a fit's weights mean.
 Weights = Literal["auto", "trials", "sampling"]
 WEIGHTS: tuple[Weights, ...] = get_args(Weights)
@@ -48,7 +56,12 @@ Evidence = Literal["proved", "suspected", "possible"]
 
 # The rows of an effect's table, and its verdict.
 AnalysisKind = Literal[
-    "as fitted", "flexible mean", "independence", "without", "weighted for dropout"
+    "as fitted",
+    "flexible mean",
+    "independence",
+    "clusters weighted equally",
+    "without",
+    "weighted for dropout",
 ]
 VerdictWord = Literal["stands", "moves", "cannot tell"]
 

@@ -35,8 +35,11 @@ from gof_gee.diagnostics.outliers import OutliersResult
 from gof_gee.diagnostics.qq import plot_by_occasion, plot_qq
 from gof_gee.diagnostics.residuals import cluster_residuals
 from gof_gee.diagnostics.standard_errors import coefficients, standard_errors
+from gof_gee.effects.better_calls import refuse_a_product
+from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.effect import Effect
+from gof_gee.effects.means import Means
 from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.read import read_fit, unwrap
 from gof_gee.gee.snapshot import Fit
@@ -63,7 +66,7 @@ _RESERVED = {
     *("cumulative_residuals", "proportional_odds", "cluster_residuals", "plot_qq", "influence"),
     *("criteria", "simulate"),
 }
-_HIDEABLE = {"coefficients", "effect", "smooth", "outliers"}  # those of release 0.3.0
+_HIDEABLE = {"coefficients", "effect", "smooth", "outliers", "means", "table"}  # the later ones
 
 
 class GofAccessor(TestMethods):
@@ -237,6 +240,10 @@ class GofAccessor(TestMethods):
         time: Any = None,
         data: Any = None,
         derived: Mapping[str, str] | None = None,
+        against: Any = None,
+        among: Any = None,
+        over: str = "rows",
+        per: float | None = None,
     ) -> Effect:
         """One variable's effect, and whether it would stand if the model were wrong.
 
@@ -266,6 +273,18 @@ class GofAccessor(TestMethods):
             ``I()``: ``{"treat_post": "treat * (visit > 1)"}``. Only these then move with the
             variable, and ``{}`` says that none does. ``"0"`` marks another level of the same
             factor. By default a column moves where its values prove how it was made.
+        against : optional
+            A value of `by`. Each other group's contrast is given less that group's, or over it for
+            a ratio: a difference in differences.
+        among : str or array_like, optional
+            The rows to average over: a pandas query such as ``"visit > 0"`` or ``"statin == 1"``,
+            or a boolean for each row. All rows are still used to fit.
+        over : {"rows", "clusters"}
+            What counts once. With "clusters", where `by` is the visit, each cluster counts at
+            every visit, seen there or not.
+        per : float, optional
+            For a log link with an offset or exposure: compare rates per this many units of
+            exposure, in place of each row's own count.
 
         Returns
         -------
@@ -274,8 +293,9 @@ class GofAccessor(TestMethods):
 
         Notes
         -----
-        With ``a`` the variable, ``x`` the others and ``w`` the sampling weights or trials, the mean
-        at a value ``v``, and its contrast against the reference value ``v0``, are::
+        Let ``a`` be the variable, ``x`` the others, and ``w`` how much a row counts: its trials and
+        its weights for sampling and dropout, as `among` and `over` change them. The mean at a value
+        ``v``, and its contrast against the reference value ``v0``, are::
 
             m(v) = sum_j w_j mu(a = v, x_j) / sum_j w_j
             c = h(m(v)) - h(m(v0))
@@ -304,11 +324,87 @@ class GofAccessor(TestMethods):
         """
         errors = check_option("errors", errors, ERRORS)
         alpha = check_between("alpha", alpha, 0, 1)
+        whose = {"among": among, "over": over, "per": per}
+        given = {"at": at, "by": by, "scale": scale, "errors": errors, "alpha": alpha}
+        given |= {"time": time, "data": data, "derived": derived, "against": against, **whose}
+        call = Call.of(self._as_code(), "effect", name, given)
         fit = self._fit(time, data)
-        if derived is not None:
-            fit = fit.relabelled(design=fit.design.declaring(name, derived))
-        comparison = Comparison.of(fit, name, at, by, scale)
-        return Effect.of(fit, comparison, errors, alpha)
+        refuse_a_product(fit, call)
+        fit = _with_derived(fit, name, derived)
+        comparison = Comparison.of(fit, name, at, by, scale, against=against, **whose)
+        return Effect.of(fit, comparison, errors, alpha, call)
+
+    @quietly
+    def means(
+        self,
+        name: str,
+        at: Any = None,
+        by: Any = None,
+        *,
+        among: Any = None,
+        over: str = "rows",
+        per: float | None = None,
+        derived: Mapping[str, str] | None = None,
+        errors: str = "kc",
+        alpha: float = 0.05,
+        time: Any = None,
+        data: Any = None,
+    ) -> Means:
+        """Standardized means at each value of a variable, as fitted and under a flexible mean.
+
+        These are the means that `effect` compares: by arm and visit, say, or along a number.
+
+        Parameters
+        ----------
+        name : str
+            A variable of the model.
+        at : list, optional
+            By default each level of a label, each value of a number that has up to 10, or else
+            30 points through its middle 95%.
+        by, among, over, derived
+            As in `effect`.
+        per : float, optional
+            As in `effect`, but 1 by default where a log link has an offset or exposure.
+        errors, alpha
+            As in `coefficients`.
+        time, data
+            See `GofAccessor`.
+
+        Returns
+        -------
+        Means
+            With `table`, `summary()` and `plot()`.
+
+        Notes
+        -----
+        `effect` has the equation of a mean ``m``, and of its variance. The interval is symmetric
+        in ``log(m)`` under a log link, and in ``logit(m)`` under a link for probabilities. Under
+        any other link it is symmetric in ``m``, and is cut where the family's range ends.
+
+        References
+        ----------
+        Lane and Nelder (1982). *Biometrics* 38, 613-621.
+
+        Examples
+        --------
+        >>> table = res.gof.means("drug", by="time").table
+        >>> table.query("analysis == 'as fitted'")["estimate"].round(2).tolist()
+        [0.23, 0.42, 0.64, 0.39, 0.61, 0.79]
+        """
+        errors = check_option("errors", errors, ERRORS)
+        alpha = check_between("alpha", alpha, 0, 1)
+        whose = {"among": among, "over": over, "per": per}
+        given = {"at": at, "by": by, **whose, "derived": derived, "errors": errors, "alpha": alpha}
+        call = Call.of(self._as_code(), "means", name, given | {"time": time, "data": data})
+        fit = _with_derived(self._fit(time, data), name, derived)
+        comparison = Comparison.for_means(fit, name, at, by, **whose)
+        return Means.of(fit, comparison, errors, alpha, call)
+
+    def _as_code(self) -> str:
+        """How a user gets this object from their results, `res`."""
+        if self._weights != "auto":
+            return f'gof_gee.GofAccessor(res, weights="{self._weights}")'
+        return "res.gof" if hasattr(type(self._held), "gof") else "gof_gee.GofAccessor(res)"
 
     @quietly
     def refine(
@@ -703,6 +799,10 @@ class GofAccessor(TestMethods):
         (1020, 5)
         """
         return simulate(self._fit(time, data), n, rng)
+
+
+def _with_derived(fit: Fit, name: str, derived: Mapping[str, str] | None) -> Fit:
+    return fit if derived is None else fit.relabelled(design=fit.design.declaring(name, derived))
 
 
 def _assessed(analysis: Analysis, tests: Any = None, by: Any = None) -> Assessment:

@@ -48,12 +48,17 @@ def plot_forest(
         # The first interval is shaded behind the whole block, for the others to be read against.
         first = rows.iloc[0]
         span = place - 0.4, place + len(rows) - 0.6
-        ax.fill_betweenx(span, first["lower"], first["upper"], color=BLUE, alpha=0.1, lw=0)
+        if pd.notna(first["lower"]):
+            ax.fill_betweenx(span, first["lower"], first["upper"], color=BLUE, alpha=0.1, lw=0)
         for row in rows.itertuples():
             colour, marker = _STYLES.get(row.analysis, _OTHER_STYLE)
-            ax.plot([row.lower, row.upper], [place, place], color=colour, lw=1.4)
+            text = plain(row.analysis, 36, 1)
+            if pd.notna(row.lower):
+                ax.plot([row.lower, row.upper], [place, place], color=colour, lw=1.4)
+            else:
+                text += " (no estimate)" if pd.isna(row.estimate) else " (no interval)"
             ax.plot(row.estimate, place, color=colour, marker=marker, ms=5.5)
-            ticks.append(_Tick(place, plain(row.analysis, 36, 1), is_heading=False))
+            ticks.append(_Tick(place, text, is_heading=False))
             place += 1
         place += 0.4  # a gap between blocks
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -14,19 +15,20 @@ from gof_gee._errors import GofError
 from gof_gee._kinds import AnalysisKind
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible, flexible_mean
+from gof_gee.effects.population import OutOfRangeError, Population
 from gof_gee.effects.standardize import (
     Columns,
-    OutOfRangeError,
+    Standardized,
     contrasts,
     own_columns,
-    population,
-    require_estimable,
+    require_determined,
 )
 from gof_gee.gee import solver
 from gof_gee.gee.build import usable_solution
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import ends_at_event
 from gof_gee.inference.sandwich import Uncertainty, uncertainty
+from gof_gee.inference.support import Support, support
 from gof_gee.models.dropout_weights import (
     EXTREME_WEIGHT,
     LEAVERS_PER_SLOPE,
@@ -38,13 +40,33 @@ from gof_gee.models.dropout_weights import (
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Every contrast under one model. Ratios are logarithms here."""
+    """Every contrast or mean under one model. Ratios are logarithms here.
+
+    One that the model cannot determine is NaN. So is the error of one that rests on one cluster.
+    """
 
     kind: AnalysisKind
     estimate: Array
     gradient: Array
     spread: Uncertainty
+    support: Support
     left_out: str | None = None  # the label of the cluster that it is without
+
+    @classmethod
+    def of(
+        cls,
+        kind: AnalysisKind,
+        model: Fit,
+        found: Standardized,
+        errors: str,
+        rests_on: Support | None = None,
+    ) -> Estimates:
+        """`rests_on` is that of another analysis with the same design, if there is one."""
+        rests_on = (rests_on or support(model, found.direction)).among(~found.undetermined)
+        spread = uncertainty(model, found.gradient, errors, deletions=kind == "as fitted")
+        spread = spread.withheld(rests_on.alone | found.undetermined)
+        estimate = np.where(found.undetermined, np.nan, found.estimate)
+        return cls(kind, estimate, found.gradient, spread, rests_on)
 
     @property
     def name(self) -> str:
@@ -73,6 +95,7 @@ class Estimates:
         contributions = self.spread.contributions - fitted.spread.contributions
         se = np.sqrt((contributions**2).sum(axis=0))
         df = np.minimum(self.spread.df, fitted.spread.df)
+        df = np.where(fitted.spread.se == 0, self.spread.df, df)  # the user's model fixes it
         pvalue = Uncertainty(se, df, contributions).pvalue(shift)
         # Where the two are one estimator, t would be a ratio of rounding errors.
         same = np.abs(shift) <= 1e-6 * np.maximum(self.spread.se, se)
@@ -88,56 +111,81 @@ def analyses(
     fit: Fit, comparison: Comparison, errors: str
 ) -> tuple[dict[AnalysisKind, Estimates], Flexible]:
     """Those that apply and can be fitted, the user's own first."""
-    require_estimable(fit, comparison)
     users_columns = own_columns(fit)
-    everyone = population(fit)
-    found: dict[AnalysisKind, Estimates] = {}
+    everyone = comparison.population
+    own = contrasts(fit, comparison, fit, users_columns, everyone)
+    require_determined(own, f"The effect of {comparison.variable.name!r}")
+    fitted = Estimates.of("as fitted", fit, own, errors)
+    found: dict[AnalysisKind, Estimates] = {"as fitted": fitted}
 
     def add(
         kind: AnalysisKind,
         model: Fit,
         columns: Columns = users_columns,
-        weight: Array = everyone,
-        left_out: str | None = None,
+        population: Population = everyone,
     ) -> None:
-        try:
-            contrast = contrasts(fit, comparison, model, columns, weight)
-        except OutOfRangeError:
-            if kind == "as fitted":
-                raise
-            return  # another model has no ratio at these values, and is left out
-        spread = uncertainty(model, contrast.gradient, errors, deletions=kind == "as fitted")
-        found[kind] = Estimates(kind, contrast.estimate, contrast.gradient, spread, left_out)
-
-    add("as fitted", fit)
+        with suppress(OutOfRangeError):  # another model may have no ratio at these values
+            contrast = contrasts(fit, comparison, model, columns, population)
+            has_same_design = kind not in ("flexible mean", "without")
+            rests_on = fitted.support if has_same_design else None
+            found[kind] = Estimates.of(kind, model, contrast, errors, rests_on)
 
     start = solver.under_independence(fit)
     independent = usable_solution(start)
-    flexible = flexible_mean(fit, independent or start, comparison)
+    balanced = with_balance(independent or start, everyone)
+    flexible = flexible_mean(fit, balanced, comparison)
     if flexible.fit is not None:
         add("flexible mean", flexible.fit, flexible.columns(fit))
     if independent is not None and not fit.assumes_independence:
         add("independence", independent)
+    if everyone.balance is not None and (equally := usable_solution(balanced)) is not None:
+        add("clusters weighted equally", equally)
 
-    if fit.n_clusters > 2:
-        cluster = _most_influential(found["as fitted"].spread)
+    cluster = _most_influential(fit, fitted)
+    if cluster is not None:
         kept = fit.observations.codes != cluster
         rest = _without(fit, kept)
         if rest is not None:
-            add("without", rest, weight=everyone * kept, left_out=f"{fit.cluster_labels[cluster]}")
+            add("without", rest, population=everyone.only(kept))
+        if "without" in found:
+            found["without"] = replace(found["without"], left_out=f"{fit.cluster_labels[cluster]}")
 
     weighted = _weighted_for_dropout(start)
     if weighted is not None:
-        add("weighted for dropout", weighted)
+        model, weights = weighted
+        add("weighted for dropout", model, population=everyone.with_dropout(weights))
     return found, flexible
 
 
-def _most_influential(spread: Uncertainty) -> int:
-    """The cluster whose deletion would move some contrast by the most standard errors."""
+def with_balance(fit: Fit, population: Population) -> Fit:
+    """With weights under which each cluster counts once, if the population counts them so.
+
+    Otherwise an effect that differs by the cluster's size would still be that of the typical row.
+
+    References
+    ----------
+    Williamson, Datta and Satten (2003). *Biometrics* 59, 36-42.
+    """
+    if population.balance is None:
+        return fit
+    return replace(fit, kind=fit.kind.with_dropout(fit.stack(population.balance)))
+
+
+def _most_influential(fit: Fit, fitted: Estimates) -> int | None:
+    """The cluster whose deletion would move some contrast by the most standard errors.
+
+    Never one on which a contrast rests: without it there would be no estimate.
+    """
+    spread = fitted.spread
     assert spread.deletions is not None
-    se = np.where(spread.se > 0, spread.se, np.inf)  # a contrast with no error counts for nothing
-    moves = np.abs(spread.deletions) / se  # clusters by contrasts
-    return int(moves.max(axis=1).argmax())
+    se = np.linalg.norm(spread.contributions, axis=0)
+    se = np.where(np.isnan(spread.se), se, spread.se)  # one that is withheld still gives a unit
+    se = np.where(se > 0, se, np.inf)  # a contrast with no error counts for nothing
+    moves = (np.abs(spread.deletions) / se).max(axis=1)
+    needed = set().union(*compress(fitted.support.clusters, fitted.support.alone))
+    if needed:
+        moves[fit.cluster_labels.map(format).isin(needed)] = -1
+    return int(moves.argmax()) if fit.n_clusters > 2 and moves.max() >= 0 else None
 
 
 def _without(fit: Fit, kept: Array) -> Fit | None:
@@ -152,8 +200,18 @@ def _without(fit: Fit, kept: Array) -> Fit | None:
     return solved.relabelled(inverse_information=np.linalg.pinv(solved.information, 1e-11))
 
 
-def _weighted_for_dropout(fit: Fit) -> Fit | None:
-    """Refitted with each row weighted by 1 over its probability of being seen, up to a cap.
+def count_leavers(fit: Fit) -> int:
+    """The subjects who left before the last of the scheduled visits, and not by design."""
+    occasions = fit.occasions
+    if occasions is None or not (occasions.line_up and occasions.variable.ordered):
+        return 0
+    if ends_at_event(fit):
+        return 0
+    return int(leaves_after(occasions.in_order, occasions.variable.codes).sum())
+
+
+def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
+    """A refit and its weights: 1 over each row's probability of being seen, up to a cap.
 
     That probability is the product, over the earlier visits, of those of staying. They come from
     one logistic model: each visit's intercept, the last response and, if enough subjects left, the
@@ -169,16 +227,12 @@ def _weighted_for_dropout(fit: Fit) -> Fit | None:
         return None
     if not fit.outcome.ordered:  # a nominal response is no number to put in the model of staying
         return None
-    if occasions is None or not (occasions.line_up and occasions.variable.ordered):
-        return None
-    if ends_at_event(fit):  # the subjects leave by design
-        return None
-    clusters = occasions.in_order
-    visits = occasions.variable
-    leavers = int(leaves_after(clusters, visits.codes).sum())
-    if leavers < LEAVERS_PER_SLOPE:
+    leavers = count_leavers(fit)
+    if occasions is None or leavers < LEAVERS_PER_SLOPE:
         return None
 
+    clusters = occasions.in_order
+    visits = occasions.variable
     could_leave = at_risk(clusters, visits.codes)
     for predictors in _predictors_of_staying(fit, leavers):
         with suppress(GofError):  # separation, which fewer predictors may escape
@@ -188,7 +242,8 @@ def _weighted_for_dropout(fit: Fit) -> Fit | None:
             # The weights are by observation, and the fit needs them by row.
             estimated = replace(found.estimated, gradient=fit.stack(found.estimated.gradient))
             kind = fit.kind.with_dropout(fit.stack(found.weights))
-            return usable_solution(replace(fit, kind=kind, estimated_weights=estimated))
+            solved = usable_solution(replace(fit, kind=kind, estimated_weights=estimated))
+            return None if solved is None else (solved, found.weights)
     return None
 
 

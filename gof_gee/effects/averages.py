@@ -15,11 +15,13 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, warn
 from gof_gee.effects.comparison import Comparison, reference_first
 from gof_gee.effects.followers import UnknownOriginError, ask_if_in_doubt
-from gof_gee.effects.standardize import as_fitted, own_columns, require_estimable
+from gof_gee.effects.population import Population
+from gof_gee.effects.standardize import as_fitted, own_columns, require_determined
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.projection import coefficient_covariance
 from gof_gee.inference.sandwich import uncertainty
+from gof_gee.inference.support import support
 from gof_gee.variables.levels import Variable
 
 _MOST_LEVELS = 30  # of a label that gets a row for each
@@ -43,7 +45,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     """
     prefixes = before.outcome.slope_prefixes()
     rows: dict[str, list[float]] = {}
-    for name, variable in before.design.variables.items():
+    for name, variable in _shared_variables(before).items():
         try:
             for label, low, high, size in _changes(before, after, variable):
                 effect = partial(_effect, first=before, name=name, low=low, high=high, size=size)
@@ -57,11 +59,16 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
             warn(f"The average effect of {name} is left out. {reason}")
     columns = ["before", "before_se", "after", "after_se"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
-    moved = _moved(before, before.design.variables)
+    moved = _moved(before, _shared_variables(before))
     note = f"As their values show that they belong together, these move: {a_few(moved)}."
     table = table.rename_axis("variable")
     table.attrs["notes"] = [note] if moved else []
     return table
+
+
+def _shared_variables(fit: Fit) -> dict[str, Variable]:
+    """The model's variables, without those that give each cluster a coefficient."""
+    return {each.variable.name: each.variable for each in fit.covariates}
 
 
 def _moved(fit: Fit, names: Iterable[str]) -> list[str]:
@@ -119,14 +126,16 @@ def on_scale(fit: Fit, variable: Variable, values: Any) -> Array:
 
 
 def _effect(fit: Fit, first: Fit, name: str, low: Any, high: Any, size: Any) -> Array:
-    """A row for each of the variable's slopes: the effect and its standard error."""
+    """A row for each of the variable's slopes: the effect, and its error if it has one."""
     at_low, at_high = _predictors_at(fit, first, name, (low, high))
     change = fit.by_observation(at_high - at_low)  # (observations, rows, 1 + coefficients)
     weight = np.ones(len(fit.basis)) if fit.kind.sampling is None else fit.kind.sampling
     weight = fit.unstack(weight)
     mean_change = np.tensordot(weight / weight.sum() / size, change, 1)
     slopes = fit.outcome.slopes(mean_change)
-    return np.column_stack([slopes[:, 0], _standard_errors(fit, slopes[:, 1:])])
+    gradient = slopes[:, 1:]
+    se = np.where(support(fit, gradient).alone, np.nan, _standard_errors(fit, gradient))
+    return np.column_stack([slopes[:, 0], se])
 
 
 def _predictors_at(fit: Fit, first: Fit, name: str, settings: tuple[Any, Any]) -> Iterator[Array]:
@@ -140,7 +149,7 @@ def _predictors_at(fit: Fit, first: Fit, name: str, settings: tuple[Any, Any]) -
     coefficients = solver.coefficients(fit)
     for setting in settings:
         values = on_scale(fit, first.design.variable(name), setting)
-        basis, offset = columns(fit.design.at(name, values))
+        basis, offset, _ = columns(fit.design.at(name, values))
         predictor = basis @ coefficients + offset
         gradient = basis
         if type(first_link) is not type(own_link):
@@ -167,24 +176,26 @@ def _standard_errors(fit: Fit, by_basis: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Shown:
-    """One contrast. Its estimate and its gradient are given for "before" and for "after"."""
+    """One contrast. Each of its numbers is given for "before" and for "after"."""
 
     variable: str
     label: str
     estimate: dict[str, float]
     gradient: dict[str, Array]
+    direction: dict[str, Array]  # see `Standardized`
 
 
 def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
     """What `effect` compares by default, for each variable, in both models with intervals.
 
     Of a categorical response's probabilities, each contrast shows the one that it changes most.
+    One that rests on one cluster has NaN for its error and margin, and ``attrs["notes"]`` says so.
     """
     shown: list[_Shown] = []
     withheld = []
     scale = ""
     ratios = False
-    for name in before.design.variables:
+    for name in _shared_variables(before):
         try:
             comparison = Comparison.of(before, name)
             shown += _in_both_models(before, after, comparison)
@@ -200,27 +211,33 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
     shown = shown[:_MOST_SHOWN]
 
     table = pd.DataFrame(index=[each.label for each in shown])
+    notes: list[str] = []
     if shown:
         for side, fit in (("before", before), ("after", after)):
             spread = uncertainty(fit, np.array([each.gradient[side] for each in shown]), "kc")
+            rests_on = support(fit, np.array([each.direction[side] for each in shown]))
+            spread = spread.withheld(rests_on.alone)
+            notes += rests_on.notes(list(table.index))
             table[side] = np.array([each.estimate[side] for each in shown])
             table[f"{side}_se"] = spread.se
             table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
     table["variable"] = [each.variable for each in shown]
     table.attrs |= {"scale": scale, "ratios": ratios, "withheld": withheld}
+    table.attrs["notes"] = list(dict.fromkeys(notes))
     table.attrs["moved"] = _moved(before, table["variable"].unique())
     return table
 
 
 def _in_both_models(before: Fit, after: Fit, comparison: Comparison) -> list[_Shown]:
     """One variable's contrasts. `comparison` is in the terms of the first model."""
-    require_estimable(before, comparison)
     name = comparison.variable.name
     values = on_scale(after, comparison.variable, comparison.values)
-    same_comparison = Comparison(after.design.variable(name), values, comparison.scale)
+    variable = after.design.variable(name)
+    same_comparison = Comparison(variable, values, comparison.scale, Population.of(after))
     ask_if_in_doubt(before, name, lambda fit: as_fitted(fit, comparison).estimate)
     ask_if_in_doubt(after, name, lambda fit: as_fitted(fit, same_comparison).estimate)
     old = as_fitted(before, comparison)
+    require_determined(old, f"The effect of {name!r}")
     new = as_fitted(after, same_comparison)
 
     quantities = before.outcome.quantities(before.response_name)
@@ -234,5 +251,6 @@ def _in_both_models(before: Fit, after: Fit, comparison: Comparison) -> list[_Sh
         row = at * len(quantities) + largest
         estimate = {"before": old.estimate[row], "after": new.estimate[row]}
         gradient = {"before": old.gradient[row], "after": new.gradient[row]}
-        shown.append(_Shown(name, label, estimate, gradient))
+        direction = {"before": old.direction[row], "after": new.direction[row]}
+        shown.append(_Shown(name, label, estimate, gradient, direction))
     return shown

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import counted, quietly
+from gof_gee._errors import quietly
 from gof_gee._kinds import AnalysisKind
-from gof_gee.display.numbers import decimals, pvalue_text, stated
+from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects.analyses import Estimates, analyses
+from gof_gee.effects.better_calls import better_calls, may_differ
+from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
-from gof_gee.effects.groups import NamedGroups, group_values
+from gof_gee.effects.groups import NamedGroups, group_heading
 from gof_gee.effects.standardize import as_fitted
 from gof_gee.effects.verdict import Verdict, verdict
+from gof_gee.effects.wording import digits_for, note_blocks, notes_on_estimates, with_interval
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
@@ -44,6 +47,8 @@ class Effect(ShowsSummary):
         A row per contrast and analysis: `contrast`, `by`, `analysis`, `estimate`, `lower`,
         `upper`, `se` (of the logarithm, for a ratio), `pvalue` and `shift_pvalue`. The last tests
         that the analysis and "as fitted" estimate the same, and is NaN where there is no such test.
+        An estimate that rests on one cluster has NaN for its interval, error and p-values. The
+        flexible mean has NaN for a group whose own rows cannot give the contrast.
     verdict : {"stands", "moves", "cannot tell"}
     scale : {"difference", "ratio", "odds ratio"}
     notes : list of str
@@ -65,6 +70,8 @@ class Effect(ShowsSummary):
     _subject: str  # "Effect of ... on ..."
     _shown_as: dict[str, str]  # the analyses that the summary names otherwise than the table
     _groups_are_named: bool = False  # whether each label of `by` names its variables
+    _calls: tuple[str, ...] = ()  # the code with which some of the notes end
+    _against: str = ""  # a clause that follows the contrast
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.3.0 stored the last two fields only as parts of its words."""
@@ -75,7 +82,7 @@ class Effect(ShowsSummary):
         vars(self).update(state)
 
     @classmethod
-    def of(cls, fit: Fit, comparison: Comparison, errors: str, alpha: float) -> Effect:
+    def of(cls, fit: Fit, comparison: Comparison, errors: str, alpha: float, call: Call) -> Effect:
         def estimator(each: Fit) -> Array:
             return as_fitted(each, comparison).estimate
 
@@ -83,12 +90,15 @@ class Effect(ShowsSummary):
         found, flexible = analyses(fit, comparison, errors)
         table = _table(fit, comparison, found, alpha)
         why = verdict(fit, comparison, found, flexible, alpha)
+        better = better_calls(fit, comparison, found, flexible, call)
+        if why.word == "moves" and any(each.replaces_advice for each in better):
+            why = replace(why, advice="Before you report any estimate, see the first note.")
 
         subject = f"Effect of {comparison.variable.name} on {fit.response_name}"
         scale_in_words = comparison.scale_in_words(fit)
         labels = comparison.labels()
         what = f"{scale_in_words}, {labels[0]}" if len(labels) == 1 else scale_in_words
-        rows = f"{counted(fit.n_observations, 'row')} in {counted(fit.n_clusters, 'cluster')}"
+        against = comparison.against_in_words(fit)
         followers = notes_on_followers(fit, comparison.variable.name, estimator)
         shown_as = {}
         if "without" in found:
@@ -97,8 +107,14 @@ class Effect(ShowsSummary):
             table=table,
             verdict=why.word,
             scale=comparison.scale,
-            notes=[*fit.cautions, *followers, *_notes(fit, found, flexible)],
-            _title=f"{subject}: {what}, averaged over {rows}",
+            notes=[
+                *(each.note for each in better),
+                *notes_on_estimates(found.values(), _names(fit, comparison)),
+                *fit.cautions,
+                *followers,
+                *_notes(fit, comparison, found, flexible),
+            ],
+            _title=f"{subject}: {what}{against}, {comparison.population.in_words(fit)}",
             _scale_in_words=scale_in_words,
             _by=None if comparison.by is None else comparison.by.name,
             _why=why,
@@ -106,6 +122,8 @@ class Effect(ShowsSummary):
             _subject=subject,
             _shown_as=shown_as,
             _groups_are_named=isinstance(comparison.by, NamedGroups),
+            _calls=tuple(each.code for each in better),
+            _against=against,
         )
 
     def _blocks(self) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -119,14 +137,13 @@ class Effect(ShowsSummary):
             heading = [rows["contrast"].iloc[0]] if has_several else []
             if self._by is not None:
                 group = rows["by"].iloc[0]
-                heading.append(group if self._groups_are_named else _group_heading(self._by, group))
+                heading.append(group_heading(self._by, group, is_named=self._groups_are_named))
             shown = [self._shown_as.get(name, name) for name in rows["analysis"]]
             yield ", ".join(heading), rows.assign(analysis=shown)
 
     def _cells(self) -> list[list[str]]:
         """The rows of the summary's table. A heading stands beside its contrast's first row."""
-        narrowest = (self.table["upper"] - self.table["lower"]).min()
-        digits = decimals(narrowest)
+        digits = digits_for(self.table)
         cells = []
         for heading, rows in self._blocks():
             for at, row in enumerate(rows.itertuples()):
@@ -134,8 +151,7 @@ class Effect(ShowsSummary):
                     [
                         heading if at == 0 else "",
                         row.analysis,
-                        f"{row.estimate:,.{digits}f}",
-                        f"{row.lower:,.{digits}f} to {row.upper:,.{digits}f}",
+                        *with_interval(row, digits),
                         pvalue_text(row.shift_pvalue, None),
                     ]
                 )
@@ -165,7 +181,7 @@ class Effect(ShowsSummary):
         header = ["", "analysis", "estimate", f"{100 * (1 - self._alpha):g}% interval", "shift p"]
         first = 0 if cells[0][0] else 1  # a single contrast needs no column of headings
         table = Table([row[first:] for row in cells], "llrrr"[first:], header[first:])
-        notes = [Paragraph(each, label="Note") for each in self.notes]
+        notes = note_blocks(self.notes, self._calls)
         if len(cells) < len(self.table):
             notes.append(Paragraph("The other analyses are in .table.", label="Note"))
         blocks = [GAP, Paragraph(self._sentence()), GAP, table, GAP, *notes, Paragraph(_CAVEAT)]
@@ -194,7 +210,7 @@ class Effect(ShowsSummary):
         if self.table["contrast"].nunique() == 1:  # else the headings name them
             what += f", {self.table['contrast'].iloc[0]}"
         title = f"{self._subject}: {self.verdict}"
-        label = f"{what} ({100 * (1 - self._alpha):g}% interval)"
+        label = f"{what}{self._against} ({100 * (1 - self._alpha):g}% interval)"
         return plot_forest(blocks, title, label, ax, ratios=self.scale != "difference")
 
 
@@ -202,7 +218,7 @@ def _table(
     fit: Fit, comparison: Comparison, found: dict[AnalysisKind, Estimates], alpha: float
 ) -> pd.DataFrame:
     """`Effect.table`."""
-    groups = [None] if comparison.by is None else group_values(fit, comparison.by)
+    groups = comparison.groups(fit)
     quantities = fit.outcome.quantities(fit.response_name)
     contrast_column = []
     by_column = []
@@ -224,7 +240,7 @@ def _table(
             "upper": back(each.estimate + margin),
             "se": each.spread.se,
             # A contrast that the model fixes at 0 has no error either.
-            "pvalue": np.where(each.spread.se > 0, each.spread.pvalue(each.estimate), 1.0),
+            "pvalue": np.where(each.spread.se == 0, 1.0, each.spread.pvalue(each.estimate)),
             "shift_pvalue": each.shift_pvalue(found["as fitted"]),
         }
         parts.append(pd.DataFrame(columns))
@@ -232,17 +248,36 @@ def _table(
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
-def _group_heading(by: str, group: Any) -> str:
-    text = f"{group:g}" if isinstance(group, float) else str(group)
-    # A bin such as "age <= 40", or a user's label such as "week 2", names the variable itself.
-    return text if f"{by} " in text else f"{by} = {text}"
+def _names(fit: Fit, comparison: Comparison) -> list[str]:
+    """Each contrast as a note names it."""
+    labels = comparison.labels()
+    if len(labels) == 1:
+        labels = ["the effect"]
+    places = [comparison.heading(each) for each in comparison.groups(fit)]
+    quantities = fit.outcome.quantities(fit.response_name)
+    return [
+        f"{label} at {place}" if place else label
+        for label, place, _ in product(labels, places, quantities)
+    ]
 
 
-def _notes(fit: Fit, found: dict[AnalysisKind, Estimates], flexible: Flexible) -> Iterator[str]:
+def _notes(
+    fit: Fit, comparison: Comparison, found: dict[AnalysisKind, Estimates], flexible: Flexible
+) -> Iterator[str]:
+    population = comparison.population
+    if population.among is not None:
+        yield from population.among.notes
+    by = comparison.by
+    if by is not None and comparison.against is not None and not may_differ(fit, comparison, by):
+        yield (
+            f"No term of the model lets the effect differ by {by.name}, so as fitted this contrast "
+            "says nothing of that. The flexible mean has such a term."
+        )
     if not ("independence" in found or fit.assumes_independence):
         yield "The model cannot be fitted under independence."
     level = modelled_level(fit)
     if level is not None:
         yield f"The risk is that of {level}, the level that statsmodels models."
     has_visits = any(each.term.is_visit for each in flexible.terms)
-    yield from inferences(fit, occasions=has_visits or "weighted for dropout" in found)
+    uses_visits = has_visits or "weighted for dropout" in found or len(population.parts) > 1
+    yield from inferences(fit, occasions=uses_visits)

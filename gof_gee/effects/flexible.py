@@ -15,7 +15,7 @@ import numpy as np
 from gof_gee._arrays import Array, inverse
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible_terms import FlexibleTerm, needed_terms, optional_terms
-from gof_gee.effects.standardize import Columns, own_columns
+from gof_gee.effects.standardize import Columns, Rows, own_columns, slack_of
 from gof_gee.gee import solver
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.build import usable_solution
@@ -48,11 +48,18 @@ class Chosen:
             return user.outcome.by_threshold(columns)
         return user.outcome.added(columns)
 
+    def width(self, user: Fit) -> int:
+        """The number of its coefficients."""
+        outcome = user.outcome
+        each = outcome.extra_slopes if self.term.by_threshold else outcome.coefficients_per_column
+        return each * len(self.kept)
+
 
 @dataclass(eq=False)
 class Flexible:
     terms: list[Chosen] = field(default_factory=list)
     needed: int = 0  # the leading terms, which give each group of `by` an effect of its own
+    redundant: list[Chosen] = field(default_factory=list)  # their columns that add nothing
     determined_by: str | None = None  # a term that leaves nothing of the exposure
     lacks: str | None = None  # a term that predicts the exposure, and for which there is no room
     fit: Fit | None = None
@@ -61,17 +68,34 @@ class Flexible:
         return [each.columns(user, moved) for each in self.terms]
 
     def columns(self, user: Fit) -> Columns:
-        """The flexible fit's basis, and the offset, at any setting of the exposure."""
+        """The flexible fit's rows, at any setting of the exposure."""
         assert self.fit is not None
         to_basis = self.fit.to_params
         users_columns = own_columns(user)
 
-        def columns(setting: Setting) -> tuple[Array, Array]:
-            basis, offset = users_columns(setting)
-            design = np.hstack([basis, *self.added(user, setting.values)])
-            return design @ to_basis, offset
+        # Where the exposure takes one value in a group, that group's column is redundant. Leaving
+        # it out would give the group another's effect, and the slack shows that.
+        def redundant(moved: Values | None = None) -> Array:
+            return np.hstack([each.columns(user, moved) for each in self.redundant])
+
+        own_slack = slack_of(self.fit, redundant()) if self.redundant else None
+
+        def columns(setting: Setting) -> Rows:
+            rows = users_columns(setting)
+            basis = np.hstack([rows.basis, *self.added(user, setting.values)]) @ to_basis
+            if own_slack is None:
+                return Rows(basis, rows.offset, rows.slack)
+            slack = own_slack(basis, redundant(setting.values))
+            return Rows(basis, rows.offset, slack if rows.slack is None else slack + rows.slack)
 
         return columns
+
+    def selector(self, user: Fit, at: int) -> Array:
+        """The matrix L for which ``L b`` are the coefficients of one of the terms."""
+        assert self.fit is not None
+        widths = [each.width(user) for each in self.terms]
+        start = user.rank + sum(widths[:at])  # the user's own columns come first
+        return self.fit.to_params[start : start + widths[at]]
 
     def shifts(self, user: Fit, gradient: Array) -> dict[str, float]:
         """How far each term moves a contrast: the change, to first order, on leaving it out.
@@ -83,14 +107,11 @@ class Flexible:
         assert fit is not None
         coefficients = solver.coefficients(fit)
         shifts = {}
-        start = user.rank  # the user's own columns come first
-        for chosen, columns in zip(self.terms, self.added(user), strict=True):
-            end = start + columns.shape[1]
-            selector = fit.to_params[start:end]  # L
+        for at, chosen in enumerate(self.terms):
+            selector = self.selector(user, at)
             pull = fit.inverse_information @ selector.T
             step = pull @ inverse(selector @ pull) @ selector @ coefficients
             shifts[chosen.term.words] = float(gradient @ step)
-            start = end
         return shifts
 
 
@@ -117,7 +138,7 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
     """Go through the terms in order of importance, and take each that there is room for."""
     exposure = comparison.variable
     moving = {exposure.name, *(each.name for each in user.design.followers(exposure.name))}
-    needed = needed_terms(comparison)
+    needed = needed_terms(user, comparison)
     optional = list(optional_terms(user, comparison, moving))
     shares = _shares_of_exposure(user, exposure, moving, optional)
 
@@ -144,8 +165,12 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
             basis = columns[:, :0]
             width = len(kept) * user.outcome.extra_slopes
         else:
-            kept, basis = span.new_in(columns)
+            # A group needs its own effect even if that rests on one cluster, and has no interval.
+            kept, basis = span.new_in(columns, may_rest_on_one=term in needed)
             width = len(kept)
+        if term in needed and width < term.shape.width:
+            others = [at for at in range(term.shape.width) if at not in kept]
+            model.redundant.append(Chosen(term, others))
         if not kept:
             continue
 
@@ -162,7 +187,7 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
 
 def _budget(user: Fit) -> shapes.Budget:
     """The coefficients that the events and the clusters can carry, counted in columns."""
-    by_events = information_count(user) / _EVENTS_PER_COEFFICIENT - user.rank
+    by_events = information_count(user) / _EVENTS_PER_COEFFICIENT - user.shared_rank
     by_clusters = user.n_clusters / _CLUSTERS_PER_COLUMN
     coefficients = min(by_events, by_clusters, _MOST_COLUMNS)
     between = user.n_clusters / _CLUSTERS_PER_BETWEEN_COLUMN
@@ -223,7 +248,7 @@ class _Span:
         self._blocks = [orthogonal_basis(design)[0]]
         self._clusters = fit.observations
 
-    def new_in(self, columns: Array) -> tuple[list[int], Array]:
+    def new_in(self, columns: Array, *, may_rest_on_one: bool) -> tuple[list[int], Array]:
         """Which columns add something that several clusters can estimate, and a basis of those."""
         beyond_model = columns
         for block in self._blocks:
@@ -234,7 +259,7 @@ class _Span:
             own = _beyond(basis, beyond_model[:, at])
             squares = self._clusters.sum(own**2)
             is_new = squares.sum() > 1e-9 * (columns[:, at] @ columns[:, at])
-            if is_new and squares.max() < _ONE_CLUSTER * squares.sum():
+            if is_new and (may_rest_on_one or squares.max() < _ONE_CLUSTER * squares.sum()):
                 kept.append(at)
                 basis = np.column_stack([basis, own / np.sqrt(squares.sum() / len(own))])
         return kept, basis

@@ -11,12 +11,16 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from gof_gee._arrays import skewness
+from gof_gee._arrays import Array, skewness
 from gof_gee.effects.comparison import Comparison
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.shapes import Shape
+
+# The name under which the groups are a variable. No column has it, so the groups stay as they are
+# even if `by` moves with the exposure.
+GROUP = "\0group"
 
 _SPLINE_DF = 3
 _EXPOSURE_DF = 2  # a second bend would widen the interval between its quartiles by half
@@ -32,20 +36,50 @@ class FlexibleTerm:
     with_exposure: bool = False
     by_threshold: bool = False  # its columns get a slope for each threshold
     is_visit: bool = False  # it is there because its variable is the fit's occasions
+    partner: Variable | None = None  # the variable of which it is the exposure's product
 
 
-def needed_terms(comparison: Comparison) -> list[FlexibleTerm]:
-    """Those that give each group of `by` an effect of its own."""
+def needed_terms(fit: Fit, comparison: Comparison) -> list[FlexibleTerm]:
+    """Those that give each group of `by`, and the rows of `among`, an effect of their own."""
     by = comparison.by
-    if by is None or len(by.distinct) < 2:
+    codes = comparison.population.parts[0].group
+    names = [] if by is None else [by.name]
+    own = rows_of_own_effect(fit, comparison)
+    if not own.all():
+        codes = np.where(own, codes, codes + codes.max() + 1)
+        names.append("among=")
+    if not np.ptp(codes):
         return []
-    # Under another name the groups stay as they are, even if `by` moves with the exposure.
-    groups = shapes.levels(Variable(f"by {by.name}", by.values))
+    name = " and ".join(names)
+    groups = shapes.levels(Variable(GROUP, 1.0 * codes))
     by_group = shapes.product(shapes.line(comparison.variable), groups)
     return [
-        FlexibleTerm(f"{by.name} as a factor", groups),
-        FlexibleTerm(f"an effect that differs by {by.name}", by_group, with_exposure=True),
+        FlexibleTerm(f"{name} as a factor", groups),
+        FlexibleTerm(f"an effect that differs by {name}", by_group, with_exposure=True),
     ]
+
+
+def rows_of_own_effect(fit: Fit, comparison: Comparison) -> Array:
+    """The rows of `among`, if they have the values that are compared.
+
+    If they lack one, as the treated do, other rows must stand in for it: all at the same visits.
+    """
+    among = comparison.population.among
+    if among is None:
+        return np.ones(fit.n_observations, dtype=bool)
+    exposure = comparison.variable
+    seen = exposure.values[among.rows]
+    if exposure.kind == "label":
+        has_values = np.isin(comparison.values, seen).all()
+    else:
+        has_values = seen.min() <= comparison.values.min() and comparison.values.max() <= seen.max()
+    if has_values and np.ptp(seen):
+        return among.rows
+    occasions = fit.occasions
+    if occasions is None or not occasions.line_up or occasions.determine(exposure.values):
+        return np.ones(fit.n_observations, dtype=bool)
+    visits = occasions.variable.codes
+    return np.isin(visits, visits[among.rows])
 
 
 def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterator[FlexibleTerm]:
@@ -56,7 +90,8 @@ def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterat
         each.variable.name: shapes.line(each.variable, each.logarithm)
         for each in fit.variables.covariates
     }
-    others = [each for name, each in fit.design.variables.items() if name not in moving]
+    # A coefficient for each cluster is not among `fit.covariates`, and so enters no product.
+    others = [each.variable for each in fit.covariates if each.variable.name not in moving]
 
     yield from _curve(exposure, is_exposure=True)
     # A factor has no value between its levels.
@@ -73,7 +108,7 @@ def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterat
         product = shapes.product(lines[exposure.name], lines[each.name])
         if product.width <= _WIDEST_TERM:
             words = f"an effect that differs by {each.name}"
-            yield FlexibleTerm(words, product, with_exposure=True)
+            yield FlexibleTerm(words, product, with_exposure=True, partner=each)
 
     for one, other in islice(combinations(others, 2), _MOST_PAIRS):
         product = shapes.product(lines[one.name], lines[other.name])

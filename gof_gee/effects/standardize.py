@@ -1,6 +1,6 @@
-"""Standardized contrasts: set a variable in every row, average the fitted means, and compare.
+"""Standardized means and contrasts: set a variable in every row, and average the fitted means.
 
-For an exposure a, other variables x, and the weights w of `population`, the standardized mean at
+For an exposure a, other variables x, and the weights w of a `Population`, the standardized mean at
 a value v, and its gradient by the coefficients b, are::
 
     m(v) = sum_j w_j mu(a = v, x_j) / sum_j w_j
@@ -13,6 +13,7 @@ against the reference value v0, and its gradient g, are::
     g = h'(m(v)) dm(v)/db - h'(m(v0)) dm(v0)/db
 
 where h is the identity for a difference, the log for a ratio, and the logit for an odds ratio.
+With `against`, one group's c and g are subtracted from those of the others.
 
 The variance is by the delta method, ``g' Cov(b) g``, with the covariates held as observed.
 `inference.sandwich.uncertainty` works it out from g. By default it has Kauermann and Carroll's
@@ -33,139 +34,199 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gof_gee._arrays import Array, Matrix, indicators
-from gof_gee._errors import GofError, a_few
+from gof_gee._arrays import Array, Matrix
+from gof_gee._errors import GofError
 from gof_gee._kinds import Scale
 from gof_gee.effects.comparison import Comparison
+from gof_gee.effects.flexible_terms import GROUP
+from gof_gee.effects.population import OutOfRangeError, Part, Population
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.design import Setting
 
-Columns = Callable[[Setting], tuple[Array, Array]]  # the basis and the offset at a setting
+_ROUNDING = 1e-9  # of two numbers: a smaller difference between them is 0
 
 
-class OutOfRangeError(GofError):
-    """A mean that does not exist, or that has no logarithm or no odds."""
+class Rows(NamedTuple):
+    """A model's rows at one setting.
+
+    Redundant columns let the coefficients move in ways that change no fitted row. `slack` is how
+    one such move, which mixes them all, would change the predictor here.
+    """
+
+    basis: Array
+    offset: Array
+    slack: Array | None = None
+
+
+Columns = Callable[[Setting], Rows]
 
 
 @dataclass(frozen=True)
-class Contrasts:
-    """On the scale of the logarithm, for a ratio. The order is by value, group and quantity."""
+class Standardized:
+    """Means or contrasts. Ratios are logarithms here.
+
+    The first three axes are the value, the group and the quantity, until `flat` joins them.
+    """
 
     estimate: Array
     gradient: Array  # by the coefficients of the fit's basis
+    direction: Array  # the same, as if the link were the identity: see `inference.support`
+    slack: Array  # the derivative along the move of `Rows.slack`
+
+    @property
+    def undetermined(self) -> Array:
+        """Those of which the data say nothing."""
+        return self.slack != 0
+
+    def on_scale(self, scale: Scale) -> Standardized:
+        level, slope = _on_scale(self.estimate, scale)
+        gradient = self.gradient * slope[..., None]  # the chain rule
+        return Standardized(level, gradient, self.direction, self.slack * slope)
+
+    def less(self, reference: int, axis: int) -> Standardized:
+        """The others along an axis, each less the one at `reference`."""
+
+        def difference(values: Array, negligible: Array | bool = True) -> Array:
+            """A vector along the last axis is 0 as a whole, or not at all."""
+            base = np.take(values, [reference], axis)
+            found = np.delete(values, reference, axis) - base
+            size = _ROUNDING * np.abs(base).max(axis=-1, keepdims=True)
+            is_rounding = np.abs(found).max(axis=-1, keepdims=True) <= size
+            return np.where(is_rounding & negligible, 0.0, found)
+
+        gradient = difference(self.gradient)
+        is_fixed = ~gradient.any(axis=-1, keepdims=True)  # by the model, whatever the data
+        estimate = difference(self.estimate[..., None], is_fixed)[..., 0]
+        slack = difference(self.slack[..., None])[..., 0]
+        return Standardized(estimate, gradient, difference(self.direction), slack)
+
+    def flat(self) -> Standardized:
+        count = self.estimate.size
+        return Standardized(
+            self.estimate.ravel(),
+            self.gradient.reshape(count, -1),
+            self.direction.reshape(count, -1),
+            self.slack.ravel(),
+        )
 
 
 def own_columns(fit: Fit) -> Columns:
-    """The basis and the offset of the user's own model, at any setting of a variable."""
+    """The rows of the user's own model, at any setting of a variable."""
     fitted = fit.stacked_design
+    is_redundant = fit.rank < len(fit.param_names) and fit.fixed_params is None
+    slack = slack_of(fit, fitted) if is_redundant else None
 
-    def columns(setting: Setting) -> tuple[Array, Array]:
-        change = fit.outcome.design(setting.design) - fitted
+    def columns(setting: Setting) -> Rows:
+        design = fit.outcome.design(setting.design)
+        change = design - fitted
+        basis = fit.basis + change @ fit.to_params
         # The part of the parameters that a constraint sets is held in the offset, which so moves.
         constrained = 0 if fit.fixed_params is None else change @ fit.fixed_params
-        return fit.basis + change @ fit.to_params, fit.offset + constrained
+        return Rows(basis, fit.offset + constrained, slack(basis, design) if slack else None)
 
     return columns
 
 
-def population(fit: Fit) -> Array:
-    """How many people each observation stands for."""
-    weight = np.ones(len(fit.response))
-    if fit.kind.sampling is not None:
-        weight = weight * fit.kind.sampling
-    if fit.kind.trials is not None:
-        weight = weight * fit.kind.trials
-    return fit.unstack(weight)
+def slack_of(fit: Fit, fitted: Array) -> Callable[[Array, Array], Array]:
+    """For columns that the fit's basis spans: how far they leave that span at another setting."""
+    from_basis = fit.basis.T @ fitted / len(fitted)
+    sizes = np.abs(fitted).max(axis=0) + 1e-3  # so that units play no part
+    # Unequal weights keep one column's gap from cancelling another's.
+    weights = np.sqrt(np.arange(2, len(sizes) + 2))
+
+    def gaps(basis: Array, columns: Array) -> Array:
+        found = (columns - basis @ from_basis) / sizes
+        return np.where(np.abs(found) > 1e-6, found, 0.0)
+
+    weights[gaps(fit.basis, fitted).any(axis=0)] = 0  # a column that a constraint keeps out
+    return lambda basis, columns: gaps(basis, columns) @ weights
 
 
-def require_estimable(fit: Fit, comparison: Comparison) -> None:
-    """With redundant columns, a contrast is defined only if it lies in the design's row space."""
-    if fit.rank == len(fit.param_names) or fit.fixed_params is not None:
-        return
-    name = comparison.variable.name
-    design = fit.stacked_design
-    # X^- X, for a generalized inverse X^-. It leaves a row unchanged only if the rows of X span it.
-    projection = fit.to_params @ (fit.basis.T @ design) / len(design)
-    tolerance = 1e-6 * np.abs(design).max(axis=0) + 1e-9  # in each column's own units
+def means(
+    user: Fit, comparison: Comparison, model: Fit, columns: Columns, population: Population
+) -> Standardized:
+    """m(v) and dm(v)/db of `model`, over a population of the `user`'s rows."""
+    coefficients = solver.coefficients(model)
+    by_value = []
     for value in comparison.values:
-        rows = fit.outcome.design(fit.design.at(name, value).design)
-        if (np.abs(rows @ projection - rows) > tolerance).any():
-            raise GofError(
-                f"The effect of {name!r} cannot be estimated: the design has redundant columns, or "
-                "no rows for some combination of levels. Drop a term that overlaps with it."
-            )
+        setting = user.design.at(comparison.variable.name, value)
+        by_part = []
+        for part, averaging in zip(population.parts, population.averaging, strict=True):
+            rows = columns(_in_part(user, population, part, setting))
+            offset_change = user.stack(np.broadcast_to(part.offset_change, user.n_observations))
+            predictor = rows.basis @ coefficients + rows.offset + offset_change
+            by_part.append(_averages(model, averaging, rows, predictor))
+        by_value.append(np.sum(by_part, axis=0))
+
+    # The quantities are linear in an observation's rows, so the rows were averaged first.
+    to_quantities, constant = model.outcome.to_quantities()
+    # v: values, g: groups, r: rows of an observation, c: columns, q: quantities
+    found = np.einsum("vgrc,rq->vgqc", np.array(by_value), to_quantities)
+    estimate = found[..., 0] + constant
+    if not np.isfinite(estimate).all():
+        raise OutOfRangeError("The model has no finite mean at these values. Compare others.")
+    gradient, direction = np.split(found[..., 2:], 2, axis=-1)
+    return Standardized(estimate, gradient, direction, found[..., 1])
 
 
 def contrasts(
-    user: Fit, comparison: Comparison, model: Fit, columns: Columns, weight: Array
-) -> Contrasts:
-    """c and g of `model`, over the rows of the `user`'s fit with the given weights."""
-    averaging = _averaging(comparison, weight)
-    coefficients = solver.coefficients(model)
-    levels = []
-    gradients = []
-    for value in comparison.values:
-        basis, offset = columns(user.design.at(comparison.variable.name, value))
-        predictor = basis @ coefficients + offset
-        means, gradient = _standardized_means(model, averaging, basis, predictor)
-        level, derivative = _on_scale(means, comparison.scale)
-        levels.append(level)
-        gradients.append(gradient * derivative[:, None])  # the chain rule
-    return Contrasts(
-        np.concatenate([each - levels[0] for each in levels[1:]]),
-        np.concatenate([each - gradients[0] for each in gradients[1:]]),
-    )
+    user: Fit, comparison: Comparison, model: Fit, columns: Columns, population: Population
+) -> Standardized:
+    """c and g, in the order of value, group and quantity."""
+    levels = means(user, comparison, model, columns, population).on_scale(comparison.scale)
+    found = levels.less(0, axis=0)
+    if comparison.against is not None:
+        found = found.less(comparison.against, axis=1)
+    return found.flat()
 
 
-def as_fitted(fit: Fit, comparison: Comparison) -> Contrasts:
-    """Under the fit's own model."""
-    return contrasts(fit, comparison, fit, own_columns(fit), population(fit))
+def as_fitted(fit: Fit, comparison: Comparison) -> Standardized:
+    """The contrasts under the fit's own model."""
+    return contrasts(fit, comparison, fit, own_columns(fit), comparison.population)
 
 
-def _averaging(comparison: Comparison, weight: Array) -> Matrix:
-    """The sparse matrix, groups by observations, that takes each group's weighted mean."""
-    by = comparison.by
-    group = np.zeros(len(weight), dtype=np.intp) if by is None else by.codes
-    totals = np.bincount(group, weight)
-    if by is not None and not totals.all():
-        empty = a_few(map(by.describe, by.distinct[totals == 0]))
-        raise OutOfRangeError(
-            f"Every row has a weight of 0 where {by.name} is {empty}, so that group has no mean. "
-            "Drop its rows and fit again, or merge it with another group."
+def require_determined(found: Standardized, what: str) -> None:
+    """With redundant columns, an estimate is defined only if no solution would give another."""
+    if found.undetermined.any():
+        raise GofError(
+            f"{what} cannot be estimated: the design has redundant columns, or no rows for some "
+            "combination of levels. Drop a term that overlaps with it."
         )
-    return indicators(group, len(totals), weight / totals[group]).T.tocsr()
 
 
-def _standardized_means(
-    model: Fit, averaging: Matrix, basis: Array, predictor: Array
-) -> tuple[Array, Array]:
-    """m(v) and dm(v)/db, with a row for each group and quantity."""
+def _in_part(user: Fit, population: Population, part: Part, setting: Setting) -> Setting:
+    if part.visit is None or population.schedule is None:
+        return setting
+    moved = population.schedule.setting_at(user.design, setting, part.visit)
+    return Setting(moved.design, {**moved.values, GROUP: 1.0 * part.group})
+
+
+def _averages(model: Fit, averaging: Matrix, rows: Rows, predictor: Array) -> Array:
+    """By group and row of an observation, side by side: the mean, its slack, D and the basis."""
     outcome = model.outcome
     link = model.family.link
     n_groups, n_observations = averaging.shape
     mean = outcome.mean(link, predictor)
-    jacobian = outcome.derivative(link.inverse_deriv(predictor), mean, basis)
+    slope = link.inverse_deriv(predictor)
+    slack = np.zeros((len(mean), 1))
+    if rows.slack is not None:
+        slack = outcome.derivative(slope, mean, rows.slack[:, None])
+    jacobian = outcome.derivative(slope, mean, rows.basis)
 
-    # The quantities are linear in an observation's rows, so the rows can be averaged first.
-    to_quantities, constant = outcome.to_quantities()
-    means = (averaging @ model.by_observation(mean)) @ to_quantities + constant
-    averaged = averaging @ jacobian.reshape(n_observations, -1)
-    averaged = averaged.reshape(n_groups, outcome.rows, -1)
-    # g: groups, r: rows of an observation, p: coefficients, q: quantities
-    gradient = np.einsum("grp,rq->gqp", averaged, to_quantities)
-    return means.ravel(), gradient.reshape(means.size, -1)
+    blocks = (mean, slack, jacobian, rows.basis)
+    averaged = [averaging @ each.reshape(n_observations, -1) for each in blocks]
+    return np.concatenate([each.reshape(n_groups, outcome.rows, -1) for each in averaged], axis=2)
 
 
 def _on_scale(means: Array, scale: Scale) -> tuple[Array, Array]:
     """h(m) and h'(m): the means on the scale on which they are subtracted, and its slope."""
-    if not np.isfinite(means).all():
-        raise OutOfRangeError("The model has no finite mean at these values. Compare others.")
     if scale == "difference":
-        return means, np.ones(len(means))
+        return means, np.ones(means.shape)
     if means.min() <= 0 or (scale == "odds ratio" and means.max() >= 1):
         needed = "between 0 and 1" if scale == "odds ratio" else "above 0"
         raise OutOfRangeError(

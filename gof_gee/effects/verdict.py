@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain, compress
 
 import numpy as np
 
 from gof_gee._arrays import Array
+from gof_gee._errors import a_few
 from gof_gee._kinds import AnalysisKind, VerdictWord
 from gof_gee.effects.analyses import Estimates
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
-from gof_gee.effects.standardize import population
+from gof_gee.effects.flexible_terms import rows_of_own_effect
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.reference import holm
 
@@ -40,6 +42,8 @@ def verdict(
     alpha: float,
 ) -> Verdict:
     """It moves if a shift is clear. Otherwise it stands, unless something leaves a doubt."""
+    if found["as fitted"].support.alone.any():  # no shift can be tested
+        return Verdict("cannot tell", _rests_on_one(found["as fitted"]))
     moved = _moves(fit, found, flexible, alpha)
     if moved is not None:
         return moved
@@ -47,6 +51,15 @@ def verdict(
     if doubt is not None:
         return Verdict("cannot tell", doubt)
     return Verdict("stands", "no other analysis shifts it by more than a standard error")
+
+
+def _rests_on_one(analysis: Estimates) -> str:
+    alone = analysis.support.alone
+    clusters = list(dict.fromkeys(chain(*compress(analysis.support.clusters, alone))))
+    which = "cluster" if len(clusters) == 1 else "each of clusters"
+    what = "it" if alone.all() else "a contrast"
+    where = "" if analysis.kind == "as fitted" else f'in the analysis "{analysis.name}" '
+    return f"{where}{what} rests on {which} {a_few(clusters)} alone, and so has no interval"
 
 
 def _moves(
@@ -100,16 +113,26 @@ def _explained(
     independent = found.get("independence", fitted).estimate[contrast]
     by_correlation = abs(independent - fitted.estimate[contrast])
 
+    # Where each cluster counts once, the flexible mean is fitted with the weights that do so too.
+    balanced = independent
+    if "clusters weighted equally" in found:
+        balanced = found["clusters weighted equally"].estimate[contrast]
+    by_size = abs(balanced - independent)
+
     if "flexible mean" in clear:
         reshaped = found["flexible mean"]
-        by_shape = reshaped.estimate[contrast] - independent
-        if abs(by_shape) >= by_correlation and flexible.terms:
+        by_shape = reshaped.estimate[contrast] - balanced
+        if abs(by_shape) >= max(by_correlation, by_size) and flexible.terms:
             by_term = flexible.shifts(fit, reshaped.gradient[contrast])
             # The term that pushes furthest in the direction of the shift.
             cause = max(by_term, key=lambda words: by_term[words] * np.sign(by_shape))
             reason = f"the model's shape matters for it, most of all {cause}"
             advice = "Report the flexible estimate."
             return Verdict("moves", reason, advice, clear["flexible mean"], cause)
+
+    if by_size > by_correlation:
+        advice = "Report an estimate whose fit weights the clusters equally, as the flexible does."
+        return Verdict("moves", "the clusters' sizes matter for it", advice, min(clear.values()))
 
     if "weighted for dropout" in clear:
         by_dropout = found["weighted for dropout"].estimate[contrast] - independent
@@ -139,6 +162,11 @@ def _doubt(
         return f"there is no overlap, as {flexible.determined_by} determines {name}"
     if "flexible mean" not in found:
         return "the flexible mean cannot be fitted"
+    if np.isnan(found["flexible mean"].estimate).any():
+        return f"there is no overlap, as a group's own rows cannot compare the values of {name}"
+    for each in found.values():
+        if each.support.alone.any():
+            return _rests_on_one(each)
     if flexible.lacks is not None:
         return f"the study is too small to allow for {flexible.lacks}"
 
@@ -147,8 +175,9 @@ def _doubt(
     widening = _widening(margin, found, alpha)
     # The flexible mean gives each group an effect of its own, from that group's share of the data.
     # That alone can widen the interval by the root of their number.
-    n_groups = 1 if comparison.by is None else len(comparison.by.distinct)
-    if widening > _WIDER * np.sqrt(n_groups):
+    n_groups = len(comparison.population.groups)
+    share = rows_of_own_effect(fit, comparison).mean() / n_groups
+    if widening > _WIDER / np.sqrt(share):
         return (
             f"the flexible interval is {widening:.1f} times as wide, so the estimate leans on the "
             f"model's shape. The values of {name} overlap too little, or a few rows are extreme"
@@ -169,7 +198,7 @@ def _widening(margin: Array, found: dict[AnalysisKind, Estimates], alpha: float)
     """The flexible `margin` over that of the user's mean, for the contrast where it is largest."""
     fitted = found["as fitted"]
     # What independence costs in precision is not the doing of the flexible terms.
-    independent = found.get("independence", fitted).spread
+    independent = found.get("clusters weighted equally", found.get("independence", fitted)).spread
     usual = independent.quantile(alpha) * np.maximum(independent.se, fitted.spread.se)
     return float(np.max(margin / usual, where=usual > 0, initial=0))
 
@@ -192,16 +221,19 @@ def _large_shift(found: dict[AnalysisKind, Estimates]) -> str | None:
 
 
 def _response_sd(fit: Fit, comparison: Comparison) -> float:
-    """A standard deviation of the response, on the scale of the contrast."""
-    weight = fit.stack(population(fit))
+    """A standard deviation of the response in the rows asked about, on the contrast's scale."""
+    population = comparison.population
+    weight = fit.stack(population.weight)
     mean = float(np.average(fit.response, weights=weight))
     if fit.kind.trials is None:
         sd = float(np.sqrt(np.average((fit.response - mean) ** 2, weights=weight)))
     else:
         sd = float(np.sqrt(mean * (1 - mean)))  # of one trial, and not of a row's proportion
+    if comparison.scale == "difference" and population.per is not None:
+        return sd * population.per / float(np.average(np.exp(fit.given_offset), weights=weight))
     if comparison.scale == "difference":
         return sd
     # The delta method, for the log and for the logit.
     if comparison.scale == "ratio":
-        return sd / abs(mean)
-    return sd / abs(mean * (1 - mean))
+        return float(np.divide(sd, abs(mean)))
+    return float(np.divide(sd, abs(mean * (1 - mean))))

@@ -1,0 +1,107 @@
+"""The rows that `among` chooses: from a pandas query, or from a boolean for each row."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._errors import GofError, a_few, close_matches, counted
+from gof_gee.variables.evaluation import caller_namespace
+from gof_gee.variables.formula import words
+from gof_gee.variables.lookup import Variables
+
+_EXAMPLE = 'a query such as "visit > 0", or True or False for each row'
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """`rows` marks the observations. `query` is None if they were given as booleans."""
+
+    rows: Array
+    query: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, known: Variables, among: Any) -> Chosen:
+        chosen = _queried(known, among) if isinstance(among, str) else cls(_given(known, among))
+        if not chosen.rows.any():
+            what = "among=" if chosen.query is None else f"among={among!r}"
+            raise GofError(
+                f"{what} is true of none of the {len(chosen.rows):,} fitted rows, so there is "
+                "nothing to average over. Choose rows that the fit has."
+            )
+        return chosen
+
+    def in_words(self, rows: str) -> str:
+        """`rows` is their number, with its noun."""
+        return f"the {rows} chosen" if self.query is None else f"the {rows} with {self.query}"
+
+
+def columns_read(frame: pd.DataFrame, query: str) -> list[str]:
+    """The frame's columns that a query names."""
+    code = re.sub(r"""'[^']*'|"[^"]*"|@\w+""", "", query)  # without text and the caller's names
+    names = words(code) | set(re.findall(r"`([^`]*)`", query))
+    return [name for name in frame.columns if name in names]
+
+
+def answers(frame: pd.DataFrame, query: str) -> Array:
+    """Whether the query is true of each row. As in pandas, a missing answer is no."""
+    try:
+        found = frame.eval(query, engine="python", local_dict=caller_namespace(), global_dict={})
+    except NameError as error:
+        unknown = re.search(r"'(.*)'", str(error))
+        hint = close_matches(unknown[1] if unknown else query, frame.columns)
+        raise GofError(
+            f"among={query!r} cannot be worked out: {error}. {hint} A column of another frame "
+            "needs data=, and a name of your own needs an @ before it."
+        ) from error
+    except Exception as error:  # a query may call any function
+        raise GofError(
+            f"among={query!r} cannot be worked out: {error}. Give {_EXAMPLE}."
+        ) from error
+    if np.ndim(found) != 1 or len(found) != len(frame):
+        hint = " To compare, write == and not =." if isinstance(found, pd.DataFrame) else ""
+        raise GofError(f"among={query!r} gives no answer for each row.{hint} Give {_EXAMPLE}.")
+    if isinstance(found, pd.Series) and not found.index.equals(frame.index):
+        raise GofError(f"among={query!r} has other row labels than the data. Give {_EXAMPLE}.")
+    values = pd.Series(found)
+    is_known = values.notna().to_numpy()
+    _require_booleans(pd.unique(values[is_known]), f"among={query!r}")
+    is_true = np.zeros(len(values), dtype=bool)
+    is_true[is_known] = values[is_known].to_numpy(bool)
+    return is_true
+
+
+def _queried(known: Variables, query: str) -> Chosen:
+    # On all rows of the user's frame, so that a median in it is the one that they would get.
+    frame, fitted_rows = known.source
+    rows = answers(frame, query)[fitted_rows]
+    notes = []
+    for name in columns_read(frame, query):
+        missing = np.asarray(frame[name].isna())[fitted_rows]
+        if missing.any():
+            notes.append(
+                f"{name} is missing in {counted(missing.sum(), 'fitted row')}, of which among= "
+                f"takes {(missing & rows).sum():,}."
+            )
+    return Chosen(rows, query, notes)
+
+
+def _given(known: Variables, among: Any) -> Array:
+    if np.ndim(among) == 0:
+        raise GofError(f"among must be {_EXAMPLE}, not {among!r}.")
+    variable = known.resolve(among, "among")
+    values = [variable.value(each) for each in variable.distinct]
+    _require_booleans(values, "among")
+    return np.array(values, dtype=bool)[variable.codes]
+
+
+def _require_booleans(distinct: Any, what: str) -> None:
+    others = [each for each in distinct if each not in (0, 1)]  # True is 1
+    if others:
+        raise GofError(f"{what} has values such as {a_few(others, 3)}. Give {_EXAMPLE}.")
