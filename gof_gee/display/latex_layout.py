@@ -14,6 +14,8 @@ from gof_gee.display.latex_text import escape, letters, width
 
 Row = Sequence[str]
 
+INDENT = "  "  # at the start of a row
+
 _LINE = 38.0  # a line of the article class, at a table's size. It is 39 to 41, by the class's size
 _GAP = 1.2  # between two columns
 _WORD_IN_PARAGRAPH = 15.0  # a wider word may be broken. In typewriter type it can be twice this
@@ -150,8 +152,12 @@ def _kind(column: _Column, room: float) -> str:
 
 def _cell(text: str, column: _Column, room: float) -> str:
     latex = breakable(text, room)
+    is_indented = column.at == 0 and column.side == "l" and text.startswith(INDENT)
     if room >= column.natural or not latex:
-        return latex
+        return rf"\quad {latex}" if is_indented else latex
     # The box keeps the alignment from redefining \\, and the strut keeps the row's depth.
     side = r"\raggedright" if column.side == "l" else r"\raggedleft"
+    if is_indented:
+        side += r"\leftskip=1em\relax"
+        latex = breakable(text, room - 1)
     return rf"\parbox[t]{{\hsize}}{{{side} {latex}\strut}}"

@@ -11,6 +11,7 @@ from typing import Any
 
 from gof_gee._errors import a_few, warn
 from gof_gee.display import latex_layout, latex_text
+from gof_gee.display.latex_layout import INDENT
 
 WIDTH = 88
 _MARGIN = 7  # for a paragraph's label
@@ -122,6 +123,8 @@ def _html(text: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """A row whose first cell begins with `INDENT` stands under the one that heads it."""
+
     rows: Sequence[Sequence[str]]
     align: str  # "l" or "r" for each column
     header: Sequence[str] = ()
@@ -142,9 +145,12 @@ class Table:
         sides = ["left" if side == "l" else "right" for side in self.align]
 
         def line(row: Sequence[str], tag: str) -> str:
+            styles = [f"text-align: {side}; padding: 0.15em 0.6em" for side in sides]
+            if row[0].startswith(INDENT):
+                styles[0] += "; padding-left: 1.8em"
             cells = [
-                f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{_html(cell)}</{tag}>'
-                for cell, side in zip(row, sides, strict=True)
+                f'<{tag} style="{style}">{_html(cell)}</{tag}>'
+                for cell, style in zip(row, styles, strict=True)
             ]
             return f"<tr>{''.join(cells)}</tr>"
 
