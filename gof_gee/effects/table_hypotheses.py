@@ -23,6 +23,7 @@ from functools import cache, reduce
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from gof_gee._arrays import Array, row_products
 from gof_gee._errors import GofError
@@ -234,7 +235,7 @@ class Hypotheses:
         named = self._factors[factor]
         columns = self._factor_columns(factor)
         if named.is_categorical:
-            columns = columns[:, columns.any(axis=0)]  # a level may have no rows
+            columns = _indicators(columns)
             count = columns.shape[1]
             weights = np.full(count, 1 / count)
             words = f"averaged equally over the levels of {named.label}"
@@ -258,11 +259,15 @@ class Hypotheses:
 
     def _factor_columns(self, factor: Factor) -> Array:
         known = self._fit.variables
-        if not self._factors[factor].is_categorical:
-            if (factor,) in self._columns:
-                return known.design[:, self._columns[(factor,)]]
-            if factor.plain and known.has(factor.names[0]):  # though C() of it may be a factor
-                return np.asarray(known.column(factor.names[0]), dtype=float)[:, None]
+        named = self._factors[factor]
+        # The design is surer than the user's frame, which may have changed since the fit. But
+        # contrasts of the user's own can have too few columns to tell the levels apart.
+        main_effect = self._columns.get((factor,), [])
+        if main_effect and len(main_effect) >= len(named.levels) - 1:
+            return known.design[:, main_effect]
+        if not named.is_categorical and factor.plain and known.has(factor.names[0]):
+            # `Design` would take it for labels, if the formula has C() of it too.
+            return np.asarray(known.column(factor.names[0]), dtype=float)[:, None]
         return self._fit.design.columns_of(factor)
 
     def _row_weights(self) -> Array | None:
@@ -278,6 +283,12 @@ def _parameters_by_category(sources: Array, width: int) -> Array:
     of_columns = [np.flatnonzero(sources == column) for column in range(width)]
     count = max(map(len, of_columns), default=1)
     return np.array([np.broadcast_to(each, count) for each in of_columns], dtype=np.intp).T
+
+
+def _indicators(coded: Array) -> Array:
+    """One for each level that has rows, from a categorical factor's columns in any coding."""
+    codes = pd.DataFrame(coded).groupby(list(range(coded.shape[1]))).ngroup().to_numpy()
+    return np.eye(codes.max() + 1)[codes]
 
 
 def _sizes(columns: Array) -> Array:

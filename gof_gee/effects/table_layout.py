@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from gof_gee._arrays import Array
-from gof_gee._errors import a_few
+from gof_gee._errors import GofError, a_few
 from gof_gee.effects.table_factors import (
     checked_labels,
     in_written_order,
@@ -38,6 +38,7 @@ class TableLayout:
 
     @classmethod
     def of(cls, fit: Fit, labels: object = None) -> TableLayout:
+        _require_distinct_columns(fit)
         labels = checked_labels(fit, labels)
         response = labels.get(response_variable(fit), response_variable(fit))
         factors = named_factors(fit, labels)
@@ -82,6 +83,18 @@ class TableLayout:
         }
 
 
+def _require_distinct_columns(fit: Fit) -> None:
+    """Without a formula a column's name is its term, so a second of that name would have no row."""
+    known = fit.variables
+    in_terms = {at for columns in known.terms.columns.values() for at in columns}
+    lost = [repr(name) for at, name in enumerate(known.names) if at not in in_terms]
+    if lost:
+        raise GofError(
+            f"The design has a second intercept, or two columns of one name: {a_few(lost)}. Drop "
+            "or rename one, and fit again."
+        )
+
+
 def _ratio_name(fit: Fit) -> str | None:
     if not has_ratios(fit.family.link):
         return None
@@ -111,17 +124,16 @@ def _about_ratios(sections: Sequence[Section], ratio: str | None) -> Iterator[st
         return
     of_ratios = [each.label for each in sections if any(row.order > 1 for row in each.rows)]
     if of_ratios:
-        yield f"For {', '.join(of_ratios)}, the ratio is a ratio of {plural(ratio)}."
-
-
-def plural(ratio: str) -> str:
-    return ratio.replace("ratio", "ratios")
+        plural = ratio.replace("ratio", "ratios")
+        yield f"For {', '.join(of_ratios)}, the ratio is a ratio of {plural}."
 
 
 def _about_hypothesis(
     term: Term, hypothesis: Hypothesis, rows: Rows, type_three: Hypotheses
 ) -> Iterator[str]:
     label = rows.label(term)
+    if rows.are_levels(term):
+        yield f"The rows of {label} are intercepts, and its joint test compares them."
     if hypothesis.averaged_over:
         averages = " and ".join(map(type_three.average_in_words, hypothesis.averaged_over))
         origins = [rows.origin(each) for each in hypothesis.averaged_over]

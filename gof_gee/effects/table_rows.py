@@ -120,6 +120,11 @@ class Rows:
         own = (parts[factor] for parts in self._parts.values() if parts and factor in parts)
         return f"{named.label} = 0" if all(each.order for each in own) else None
 
+    def are_levels(self, term: Term) -> bool:
+        """Whether each row is one level's own intercept, as in ``0 + site``."""
+        own = [self._parts[column] for column in self._columns[term]]
+        return all(parts and all(each.order == 0 for each in parts.values()) for parts in own)
+
     def label(self, term: Term) -> str:
         return TIMES.join(self._factors[each].label for each in term) or "Intercept"
 

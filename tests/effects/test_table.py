@@ -112,7 +112,9 @@ def test_the_ratio_has_its_right_name(response, options, name):
 
 
 def test_intercepts_and_splines_have_no_ratio():
-    rows = table(fit(DATA, "count ~ 0 + site + x + bs(age, df=3) + C(t, Poly)")).to_frame()
+    found = table(fit(DATA, "count ~ 0 + site + x + bs(age, df=3) + C(t, Poly)"))
+    assert "The rows of site are intercepts, and its joint test compares them." in found.notes
+    rows = found.to_frame()
     assert rows.loc[rows["ratio"].notna(), "term"].tolist() == ["x"]
     assert rows["level"].tolist()[-1] == "contrast Cubic"
     dummies = pd.get_dummies(DATA["site"], dtype=float).assign(x=DATA["x"])
@@ -179,3 +181,9 @@ def test_odd_names_stay_text(engine, monkeypatch):
 def test_bad_labels(labels, message):
     with pytest.raises(GofError, match=message):
         table(clustered(smf.ols("normal ~ arm", DATA)), labels=labels)
+
+
+def test_two_columns_of_one_name():
+    design = sm.add_constant(DATA[["x", "age"]]).set_axis(["const", "x", "x"], axis=1)
+    with pytest.raises(GofError, match="two columns of one name: 'x'"):
+        table(clustered(sm.OLS(DATA["normal"], design)))

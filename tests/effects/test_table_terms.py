@@ -41,7 +41,7 @@ def test_against_emmeans_joint_tests():
         "arm * site * x",
         "0 + C(arm) * C(site, Helmert) * x",
         'C(arm, Treatment(1)) * C(site, Treatment("south")) * I(1e3 * x + 3e4)',
-        "I(arm > 0) * C(site, Poly) * center(x)",
+        "I(arm > 0) * C(site.str.upper(), Poly) * center(x)",
     ],
 )
 def test_the_coding_does_not_matter(formula):
@@ -132,3 +132,10 @@ def test_more_df_than_the_clusters_can_carry(errors):
     found = table(clustered(smf.ols("normal ~ C(t) + x", data), data), errors)
     assert found.terms["pvalue"].isna().tolist() == [True, False]
     assert "8 clusters cannot carry its 9 degrees of freedom" in " ".join(found.notes)
+
+
+def test_a_frame_that_changed_after_the_fit():
+    data = DATA.copy()
+    res = clustered(smf.ols("normal ~ site * arm", data), data)
+    data["site"] = data["site"].to_numpy()[::-1]
+    np.testing.assert_allclose(table(res).terms, terms("site * arm"))
