@@ -49,6 +49,11 @@ def test_the_coding_does_not_matter(formula):
     np.testing.assert_allclose(terms(formula), wanted, rtol=1e-6)
 
 
+def test_the_order_of_a_terms_factors_does_not_matter():
+    wanted = terms("site * C(t) * arm").loc["site:t"]
+    np.testing.assert_allclose(terms("site:C(t) + arm * C(t) * site").loc["site:t"], wanted)
+
+
 def test_sum_contrasts_and_a_centred_number_give_type_three():
     coded = "C(site, Sum) * center(x)"
     site = wald(coded, "C(site, Sum)[S.east]", "C(site, Sum)[S.north]")
@@ -86,8 +91,8 @@ def test_an_empty_cell_leaves_what_can_be_estimated():
     # North against south needs no cell of the east, whose own means are free.
     rest = terms("site * C(t)", data[data["site"] != "east"], "robust")
     assert found.loc["site", "statistic"] == pytest.approx(rest.loc["site", "statistic"])
-    recoded = terms("C(site, Sum) * C(t, Treatment(3))", data, "robust")
-    np.testing.assert_allclose(recoded, found)
+    for recoded in ("C(site, Sum) * C(t, Treatment(3))", "C(site, Treatment(1)) * C(t)"):
+        np.testing.assert_allclose(terms(recoded, data, "robust"), found)
 
 
 def test_redundant_columns():
