@@ -306,6 +306,22 @@ def few_clusters():
     return titled(rates.rename(columns=lambda name: "`" + name.replace(",", "`,")))
 
 
+def studies():
+    table = load("studies").set_index("design")
+    return titled(table[["rejected", "refined", "remark", "report refused"]].astype(float))
+
+
+def study_effects():
+    table = load("studies").set_index("design")
+    columns = ["as fitted", "flexible", "no interval", "stands", "moves", "cannot tell"]
+    return titled(table[[*columns, "effect refused"]].astype(float))
+
+
+def study_power():
+    table = load("study_power").set_index(["design", "fault", "model"]).drop(columns="datasets")
+    return titled(table.astype(float).rename(columns={"added_terms": "`added_terms`"}))
+
+
 def headline():
     null = wide(null_designs()).overall
     small = null.index.str.contains("A5")
@@ -361,6 +377,9 @@ BLOCKS = [
     planted,
     assumptions,
     few_clusters,
+    studies,
+    study_effects,
+    study_power,
     headline,
 ]
 
