@@ -79,7 +79,8 @@ def generate(response, fault, size, n, rng):
         predictor = predictor + size * FAULTS[fault](data)
     options = {"correlation": 0.4, "rng": rng}
     if response == "normal":
-        mean = np.exp(0.3 + 0.7 * predictor) if fault == "link" else predictor
+        # A log link is advised only for a response that is seldom negative.
+        mean = np.exp(1.4 + 0.4 * predictor) if fault == "link" else predictor
         return data | {"mean": mean, "y": sim.continuous(mean, ids, **options)}
     if response == "counts":
         mean = 3 + 2.2 * predictor if fault == "link" else np.exp(0.8 + predictor)

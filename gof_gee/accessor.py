@@ -40,6 +40,7 @@ from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.effect import Effect
 from gof_gee.effects.means import Means
+from gof_gee.effects.table import RegressionTable
 from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.read import read_fit, unwrap
 from gof_gee.gee.snapshot import Fit
@@ -228,6 +229,55 @@ class GofAccessor(TestMethods):
         return with_inferences(coefficients(fit, errors, alpha), fit, occasions=False)
 
     @quietly
+    def table(
+        self, errors: str = "kc", alpha: float = 0.05, labels: Mapping[str, str] | None = None
+    ) -> RegressionTable:
+        """The regression table of a paper, with a joint test for each term.
+
+        It has the variables' own names and levels, a row for each reference level, ratios where
+        the link gives them, small-sample intervals, and the numbers of rows and clusters.
+
+        Parameters
+        ----------
+        errors, alpha
+            As in `coefficients`.
+        labels : dict, optional
+            Text to show for a variable or the response, as in ``{"age": "Age, years"}``.
+
+        Returns
+        -------
+        RegressionTable
+            With `terms`, `to_frame()` and `summary()`.
+
+        Notes
+        -----
+        A term's hypothesis ``L b = 0`` is of type III: its effect on the scale of the link,
+        averaged with equal weights over the levels of the factors that it interacts with, and
+        taken at the mean of such a number. For its q rows, and the covariance V of `errors`::
+
+            Q = (L b)' (L V L')^-1 (L b)
+
+        Under "robust" and "model", Q is referred to chi-square on q df. Under the corrected errors
+        ``Q (eta - q + 1) / (eta q)`` is referred to ``F(q, eta - q + 1)``, where eta extends Bell
+        and McCaffrey's df to several contrasts.
+
+        References
+        ----------
+        Searle, Speed and Milliken (1980). *The American Statistician* 34, 216-221.
+
+        Tipton and Pustejovsky (2015). *Journal of Educational and Behavioral Statistics* 40,
+        604-634.
+
+        Examples
+        --------
+        >>> res.gof.table().terms["df"].to_dict()
+        {'time': 1, 'severe': 1, 'drug': 1}
+        """
+        errors = check_option("errors", errors, ERRORS)
+        alpha = check_between("alpha", alpha, 0, 1)
+        return RegressionTable.of(self._fit(), errors, alpha, labels)
+
+    @quietly
     def effect(
         self,
         name: str,
@@ -389,7 +439,7 @@ class GofAccessor(TestMethods):
         --------
         >>> table = res.gof.means("drug", by="time").table
         >>> table.query("analysis == 'as fitted'")["estimate"].round(2).tolist()
-        [0.23, 0.42, 0.64, 0.39, 0.61, 0.79]
+        [0.25, 0.43, 0.63, 0.43, 0.63, 0.8]
         """
         errors = check_option("errors", errors, ERRORS)
         alpha = check_between("alpha", alpha, 0, 1)
@@ -854,7 +904,7 @@ def register_test(test: TestClass) -> TestClass:
     ...     name, null = "cubic", "The predictor needs no cube."
     ...
     ...     def directions(self, fit):
-    ...         return self.added_columns(fit.linear_predictor**3)
+    ...         return self.added_columns(fit.shared_predictor**3)
     >>> _ = gof_gee.register_test(Cubic)
     >>> res.gof.cubic().df
     1

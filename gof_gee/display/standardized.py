@@ -47,7 +47,8 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, *, curve: bool) -> None:
     entries: list[tuple[Any, str]] = []
     for at, (name, rows) in enumerate(lines):
         rows = rows.sort_values("at")
-        style = series_style(at) | {"ls": LINES[at % len(LINES)], "lw": 1.4, "ms": 5.5}
+        style: dict[str, Any] = series_style(at)
+        style |= {"ls": LINES[at % len(LINES)], "lw": 1.4, "ms": 5.5}
         colour = style["color"]
         x = rows["at"].to_numpy()
         if curve:

@@ -26,7 +26,7 @@ from gof_gee.effects.standardize import (
 from gof_gee.gee import solver
 from gof_gee.gee.build import usable_solution
 from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.studies import ends_at_event
+from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.inference.sandwich import Uncertainty, uncertainty
 from gof_gee.inference.support import Support, support
 from gof_gee.models.dropout_weights import (
@@ -205,7 +205,7 @@ def count_leavers(fit: Fit) -> int:
     occasions = fit.occasions
     if occasions is None or not (occasions.line_up and occasions.variable.ordered):
         return 0
-    if ends_at_event(fit):
+    if rows_follow_events(fit):
         return 0
     return int(leaves_after(occasions.in_order, occasions.variable.codes).sum())
 

@@ -64,7 +64,7 @@ def literal(value: Any) -> str | None:
     if value is None or isinstance(value, bool | np.bool_):
         return str(value)
     if isinstance(value, numbers.Real):
-        return str(int(value)) if isinstance(value, numbers.Integral) else repr(float(value))
+        return str(int(value)) if float(value).is_integer() else repr(float(value))
     if isinstance(value, Mapping):
         items = [(literal(key), literal(each)) for key, each in value.items()]
         is_known = all(key and each for key, each in items)

@@ -145,7 +145,7 @@ class Schedule:
             raise self.unknown("among=")
         else:
             # The rows do not show whether it chooses a cluster that missed all the chosen visits.
-            unseen = self.missed[:, visits].all(axis=1)
+            unseen = np.asarray(self.missed[:, visits].all(axis=1))
             if unseen.any():
                 clusters[unseen] = self._would_be_chosen(known, among, unseen)
         return clusters[:, None] & visits

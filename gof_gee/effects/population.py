@@ -15,7 +15,7 @@ from gof_gee.effects.among import Chosen
 from gof_gee.effects.missed import Schedule
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.studies import ends_at_event
+from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.levels import Variable
 
@@ -201,7 +201,7 @@ def _balance(fit: Fit, weight: Array, people: Array) -> Array | None:
     A subject's number of visits may depend on the responses, and weights for dropout deal with it.
     """
     is_followed = fit.occasions is not None and fit.occasions.distinct_within
-    if is_followed or fit.dropout is not None or ends_at_event(fit):
+    if is_followed or fit.dropout is not None or rows_follow_events(fit):
         return None
     counts = people > 0
     balance = np.ones(len(weight))

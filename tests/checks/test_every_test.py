@@ -22,6 +22,7 @@ FITTERS = {
     "binary": lambda data: fit(data, cov_struct=cov.Exchangeable()),
     "count": lambda data: fit(data, f"count ~ {RIGHT}"),
     "normal": lambda data: fit(data, f"normal ~ {RIGHT}", cov_struct=cov.Exchangeable()),
+    "rates": lambda data: fit(data, f"count ~ {RIGHT}", exposure=data.n),
     "gamma": lambda data: fit(data, f"positive ~ {RIGHT}"),
     "trials": lambda data: fit(data, f"share ~ {RIGHT}", Binomial(), weights=data.n),
     "ordinal": fit_ordinal,

@@ -27,12 +27,16 @@ def lost_without_a_cluster(design, ids):
     return lost
 
 
-def named_by_coefficients(res, errors="kc"):
+def without_interval(res, errors="kc"):
+    """Those rows keep their estimate, and a warning says that they have no interval."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        res.gof.coefficients(errors=errors)
-    said = [str(each.message) for each in caught if each.category is GofWarning]
-    return [each.partition(" rests on one")[0] for each in said if " rests on one" in each]
+        table = res.gof.coefficients(errors=errors)
+    said = " ".join(str(each.message) for each in caught if each.category is GofWarning)
+    withheld = table[["se", "pvalue", "lower", "upper"]].isna()
+    assert table.estimate.notna().all() and (withheld.any(axis=1) == withheld.all(axis=1)).all()
+    assert ("No interval" in said) == withheld.se.any()
+    return list(table.index[withheld.se])
 
 
 @pytest.mark.parametrize("errors", ["kc", "robust"])
@@ -44,17 +48,17 @@ def test_whatever_the_coding(terms, errors):
     res = fit(DATA, f"count ~ {terms}", cov_struct=cov.Exchangeable())
     lost = res.params.index[lost_without_a_cluster(res.model.exog, DATA.id.to_numpy())]
     assert (terms == "site") == lost.empty
-    assert named_by_coefficients(res, errors) == ([] if lost.empty else [", ".join(lost)])
+    assert without_interval(res, errors) == list(lost)
 
 
 def test_a_cluster_of_no_weight_does_not_help():
     data = DATA.assign(pair=np.where(DATA.id < 2, "a", "b"))
-    assert named_by_coefficients(fit(data, "normal ~ pair + x")) == []
+    assert without_interval(fit(data, "normal ~ pair + x")) == []
     res = smf.gee("normal ~ pair + x", "id", data, weights=1.0 * (data.id != 1)).fit()
-    assert named_by_coefficients(res) == ["Intercept, pair[T.b]"]
+    assert without_interval(res) == ["Intercept", "pair[T.b]"]
 
 
 def test_an_ordinal_fits_thresholds_stand_in_for_the_intercept():
     data = DATA.assign(grade=(DATA.id + DATA.t) % 3)
     res = gof_gee.OrdinalGEE.from_formula("grade ~ g + x", "id", data).fit()
-    assert named_by_coefficients(res) == [", ".join(res.params.index.drop("x"))]
+    assert without_interval(res) == list(res.params.index.drop("x"))

@@ -11,7 +11,6 @@ import statsmodels.formula.api as smf
 
 import gof_gee
 from gof_gee import GofError
-from gof_gee.effects.table import RegressionTable
 from tests.helpers import Binomial, Poisson, cov, fit, links, needs_015, study
 
 DATA = study()
@@ -19,8 +18,8 @@ NUMBERS = ["estimate", "se", "df", "pvalue", "lower", "upper"]
 TIMES = "\N{MULTIPLICATION SIGN}"
 
 
-def table(res, errors="kc", alpha=0.05, labels=None):
-    return RegressionTable.of(gof_gee.GofAccessor(res)._fit(), errors, alpha, labels)
+def table(res, *arguments, **options):
+    return gof_gee.GofAccessor(res).table(*arguments, **options)
 
 
 def clustered(model, data=DATA):

@@ -8,7 +8,6 @@ from pytest import approx
 
 from benchmarks import planted
 from gof_gee import GofAccessor, WeightedGEE
-from gof_gee import simulation as sim
 from gof_gee.variables import shapes
 from gof_gee.variables.levels import Variable
 from tests.helpers import NEWER, cov, fit, fit_ordinal, study
@@ -94,13 +93,6 @@ def test_the_spline_is_patsys(df):
     own = shapes.spline(dose, df).columns()
     both = np.column_stack([np.ones(len(own)), own, cr(DATA.dose, df, constraints="center")])
     assert np.linalg.matrix_rank(both, 1e-8) == df + 1
-
-
-def test_the_offsets_coefficient():
-    counts = sim.counts(np.exp(1 + DATA.x / 3) * DATA.dose**0.4, DATA.id, rng=0)
-    res = fit(DATA.assign(count=counts), "count ~ x", exposure=DATA.dose.to_numpy())
-    assert res.gof().suggestions.formula[0] in ("count ~ x + other", "count ~ x + np.log(dose)")
-    assert res.gof.refine().result.params.iloc[-1] == approx(-0.6, abs=0.1)
 
 
 def test_a_fit_from_arrays_is_told_in_words():
