@@ -13,10 +13,10 @@ from gof_gee._kinds import Errors
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary
 from gof_gee.effects.table_cells import cells
 from gof_gee.effects.table_layout import TableLayout
-from gof_gee.effects.term_tests import JointTest, joint_tests
 from gof_gee.gee import solver
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.joint import JointTest, joint_tests
 from gof_gee.inference.sandwich import uncertainty
 from gof_gee.inference.support import support
 

@@ -23,9 +23,7 @@ def cells(layout: TableLayout, rows: pd.DataFrame, terms: pd.DataFrame, alpha: f
     header = ["", "coefficient", "SE", *ratio, interval, "p", "joint p"]
     blank = [""] * (len(header) - 2)
 
-    # No term has fewer digits than is typical, so that most share theirs.
-    widths = (rows["upper"] - rows["lower"]).dropna()
-    least = min(decimals(widths.median()), 3) if len(widths) else 0
+    least = _least_digits(rows)
     start = 0
     lines = []
     for section in layout.sections:
@@ -49,6 +47,15 @@ def cells(layout: TableLayout, rows: pd.DataFrame, terms: pd.DataFrame, alpha: f
 
 def _on_one_line(text: str) -> str:
     return " ".join(text.split())
+
+
+def _least_digits(rows: pd.DataFrame) -> int:
+    """The levels of all factors are in the response's unit, and so share their digits."""
+    widths = (rows["upper"] - rows["lower"]).dropna()
+    if widths.empty:
+        return 0
+    of_levels = widths[rows["level"] != ""]
+    return min(decimals(min([widths.median(), *of_levels])), 3)
 
 
 def _digits(rows: pd.DataFrame) -> int:

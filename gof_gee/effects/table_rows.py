@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
@@ -170,13 +171,14 @@ class Rows:
         return [f"{self._response} = {each}" for each in labels[1:]]
 
     def _with_reference(self, factor: Factor, rows: list[Row]) -> list[Row]:
-        """The reference level stands in its own place among the levels."""
+        """The reference level comes first, or in its own place among levels that are numbers."""
         reference = self.reference(factor)
         parts = [self._parts[column] for column in self._columns[(factor,)]]
         if reference is None or not all(each and each[factor].against_reference for each in parts):
             return rows
-        rows_per_level = len(rows) // len(parts)
-        at = (self._reference_place(factor) or 0) * rows_per_level
+        at = 0
+        if all(isinstance(each, Real) for each in self._factors[factor].levels):
+            at = (self._reference_place(factor) or 0) * (len(rows) // len(parts))
         return [*rows[:at], Row(reference, None), *rows[at:]]
 
     def thresholds(self) -> list[Section]:

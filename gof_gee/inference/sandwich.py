@@ -73,11 +73,11 @@ def sandwich(fit: Fit, contrasts: Array, *, with_df: bool = True) -> Sandwich:
     from_params = _from_params(fit.to_params)
     moments = _VarianceMoments(fit, n_contrasts) if with_df else None
 
-    for members, left, right in _cluster_factors(fit, n_contrasts):
+    for members, left, right in cluster_factors(fit, n_contrasts):
         own_scores = scores[members]
         right_solved = _times(right, fit.inverse_information)  # R B^-1: (clusters, size, p)
         hat = right_solved @ _transposed(left)  # M: (clusters, size, size)
-        kc_function, md_function = _hat_functions(hat)
+        kc_function, md_function = hat_functions(hat)
 
         # c' B^-1 L' takes weighted residuals to contrasts: (clusters, contrasts, size).
         loadings = _transposed(_times(left, bread.T))
@@ -152,7 +152,7 @@ class _VarianceMoments:
         return np.clip(self._trace**2 / trace_of_square, 1, self._fit.n_clusters - 1)
 
 
-def _cluster_factors(fit: Fit, n_contrasts: int) -> Iterator[tuple[Array, Array, Array]]:
+def cluster_factors(fit: Fit, n_contrasts: int) -> Iterator[tuple[Array, Array, Array]]:
     """Clusters of one size, with their L and R, each of shape (clusters, size, p)."""
     all_left = fit.solved_jacobian
     all_right = fit.weigh(fit.jacobian)
@@ -177,7 +177,7 @@ def _from_params(to_params: Array) -> Array:
     return np.linalg.pinv(to_params / lengths[:, None]) / lengths
 
 
-def _hat_functions(hat: Array) -> tuple[Array, Array]:
+def hat_functions(hat: Array) -> tuple[Array, Array]:
     """``f_k(M)`` for k = 1/2 and k = 1, for a stack of M."""
     kc_function = np.empty_like(hat)
     md_function = np.empty_like(hat)

@@ -147,3 +147,11 @@ def test_years_of_experience_are_a_time_even_where_no_time_is_known():
     data = study(60, shuffle=True)
     data = data.assign(seniority=data.t + data.id % 7).drop(columns="t")
     assert list(fit(data, "normal ~ x + seniority").gof.within_between().table.term) == ["x"]
+
+
+def test_a_poisson_family_for_a_score_means_only_its_variance():
+    data = study(300)
+    mean = 20 + 12 * np.tanh(data.x)
+    data["score"] = mean + 0.4 * np.sqrt(mean) * data.other
+    advice = fit(data, "score ~ np.tanh(x)").gof.variance().advice
+    assert "The Poisson family" in advice and "Only its variance is meant" in advice

@@ -79,7 +79,7 @@ def test_rows_have_the_variables_own_names_and_levels():
         ("Intercept", ""),
         ("arm", ""),
         *[("old", each) for each in ("False", "True")],
-        *[("Clinic", each) for each in ("east", "north", "south")],
+        *[("Clinic", each) for each in ("north", "east", "south")],
         ("log(Age)", ""),
         *[("t", f"{each} against the mean") for each in range(3)],
         (f"arm {TIMES} old", "True"),

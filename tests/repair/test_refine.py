@@ -201,3 +201,12 @@ def test_the_search_says_why_it_stopped():
         (2, False),
         (2, False),
     ]
+
+
+@pytest.mark.parametrize(("level", "is_offered"), [(-0.5, False), (2, True)])
+def test_no_log_link_for_a_response_that_is_often_negative(level, is_offered):
+    data = study(100)
+    data["assets"] = np.exp(level + (data.x + data.arm) / 2) + data.other
+    assert ((data.assets < 0).mean() < 0.01) == is_offered
+    offered = fit(data, "assets ~ x + arm").gof().suggestions.link
+    assert ("Log" in set(offered)) == is_offered

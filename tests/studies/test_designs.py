@@ -10,9 +10,11 @@ import pytest
 
 from benchmarks.common import seed_of
 from benchmarks.study_designs import DESIGNS
+from gof_gee import GofWarning
 
 FLIPS = 1999
 ONE_TREATED = "one treated cluster"
+STEP = "doses and a placebo"  # the flexible mean is smooth, and has no step at a dose of 0
 
 
 @cache
@@ -36,7 +38,7 @@ def test_only_a_wrong_model_is_firmly_rejected(name):
     assert is_beyond_every_flip != DESIGNS[name].is_true
 
 
-@pytest.mark.parametrize("name", [name for name in DESIGNS if name != ONE_TREATED])
+@pytest.mark.parametrize("name", [name for name in DESIGNS if name not in (ONE_TREATED, STEP)])
 def test_the_answer_to_the_studys_question_is_near_the_truth(name):
     study, _ = fitted(name)
     row = answer(name).loc["as fitted" if DESIGNS[name].is_true else "flexible mean"]
@@ -48,6 +50,8 @@ def test_one_treated_cluster_has_an_estimate_and_no_interval():
     data = study.data
     columns = np.column_stack([data.policy, data.adopter, data.income, np.eye(8)[data.year]])
     least_squares = np.linalg.lstsq(columns, data.y, rcond=None)[0][0]
-    for row in (answer(ONE_TREATED).loc["as fitted"], gof.coefficients().loc["policy"]):
+    with pytest.warns(GofWarning, match="cluster 0 alone"):
+        coefficient = gof.coefficients().loc["policy"]
+    for row in (answer(ONE_TREATED).loc["as fitted"], coefficient):
         assert row.estimate == pytest.approx(least_squares)
         assert row[["lower", "upper", "pvalue"]].isna().all()

@@ -1,6 +1,6 @@
 """Joint Wald tests of several contrasts, with a reference that holds for few clusters.
 
-The notation is that of `inference/sandwich.py`.
+The notation is that of `sandwich.py`.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from gof_gee._kinds import Errors
 from gof_gee._limits import CHUNK, MAX_DF_WORK
 from gof_gee.gee.correlation import Covariance
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.sandwich import _cluster_factors, _hat_functions, sandwich, uncertainty
+from gof_gee.inference.sandwich import cluster_factors, hat_functions, sandwich, uncertainty
 
 _MOST_PRODUCTS = 10 * CHUNK  # numbers held for the df of one test
 
@@ -168,12 +168,12 @@ def _is_affordable(fit: Fit, count: int) -> bool:
 def _blocks(fit: Fit, sets: Sequence[Array]) -> Iterator[tuple[int, Array, Array, Array]]:
     """For some clusters at a time and each set: its place, T_i, and the two terms of S_ii."""
     bread = np.vstack(sets) @ fit.inverse_information  # C B^-1: (contrasts, p)
-    for _, left, right in _cluster_factors(fit, len(bread)):
+    for _, left, right in cluster_factors(fit, len(bread)):
         left = np.swapaxes(left, 1, 2)  # L': (clusters, p, size)
         right_solved = right @ fit.inverse_information
         hat = right_solved @ left
         loadings = bread @ left
-        change = loadings @ _hat_functions(hat)[0]
+        change = loadings @ hat_functions(hat)[0]
         through_fit = np.split((loadings + change @ hat) @ right, _ends(sets), axis=1)
         corrected_bread = np.split(bread + change @ right_solved, _ends(sets), axis=1)
         for at, each in enumerate(through_fit):

@@ -1,0 +1,52 @@
+"""Events that end their own follow-up."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from pytest import approx
+
+from benchmarks.study_designs import DESIGNS
+from gof_gee import GofWarning
+from tests.helpers import Poisson, fit
+
+DATA = DESIGNS["person time"].draw(np.random.default_rng(1)).data
+FORMULA = "y ~ exposed + age"
+
+
+@pytest.fixture(scope="module")
+def res():
+    return fit(DATA, FORMULA, Poisson(), exposure=DATA.years)
+
+
+def test_the_link_test_squares_the_log_rate(res):
+    log_rate = res.model.exog @ res.params
+    expected = res.gof.added_terms("square", data=DATA.assign(square=log_rate**2))
+    assert res.gof.link().statistic == approx(expected.statistic)
+
+
+def test_deciles_are_those_of_the_rate(res):
+    # Had the groups been cut along the fitted counts, the first would hold the early events.
+    table = res.gof.deciles().table
+    assert np.abs(table.residual).max() < 4
+
+
+def test_what_needs_the_fitted_counts_is_skipped_or_warns(res):
+    report = res.gof()
+    assert "Events may end" in report["pearson"].reason
+    with pytest.warns(GofWarning, match="Events may end"):
+        res.gof.pearson()
+    with pytest.warns(GofWarning, match="Events may end"):
+        res.gof.simulate(1)
+    assert res.gof.correlation().code == ""
+
+
+def test_another_family_is_called_biased(res):
+    other = fit(DATA, FORMULA, sm.families.NegativeBinomial(alpha=0.5), exposure=DATA.years)
+    assert "this fit is biased" in " ".join(str(other.gof()).split())
+    assert "Mind" not in str(res.gof())
+
+
+def test_its_effect_is_a_rate_ratio_and_no_risk_ratio(res):
+    effect = res.gof.effect("exposed")
+    assert "rate ratio" in str(effect)
+    assert effect.table.estimate[0] == approx(np.exp(res.params["exposed"]))
