@@ -25,7 +25,7 @@ Scale = Literal["difference", "ratio", "odds ratio"]
 SCALES: tuple[Scale, ...] = get_args(Scale)
 
 # What counts once in a standardized mean.
-Over = Literal["rows", "clusters"]
+Over = Literal["rows", "clusters", "exposure"]
 OVERS: tuple[Over, ...] = get_args(Over)
 
 # The analyses of standardized means.

@@ -35,12 +35,12 @@ from gof_gee.diagnostics.outliers import OutliersResult
 from gof_gee.diagnostics.qq import plot_by_occasion, plot_qq
 from gof_gee.diagnostics.residuals import cluster_residuals
 from gof_gee.diagnostics.standard_errors import coefficients, standard_errors
-from gof_gee.effects.better_calls import refuse_a_product
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.effect import Effect
 from gof_gee.effects.means import Means
 from gof_gee.effects.table import RegressionTable
+from gof_gee.effects.visit_calls import refuse_a_product
 from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.read import read_fit, unwrap
 from gof_gee.gee.snapshot import Fit
@@ -329,9 +329,9 @@ class GofAccessor(TestMethods):
         among : str or array_like, optional
             The rows to average over: a pandas query such as ``"visit > 0"`` or ``"statin == 1"``,
             or a boolean for each row. All rows are still used to fit.
-        over : {"rows", "clusters"}
+        over : {"rows", "clusters", "exposure"}
             What counts once. With "clusters", where `by` is the visit, each cluster counts at
-            every visit, seen there or not.
+            every visit, seen there or not. "exposure" weights each row's rate by its exposure.
         per : float, optional
             For a log link with an offset or exposure: compare rates per this many units of
             exposure, in place of each row's own count.

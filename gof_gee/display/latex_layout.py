@@ -21,7 +21,7 @@ _GAP = 1.2  # between two columns
 _WORD_IN_PARAGRAPH = 15.0  # a wider word may be broken. In typewriter type it can be twice this
 _WORD_IN_CELL = 8.0  # a column is narrowed until it breaks words of this width, and no further
 _NUMBER_IN_CELL = 16.0  # the same for a whole cell that is aligned on the right
-_MOST_LINES = 24  # of one tabular, which cannot be broken between pages
+_MOST_LINES = 40  # of one tabular, which cannot be broken between pages
 
 
 def ragged(latex: str) -> str:

@@ -27,17 +27,18 @@ def plot_standardized(
     fig: Figure | None,
     *,
     curve: bool,
+    joined: bool,
 ) -> Figure:
     """`points` has `panel`, `line`, `x` and its text `tick`, `estimate`, `lower` and `upper`."""
     by_panel = list(points.groupby("panel", sort=False))
     for axes, (panel, rows) in zip(panels(len(by_panel), ax, fig), by_panel, strict=True):
         rows = rows.assign(at=_positions(axes, rows, curve=curve))
-        _draw_lines(axes, rows, curve=curve)
+        _draw_lines(axes, rows, curve=curve, joined=joined)
         figure = finish(axes, plain(title, 60), plain(xlabel, 50), plain(panel or ylabel, 44))
     return figure
 
 
-def _draw_lines(ax: Axes, points: pd.DataFrame, *, curve: bool) -> None:
+def _draw_lines(ax: Axes, points: pd.DataFrame, *, curve: bool, joined: bool) -> None:
     lines = list(points.groupby("line", sort=False))
     places = np.unique(points["at"])
     gap = np.diff(places).min() if len(places) > 1 else 1.0
@@ -58,8 +59,8 @@ def _draw_lines(ax: Axes, points: pd.DataFrame, *, curve: bool) -> None:
             x = x + shift * (at - (len(lines) - 1) / 2)
             has_bar = rows["lower"].notna().to_numpy()
             ax.vlines(x[has_bar], rows["lower"][has_bar], rows["upper"][has_bar], colour, lw=1.2)
-            if len(lines) == 1 and not _is_numeric(points["x"]):
-                style["ls"] = "none"  # a lone series of labels is no course
+            if not joined or (len(lines) == 1 and len(rows) == 2):
+                style["ls"] = "none"  # labels without an order, or a lone pair, are no course
         ax.plot(x, rows["estimate"], **style)
         if name:
             entries.append((Line2D([], [], **style), plain(name)))
@@ -91,7 +92,8 @@ def _positions(ax: Axes, points: pd.DataFrame, *, curve: bool) -> Array:
         return at
     stride = math.ceil(len(places) / (4 if curve else _MOST_TICKS)) if _is_numeric(x) else 1
     texts = [str(each) for each in points["tick"].iloc[rows[::stride]]]
-    is_tight = len(texts) * min(max(map(len, texts)), 18) > _TICK_ROOM
+    closest = np.diff(places[::stride]).min(initial=span) / span if span else 1.0
+    is_tight = min(max(map(len, texts)), 18) > _TICK_ROOM * min(closest, 1 / len(texts))
     ticks = [plain(each, 18) for each in texts]
     ax.set_xticks(places[::stride], ticks, rotation=90 if is_tight else 0)
     return at

@@ -95,6 +95,8 @@ def _queried(known: Variables, query: str) -> Chosen:
 def _given(known: Variables, among: Any) -> Array:
     if np.ndim(among) == 0:
         raise GofError(f"among must be {_EXAMPLE}, not {among!r}.")
+    if isinstance(getattr(among, "dtype", None), pd.BooleanDtype):
+        among = among.fillna(False)  # as in pandas, a missing answer is no
     variable = known.resolve(among, "among")
     values = [variable.value(each) for each in variable.distinct]
     _require_booleans(values, "among")

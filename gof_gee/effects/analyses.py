@@ -15,6 +15,7 @@ from gof_gee._errors import GofError
 from gof_gee._kinds import AnalysisKind
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible, flexible_mean
+from gof_gee.effects.missed import count_incomplete
 from gof_gee.effects.population import OutOfRangeError, Population
 from gof_gee.effects.standardize import (
     Columns,
@@ -26,7 +27,6 @@ from gof_gee.effects.standardize import (
 from gof_gee.gee import solver
 from gof_gee.gee.build import usable_solution
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.inference.sandwich import Uncertainty, uncertainty
 from gof_gee.inference.support import Support, support
 from gof_gee.models.dropout_weights import (
@@ -200,16 +200,6 @@ def _without(fit: Fit, kept: Array) -> Fit | None:
     return solved.relabelled(inverse_information=np.linalg.pinv(solved.information, 1e-11))
 
 
-def count_leavers(fit: Fit) -> int:
-    """The subjects who left before the last of the scheduled visits, and not by design."""
-    occasions = fit.occasions
-    if occasions is None or not (occasions.line_up and occasions.variable.ordered):
-        return 0
-    if rows_follow_events(fit):
-        return 0
-    return int(leaves_after(occasions.in_order, occasions.variable.codes).sum())
-
-
 def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
     """A refit and its weights: 1 over each row's probability of being seen, up to a cap.
 
@@ -227,12 +217,14 @@ def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
         return None
     if not fit.outcome.ordered:  # a nominal response is no number to put in the model of staying
         return None
-    leavers = count_leavers(fit)
-    if occasions is None or leavers < LEAVERS_PER_SLOPE:
+    if occasions is None or not occasions.variable.ordered or not count_incomplete(fit):
         return None
-
     clusters = occasions.in_order
     visits = occasions.variable
+    leavers = int(leaves_after(clusters, visits.codes).sum())
+    if leavers < LEAVERS_PER_SLOPE:
+        return None
+
     could_leave = at_risk(clusters, visits.codes)
     for predictors in _predictors_of_staying(fit, leavers):
         with suppress(GofError):  # separation, which fewer predictors may escape

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+BEYOND_CHANCE = 0.001  # a p-value, below which a pattern in the data earns a note
+
 _DEFAULTS = {"errors": "kc", "alpha": 0.05, "over": "rows"}  # any other argument's is None
 _MOST_ITEMS = 30  # of a list that is written out
 
@@ -35,19 +37,24 @@ class Call:
 
     @classmethod
     def of(cls, accessor: str, method: str, name: Any, arguments: Mapping[str, Any]) -> Call:
-        def is_default(key: str, value: Any) -> bool:
-            return value is None or (isinstance(value, str | float) and _DEFAULTS.get(key) == value)
-
-        given = {key: value for key, value in arguments.items() if not is_default(key, value)}
-        return cls(accessor, method, name, given)
+        return cls(accessor, method, name, _without_defaults(arguments))
 
     def better(self, sentence: str, **changes: Any) -> Better:
         """`sentence` leads up to the call with these `changes`, and has no full stop."""
-        arguments = _written({**self.given, **changes})
+        arguments = _written(_without_defaults({**self.given, **changes}))
         if arguments is None:  # it holds an array or a frame, whose name is not known
-            return Better(f"{sentence}, add {_written(changes)} to the call.", "")
+            present = {key: self.given.get(key, _DEFAULTS.get(key)) for key in changes}
+            new = {key: each for key, each in changes.items() if each != present[key]}
+            return Better(f"{sentence}: the same call with {_written(new)}.", "")
         code = f"{self.accessor}.{self.method}({literal(self.name)}, {arguments})"
         return Better(f"{sentence}: {code}", code)
+
+
+def _without_defaults(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def is_default(key: str, value: Any) -> bool:
+        return value is None or (isinstance(value, str | float) and _DEFAULTS.get(key) == value)
+
+    return {key: value for key, value in arguments.items() if not is_default(key, value)}
 
 
 def _written(arguments: Mapping[str, Any]) -> str | None:
@@ -64,7 +71,8 @@ def literal(value: Any) -> str | None:
     if value is None or isinstance(value, bool | np.bool_):
         return str(value)
     if isinstance(value, numbers.Real):
-        return str(int(value)) if float(value).is_integer() else repr(float(value))
+        is_whole = isinstance(value, numbers.Integral)
+        return str(value) if is_whole else repr(float(value)).removesuffix(".0")
     if isinstance(value, Mapping):
         items = [(literal(key), literal(each)) for key, each in value.items()]
         is_known = all(key and each for key, each in items)

@@ -16,18 +16,21 @@ from gof_gee._kinds import AnalysisKind
 from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects.analyses import Estimates, analyses
-from gof_gee.effects.better_calls import better_calls, may_differ
+from gof_gee.effects.better_calls import Answer, better_calls
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
 from gof_gee.effects.groups import NamedGroups, group_heading
+from gof_gee.effects.missed import count_incomplete
 from gof_gee.effects.standardize import as_fitted
 from gof_gee.effects.verdict import Verdict, verdict
+from gof_gee.effects.visit_calls import may_differ
 from gof_gee.effects.wording import digits_for, note_blocks, notes_on_estimates, with_interval
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
+from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +93,7 @@ class Effect(ShowsSummary):
         found, flexible = analyses(fit, comparison, errors)
         table = _table(fit, comparison, found, alpha)
         why = verdict(fit, comparison, found, flexible, alpha)
-        better = better_calls(fit, comparison, found, flexible, call)
+        better = better_calls(fit, Answer(comparison, found, flexible), call)
         if why.word == "moves" and any(each.replaces_advice for each in better):
             why = replace(why, advice="Before you report any estimate, see the first note.")
 
@@ -272,6 +275,18 @@ def _notes(
         yield (
             f"No term of the model lets the effect differ by {by.name}, so as fitted this contrast "
             "says nothing of that. The flexible mean has such a term."
+        )
+    if "clusters weighted equally" in found:
+        yield (
+            "As fitted, large clusters count for more in the coefficients. If the effect may "
+            'differ by a cluster\'s size, quote "clusters weighted equally" or the flexible mean.'
+        )
+    visit = None if fit.occasions is None else fit.occasions.variable
+    have_left = fit.dropout is None and count_incomplete(fit) >= LEAVERS_PER_SLOPE
+    if have_left and visit is not None and not visit.ordered:
+        yield (
+            f"No analysis allows for dropout, as the labels of {visit.name} show no order. If they "
+            "are visits, make the column an ordered categorical."
         )
     if not ("independence" in found or fit.assumes_independence):
         yield "The model cannot be fitted under independence."

@@ -46,8 +46,9 @@ def needed_terms(fit: Fit, comparison: Comparison) -> list[FlexibleTerm]:
     names = [] if by is None else [by.name]
     own = rows_of_own_effect(fit, comparison)
     if not own.all():
+        if np.isin(codes[own], codes[~own]).any():  # else it chooses whole groups
+            names.append("whether a row is chosen")
         codes = np.where(own, codes, codes + codes.max() + 1)
-        names.append("among=")
     if not np.ptp(codes):
         return []
     name = " and ".join(names)
@@ -90,8 +91,9 @@ def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterat
         each.variable.name: shapes.line(each.variable, each.logarithm)
         for each in fit.variables.covariates
     }
-    # A coefficient for each cluster is not among `fit.covariates`, and so enters no product.
-    others = [each.variable for each in fit.covariates if each.variable.name not in moving]
+    # A coefficient for each cluster, or for each small stratum, enters no product.
+    apart = moving | fit.naming_strata
+    others = [each.variable for each in fit.covariates if each.variable.name not in apart]
 
     yield from _curve(exposure, is_exposure=True)
     # A factor has no value between its levels.

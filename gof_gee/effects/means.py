@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,7 @@ from gof_gee._kinds import MEANS_ANALYSES, AnalysisKind
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects import standardize
 from gof_gee.effects.analyses import Estimates, with_balance
-from gof_gee.effects.better_calls import in_everyone
+from gof_gee.effects.better_calls import Answer, other_averages
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison, has_risks, is_rate, per_in_words
 from gof_gee.effects.flexible import Flexible, flexible_mean
@@ -34,7 +34,7 @@ from gof_gee.gee.inferred import inferences
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
-from gof_gee.variables.levels import FEW_VALUES
+from gof_gee.variables.levels import FEW_VALUES, Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,6 +65,7 @@ class Means(ShowsSummary):
     _labels: pd.DataFrame  # the table's `value` and `by` as text
     _along_values: bool  # whether the plot's horizontal axis has the values, and not the groups
     _is_curve: bool
+    _is_course: bool  # whether lines join the points
     _alpha: float
     _calls: tuple[str, ...]
 
@@ -83,30 +84,34 @@ class Means(ShowsSummary):
             " and ".join(filter(None, [f"the mean at {variable.name} = {row.value}", row.heading]))
             for row in labels.itertuples()
         ]
-        better = in_everyone(fit, comparison, found, flexible, call, _means)
+        better = other_averages(fit, Answer(comparison, found, flexible, _means), call)
         what = _in_words(fit, population)
         by = comparison.by
         across = variable.name if by is None else f"{variable.name} and {by.name}"
         is_curve = variable.kind != "label" and len(comparison.values) > FEW_VALUES
         is_visit = fit.occasions is not None and fit.occasions.determine(variable.values)
+        along_values = by is None or is_curve or is_visit
+        along = variable if by is None or along_values else by
         return cls(
             table=_table(fit, keys, found, alpha),
             notes=[
-                *([better.note] if better else []),
+                *(each.note for each in better),
                 *notes_on_estimates(found.values(), names),
                 *fit.cautions,
                 *notes_on_followers(fit, variable.name, estimator),
-                *_notes(fit, population, found, flexible),
+                *_notes(fit, along, population, found, flexible),
             ],
             _title=f"{what} by {across}, {population.in_words(fit)}",
             _what=what,
             _name=variable.name,
             _by=None if by is None else by.name,
             _labels=labels.loc[labels.index.repeat(len(found))].reset_index(drop=True),
-            _along_values=by is None or is_curve or is_visit,
+            _along_values=along_values,
+            # Between two labels a line implies no order.
+            _is_course=along.ordered or len(along.distinct) == 2,
             _is_curve=is_curve,
             _alpha=alpha,
-            _calls=(better.code,) if better else (),
+            _calls=tuple(each.code for each in better),
         )
 
     def summary(self) -> Summary:
@@ -180,7 +185,8 @@ class Means(ShowsSummary):
         points = self.table.assign(**places, panel=self.table.get("quantity", ""))[is_shown]
         under = "" if analysis == "as fitted" else " under the flexible mean"
         title = f"Adjusted means{under}, with {100 * (1 - self._alpha):g}% intervals"
-        return plot_standardized(points, title, xlabel, self._what, ax, fig, curve=self._is_curve)
+        shape = {"curve": self._is_curve, "joined": self._is_course}
+        return plot_standardized(points, title, xlabel, self._what, ax, fig, **shape)
 
 
 def _means(
@@ -207,6 +213,11 @@ def _analyses(
         with suppress(OutOfRangeError):
             reshaped = _means(fit, comparison, flexible.fit, flexible.columns(fit), population)
             found["flexible mean"] = Estimates.of("flexible mean", flexible.fit, reshaped, errors)
+    if fit.has_fixed_effects:  # they leave no residual between clusters
+        every = np.ones(len(own.estimate), dtype=bool)
+        for kind, each in found.items():
+            spread = each.spread.withheld(every)
+            found[kind] = replace(each, spread=spread, support=each.support.among(~every))
     return found, flexible
 
 
@@ -280,8 +291,28 @@ def _in_words(fit: Fit, population: Population) -> str:
 
 
 def _notes(
-    fit: Fit, population: Population, found: dict[AnalysisKind, Estimates], flexible: Flexible
+    fit: Fit,
+    along: Variable,
+    population: Population,
+    found: dict[AnalysisKind, Estimates],
+    flexible: Flexible,
 ) -> Iterator[str]:
+    if fit.has_fixed_effects:
+        yield (
+            "The means have no intervals: their level rests on the clusters' own coefficients, "
+            "whose error no sandwich can estimate. res.gof.effect gives that of a contrast."
+        )
+    is_visit = fit.occasions is not None and fit.occasions.variable.orders_like(along)
+    if is_visit and not along.ordered:
+        yield (
+            f"The labels of {along.name} show no order, and stand in that of the alphabet. If they "
+            "are visits, make the column an ordered categorical."
+        )
+    if population.balance is not None:
+        yield (
+            "As fitted, large clusters count for more in the coefficients. In the flexible mean "
+            "each counts once."
+        )
     if population.among is not None:
         yield from population.among.notes
     if "flexible mean" not in found:

@@ -13,6 +13,7 @@ from gof_gee._limits import MAX_VISITS
 from gof_gee.effects.among import Chosen, answers, columns_read
 from gof_gee.effects.groups import parts_of
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.design import Design, Setting
 from gof_gee.variables.levels import Variable
@@ -20,7 +21,10 @@ from gof_gee.variables.lookup import Variables
 from gof_gee.variables.occasions import Occasions
 from gof_gee.variables.relations import one_row_each
 
-_BY_WEIGHTS = "Leave over= out. To stand for those who left too, fit with gof_gee.WeightedGEE."
+_BY_WEIGHTS = (
+    "Leave over= out. A fit by gof_gee.WeightedGEE then still stands for those who left, by its "
+    "weights."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +97,7 @@ class Schedule:
     def unknown(self, what: str, remedy: str = _BY_WEIGHTS) -> GofError:
         return GofError(
             f'over="clusters" counts each cluster at every value of {self.visit.name}. But {what} '
-            f"changes within clusters, and is not known at the "
+            f"changes within clusters, and the fitted rows do not show it at the "
             f"{counted(int(self.missed.sum()), 'missed visit')}. {remedy}"
         )
 
@@ -166,6 +170,14 @@ class Schedule:
             elif not self.clusters.is_constant(codes):
                 raise self.unknown(f"{name!r}, which among= reads,")
         return answers(frame.assign(**moved), among.query)[asked]
+
+
+def count_incomplete(fit: Fit) -> int:
+    """The subjects who lack some of the scheduled visits, and not because of an event."""
+    occasions = fit.occasions
+    if occasions is None or not occasions.line_up or rows_follow_events(fit):
+        return 0
+    return int((fit.observations.sizes < occasions.count).sum())
 
 
 def _are_shared(occasions: Occasions) -> bool:

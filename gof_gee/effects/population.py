@@ -61,13 +61,18 @@ class Population:
         per: Any = None,
     ) -> Population:
         over = check_option("over", over, OVERS)
-        per = None if per is None else _checked_per(fit, per)
+        if over == "exposure":
+            per = _checked_per(fit, 1 if per is None else per, 'over="exposure"')
+        elif per is not None:
+            per = _checked_per(fit, per, "per=")
         chosen = None if among is None else Chosen.of(fit.variables, among)
         rows = np.ones(fit.n_observations, dtype=bool) if chosen is None else chosen.rows
         group = np.zeros(fit.n_observations, dtype=np.intp) if by is None else by.codes
         schedule = Schedule.behind(fit, by) if over == "clusters" else None
 
         people = _people(fit)
+        if over == "exposure":
+            people = people * np.exp(fit.unstack(fit.given_offset))
         weight = people
         row_weight = people
         balance = None
@@ -84,6 +89,11 @@ class Population:
         groups = np.unique(group[rows]) if by is not None else group[:1]
         found = cls(parts, groups, by, chosen, over, per, schedule, row_weight * rows, balance)
         return found if fit.dropout is None else found.with_dropout(fit.dropout.weights)
+
+    def asked_again(self, fit: Fit, by: Variable | None, over: Over) -> Population:
+        """With the same `among` and `per`."""
+        among = None if self.among is None else self.among.query or self.among.rows
+        return Population.of(fit, by, among, over, self.per)
 
     @property
     def weight(self) -> Array:
@@ -131,32 +141,36 @@ class Population:
         stand_ins = sum(each.weight for each in self.parts[1:])
         count = np.count_nonzero(fit.observations.sum(chosen + stand_ins))
         clusters = counted(int(count), "cluster")
-        if self.over == "rows" and self.among is None:
-            words = f"averaged over {rows} in {clusters}"
-        elif self.over == "rows" and self.among is not None:
-            words = f"among {self.among.in_words(rows)}, in {clusters}"
-        else:
+        if self.over == "clusters":
             words = f"averaged over {clusters}, each counted once"
             if self.schedule is not None:
                 words += f" at every {self.schedule.visit.name}, seen there or not"
             if self.among is not None:
                 words += f", among {self.among.in_words('rows')}"
+        elif self.among is None:
+            words = f"averaged over {rows} in {clusters}"
+        else:
+            words = f"among {self.among.in_words(rows)}, in {clusters}"
+        if self.over == "exposure":
+            words += ", weighted by their exposure"
+        if np.ptp(_sampling(fit)) > 1e-9:
+            words += ", with the fit's weights"
         if fit.dropout is not None and self.schedule is None:
             words += ", weighted to stand for those who left too"
         return words
 
 
-def _checked_per(fit: Fit, per: Any) -> float:
+def _checked_per(fit: Fit, per: Any, argument: str) -> float:
     per = check_between("per", per)
     if not fit.given_offset.any():
         raise GofError(
-            "per= gives rates per unit of exposure, and this fit has no offset or exposure. Leave "
-            "it out, or fit with exposure=."
+            f"{argument} gives rates per unit of exposure, and this fit has no offset or exposure. "
+            "Leave it out, or fit with exposure=."
         )
     if not is_log(fit.family.link):
         raise GofError(
-            f"per= needs a log link, under which the offset is the log of an exposure. This fit's "
-            f"link is {type(fit.family.link).__name__}. Leave it out: each row keeps its offset."
+            f"{argument} needs a log link, under which the offset is the log of an exposure. This "
+            f"fit's link is {type(fit.family.link).__name__}. Leave it out."
         )
     return per
 

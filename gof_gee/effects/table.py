@@ -224,6 +224,8 @@ def _model_in_words(fit: Fit) -> str:
     family = fit.outcome.family_name(fit.family)
     link = type(fit.family.link).__name__.lower()
     model = f"GEE: {family} family, {link} link, {fit.structure_name} working correlation"
+    if fit.is_regression:
+        model = f"Regression with clustered errors: {family} family, {link} link"
     if fit.given_offset.any():
         model += ", with an offset"
     if fit.dropout is not None:

@@ -14,6 +14,7 @@ from gof_gee.effects.analyses import Estimates
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.flexible_terms import rows_of_own_effect
+from gof_gee.effects.visit_calls import may_differ
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.reference import holm
 
@@ -158,6 +159,9 @@ def _doubt(
     name = comparison.variable.name
     if fit.n_clusters < _FEWEST_CLUSTERS:
         return f"{fit.n_clusters} clusters are too few to check the model"
+    by = comparison.by
+    if by is not None and comparison.against is not None and not may_differ(fit, comparison, by):
+        return f"no term of the model lets it differ by {by.name}"
     if flexible.determined_by is not None:
         return f"there is no overlap, as {flexible.determined_by} determines {name}"
     if "flexible mean" not in found:

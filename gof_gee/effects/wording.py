@@ -30,6 +30,8 @@ def with_interval(row: Any, digits: int) -> tuple[str, str]:
     estimate = f"{row.estimate:,.{digits}f}"
     if np.isnan(row.lower):
         return estimate, "no interval"
+    if row.lower == row.upper:
+        return estimate, "fixed by the model"
     return estimate, f"{row.lower:,.{digits}f} to {row.upper:,.{digits}f}"
 
 

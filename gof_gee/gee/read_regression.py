@@ -113,6 +113,7 @@ def read_clustered(results: Any, weights: str) -> tuple[Fit, bool]:
         reported_covariance=np.asarray(results.cov_params()) if full_rank else None,
         log_exposure=None if log_exposure is None else np.asarray(log_exposure)[rows],
         failures_name=None if trials is None else failures_name(model),
+        is_regression=True,
         is_recoded=isinstance(model, MNLogit) and category_labels(model) != ["0", "1"],
     )
     if isinstance(model, GLM):

@@ -90,6 +90,7 @@ class Fit:
     log_exposure: Array | None = None  # the part of `offset` that was given as exposure=
     failures_name: str | None = None  # of the second column, if the response has two
     is_recoded: bool = False  # whether MNLogit numbered categories that were not 0 and 1
+    is_regression: bool = False  # whether the user fitted one with clustered errors, and no GEE
     rows_given: int | None = None  # to a model of the package's, which keeps only the fitted ones
     update_dependence: bool = True
     instruments: Array | None = None  # in place of V^-1 D, where V spans visits that were missed
@@ -507,8 +508,12 @@ class Fit:
     @cached_property
     def local_coefficients(self) -> Array:
         """Those, and the coefficients of small strata, which a few clusters' responses decide."""
-        strata = fixed_effects.naming_small_strata(self.design, self.observations)
-        return self._coefficients_of(self._naming_clusters | strata)
+        return self._coefficients_of(self._naming_clusters | self.naming_strata)
+
+    @cached_property
+    def naming_strata(self) -> frozenset[str]:
+        """The variables that name those strata, such as the pairs of a matched trial."""
+        return fixed_effects.naming_small_strata(self.design, self.observations)
 
     @property
     def shared_rank(self) -> int:

@@ -37,7 +37,8 @@ def has_fixed_totals(fit: Fit) -> bool:
 
     totals = fit.clusters.sum(fit.response)
     summaries = [totals, totals / sizes]
-    if fit.is_binary:
+    # Spells between recurrent events have one 0 each, the last.
+    if fit.is_binary and not fit.has_exposure:
         summaries.append(sizes - totals)  # the case may be coded 0
     rounding = 1e-9 * np.abs(fit.response).mean()
     is_fixed = any(np.ptp(summary[several_rows]) <= rounding for summary in summaries)

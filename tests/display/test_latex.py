@@ -76,7 +76,7 @@ def test_a_wide_and_long_table_continues_below_with_its_names():
     found = {}
     for tabular in latex.split(r"\begin{tabular}")[1:]:
         top, *body = [line.split(" & ") for line in re.findall(r"(.*) \\\\", tabular)]
-        assert len(top) < 10 and len(body) < 30
+        assert len(top) < 10 and len(body) < 45  # the lines of a page in 12 points
         for name, *cells in body:
             found |= {(name, column): cell for column, cell in zip(top[1:], cells, strict=True)}
     assert found == {(row[0], header[at]): row[at] for row in rows for at in range(1, 16)}

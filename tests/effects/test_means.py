@@ -90,3 +90,16 @@ def test_a_pickle_prints_and_plots(res):
     means = res.gof.means("site", by="t")
     loaded = pickle.loads(pickle.dumps(means))
     assert str(loaded) == str(means) and len(loaded.plot().axes[0].lines) == 3
+
+
+def test_labels_without_an_order_are_not_joined():
+    data = DATA.assign(visit=np.array(["baseline", "week 2", "week 4", "week 12"])[DATA.t])
+    means = fit(data, "y ~ arm * visit").gof.means("arm", by="visit")
+    assert {line.get_linestyle() for line in means.plot().axes[0].lines} == {"None"}
+    assert "ordered categorical" in means.notes[0]
+
+
+def test_fixed_effects_leave_the_means_no_interval():
+    means = fit(DATA, "normal ~ x + C(id)").gof.means("x", [0, 1])
+    assert means.table.lower.isna().all() and means.table.estimate.notna().all()
+    assert means.notes[0].startswith("The means have no intervals")

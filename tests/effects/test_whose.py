@@ -180,3 +180,56 @@ def test_the_treated_in_a_corner_lead_to_among():
 
 def test_a_plain_study_gets_no_such_note():
     assert not suggested("\n".join(fit(COMPLETE).gof.effect("arm").notes))
+
+
+def test_labels_without_an_order_get_a_call_for_each():
+    data = COMPLETE[COMPLETE.t < 2].assign(period=lambda rows: np.where(rows.t, "post", "pre"))
+    gof = fit(data, "normal ~ arm * period").gof
+    with pytest.raises(GofError) as refusal:
+        gof.effect("arm:period")
+    assert [call[-7:] for call in suggested(str(refusal.value))] == ['"post")', '="pre")']
+    assert suggested("\n".join(gof.effect("arm").notes)) == ['res.gof.effect("arm", by="period")']
+
+
+@pytest.mark.parametrize(
+    ("formula", "question", "by"),
+    [
+        ("normal ~ arm * C(t)", {"among": "age > 40"}, 'by="t"'),
+        ("normal ~ arm * C(t)", {"by": "site"}, 'by=["site", "t"]'),
+        ("normal ~ arm * post", {}, 'by="post"'),
+        ("normal ~ arm * C(t)", {"among": "t > 0"}, None),
+        ("normal ~ arm * C(t)", {"by": "post"}, None),
+    ],
+)
+def test_the_note_on_visits_comes_while_they_are_averaged(formula, question, by):
+    res = fit(COMPLETE.assign(post=1 * (COMPLETE.t > 0)), formula)
+    calls = suggested("\n".join(res.gof.effect("arm", **question).notes))
+    assert (by in calls[0]) if by else not calls
+
+
+def test_rates_over_the_exposure_do_not_depend_on_the_rows():
+    data = COMPLETE.assign(old=1 * (COMPLETE.age > 60), years=COMPLETE.years * (5 - COMPLETE.t))
+    data["count"] *= 1 + 3 * data.old
+    table = data.groupby([data.id % 30, "arm", "old"])[["count", "years"]].sum().reset_index()
+    question = {"scale": "difference", "per": 100}
+    found = []
+    for rows in (data, table):
+        res = fit(rows, "count ~ arm + old", exposure=rows.years)
+        found.append(last(res, over="exposure", **question)[0])
+    rates = np.exp(res.params.Intercept + res.params.old * data.old) * np.expm1(res.params.arm)
+    assert found == approx([100 * np.average(rates, weights=data.years)] * 2)
+    assert 'over="exposure"' in " ".join(res.gof.means("arm").notes)
+
+
+def test_a_model_without_the_product_cannot_tell_a_difference_in_differences():
+    effect = fit(COMPLETE, "normal ~ arm + t").gof.effect("arm", by="t", against=0)
+    text = " ".join(str(effect).split())
+    assert "no term of the model lets it differ by t" in text and "fixed by the model" in text
+
+
+def test_the_average_cluster_has_an_analysis_that_weights_them_equally():
+    data = study(60, 8).query("id % 4 < 2 or t < 2")
+    effect = fit(data, "normal ~ arm").gof.effect("arm", over="clusters")
+    of_clusters = data.groupby(["arm", "id"]).normal.mean().groupby("arm").mean()
+    assert rows_of(effect, "clusters").estimate.item() == approx(np.diff(of_clusters).item())
+    assert "large clusters count for more" in effect.notes[0]

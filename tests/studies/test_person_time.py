@@ -50,3 +50,8 @@ def test_its_effect_is_a_rate_ratio_and_no_risk_ratio(res):
     effect = res.gof.effect("exposed")
     assert "rate ratio" in str(effect)
     assert effect.table.estimate[0] == approx(np.exp(res.params["exposed"]))
+
+
+def test_spells_between_events_are_no_matched_sets():
+    study = DESIGNS["rows that end at events"].draw(np.random.default_rng(1))
+    assert "matched sets" not in " ".join(str(study.fit().gof()).split())
