@@ -11,7 +11,7 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
-from gof_gee.checks.doubts import about_fixed_effects
+from gof_gee.checks.doubts import about_fitted_values
 from gof_gee.checks.finding import Finding
 from gof_gee.checks.lags import Pairs, pairs_by_lag, visit_numbers
 from gof_gee.gee import structures
@@ -128,7 +128,7 @@ class WorkingCorrelation(Assumption):
             raise NotApplicableError("The check needs the order of a cluster's rows. Pass time=.")
 
     def doubt(self, fit: Fit) -> str | None:
-        return about_fixed_effects(fit)
+        return about_fitted_values(fit)
 
     def directions(self, fit: Fit) -> Moments:
         visit = visit_numbers(fit)

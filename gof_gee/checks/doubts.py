@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.follow_up import EVENTS_MAY_END_FOLLOW_UP, rows_follow_events
+from gof_gee.inference.follow_up import (
+    EVENTS_MAY_END_FOLLOW_UP,
+    events_may_end_follow_up,
+    rows_follow_events,
+)
 
 
-def about_fixed_effects(fit: Fit) -> str | None:
+def about_fitted_values(fit: Fit) -> str | None:
     """For a test that needs each row's whole fitted value, or its residual's true size."""
+    if events_may_end_follow_up(fit):
+        return (
+            f"{EVENTS_MAY_END_FOLLOW_UP}. A fitted count is then not its row's mean, and this test "
+            "rejects a true model."
+        )
     if not fit.has_fixed_effects:
         return None
     return (

@@ -106,14 +106,18 @@ class Offset(Assumption):
         stake = "At stake is the effect of whatever goes with the offset."
         pressing = True
         code = refit.code(users_fit) if pvalue <= finding.alpha else ""
-        if fit.has_exposure and coefficient < 1:
-            found = f"Rates are higher where the exposure is small: its power is {coefficient:.2f}"
+        if coefficient < 1 and (fit.has_exposure or fit.has_events):
+            if fit.has_exposure:
+                found = (
+                    f"Rates are higher where the exposure is small: its power is {coefficient:.2f}"
+                )
             remedy = _both_readings(users_fit)
             stake = "As a term, a follow-up time that events cut short would bias every effect."
             if coefficient <= 0:  # no count falls as its own exposure grows, so events do end it
                 code = ""
-                # A fit of single events that this biases has a remark of its own.
-                pressing = not (ignores_exposure(users_fit) or fit.has_events)
+                # The fit is then right as it is or, of single events, has a remark of its own.
+                is_settled = ignores_exposure(users_fit) or fit.has_events
+                pressing = not (fit.has_exposure and is_settled)
         words = worded(
             finding,
             pvalue,
@@ -129,9 +133,9 @@ class Offset(Assumption):
 
 def _both_readings(fit: Fit) -> str:
     first = "that is as it should be"
-    if not ignores_exposure(fit):
+    if not (fit.has_exposure and ignores_exposure(fit)):
         first = "this fit is biased: use Poisson with Independence"
-    return f"If events end follow-up, {first}. If they do not, add the log exposure as a term."
+    return f"If events end follow-up, {first}. If they do not, add the offset as a term."
 
 
 def _code(fit: Fit) -> str | None:

@@ -16,7 +16,7 @@ from gof_gee._errors import GofError, NotApplicableError, check_option
 from gof_gee._kinds import COVARIANCES, CovarianceEstimate
 from gof_gee._limits import MAX_VISITS
 from gof_gee.checks.base import GofTest
-from gof_gee.checks.doubts import about_fixed_effects
+from gof_gee.checks.doubts import about_fitted_values
 from gof_gee.checks.finding import Finding
 from gof_gee.checks.moments import MomentCovariance, category_directions, cumulative_values
 from gof_gee.gee import structures
@@ -26,7 +26,6 @@ from gof_gee.gee.snapshot import Fit
 from gof_gee.inference import reference
 from gof_gee.inference.analysis import Score
 from gof_gee.inference.directions import Directions
-from gof_gee.inference.follow_up import EVENTS_MAY_END_FOLLOW_UP, events_may_end_follow_up
 from gof_gee.inference.model_based import model_covariance, model_notes, refuse_weights
 from gof_gee.inference.result import GofResult
 from gof_gee.variables.occasions import Occasions, describe_occasions
@@ -74,11 +73,7 @@ class _SquaredResiduals(GofTest):
             raise NotApplicableError("The test needs a 0/1 or an ordinal response.")
 
     def doubt(self, fit: Fit) -> str | None:
-        if events_may_end_follow_up(fit):
-            return (
-                f"{EVENTS_MAY_END_FOLLOW_UP}. A fitted count is then no risk, as this test needs."
-            )
-        return about_fixed_effects(fit)
+        return about_fitted_values(fit)
 
     def directions(self, fit: Fit) -> Directions:
         # The statistic sums over categories, but the fit's residuals are those of y > c.

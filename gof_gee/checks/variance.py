@@ -16,7 +16,7 @@ from statsmodels.genmod import families
 from gof_gee._arrays import Array, skewness
 from gof_gee._errors import NotApplicableError, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
-from gof_gee.checks.doubts import about_fixed_effects
+from gof_gee.checks.doubts import about_fitted_values
 from gof_gee.checks.finding import Finding
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.variance import VarianceLaw
@@ -120,7 +120,7 @@ class Variance(Assumption):
             )
 
     def doubt(self, fit: Fit) -> str | None:
-        return about_fixed_effects(fit)
+        return about_fitted_values(fit)
 
     def directions(self, fit: Fit) -> Moments:
         weight = np.ones(len(fit.mean)) if fit.kind.sampling is None else fit.kind.sampling
@@ -150,17 +150,14 @@ class Variance(Assumption):
         score = finding.score
 
         remedy = code = ""
-        is_in_doubt = score.pvalue <= finding.alpha and events_may_end_follow_up(fit)
-        if is_in_doubt:
+        if events_may_end_follow_up(fit):
             remedy = f"{EVENTS_MAY_END_FOLLOW_UP}, which would cause this. {_ROBUST}"
         elif not _is_power_of_mean(fit, power):
             remedy = _ROBUST
         elif score.pvalue <= finding.alpha:
             remedy, code = self._better_family(fit, power, score.statistic)
         found = _found(fit, power, rises=rises)
-        words = worded(
-            finding, score.pvalue, found, remedy, _STAKE, code=code, pressing=not is_in_doubt
-        )
+        words = worded(finding, score.pvalue, found, remedy, _STAKE, code=code)
         return finding.result(
             VarianceResult,
             notes=notes,

@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 from gof_gee._arrays import Array
 from gof_gee._errors import NotApplicableError, quietly
 from gof_gee.checks.assumption import Assumption, CheckResult, worded
-from gof_gee.checks.doubts import about_fixed_effects
+from gof_gee.checks.doubts import about_fitted_values
 from gof_gee.checks.finding import Finding
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.analysis import Score
@@ -109,7 +109,7 @@ class Zeros(Assumption):
             raise NotApplicableError("With counts up to 2, the mean and variance fix the zeros.")
 
     def doubt(self, fit: Fit) -> str | None:
-        return about_fixed_effects(fit)
+        return about_fitted_values(fit)
 
     def directions(self, fit: Fit) -> Moments:
         weight = fit.weigh(np.ones(len(fit.mean)))
@@ -157,8 +157,7 @@ class Zeros(Assumption):
 
         observed = int(is_zero.sum())
         expected = float(chance.sum())
-        is_in_doubt = pvalue <= finding.alpha and events_may_end_follow_up(fit)
-        if is_in_doubt:
+        if events_may_end_follow_up(fit):
             remedy = f"{EVENTS_MAY_END_FOLLOW_UP}, which would cause this."
         elif z > 0:
             remedy = "Consider two models, for y > 0 and for the positive counts."
@@ -171,7 +170,6 @@ class Zeros(Assumption):
             remedy,
             "The model for the mean stays valid. At stake is whether one mean describes the data, "
             "and simulation from the fit.",
-            pressing=not is_in_doubt,
         )
         table = _shares_by_mean(fit, is_zero, chance)
         return finding.result(

@@ -87,6 +87,8 @@ def neighbour_correlation(fit: Fit) -> float:
 def _scale_of_cic(fit: Fit, scale: float | None) -> float:
     if scale is not None:
         return scale
+    if fit.is_binary and not fit.is_bernoulli:  # early events have Pearson residuals without bound
+        return fit.dispersion
     # R's glmtoolbox and geepack estimate the scale in CIC even for a 0/1 response. So does this.
     # Of any other response the dispersion is that estimate, and the ratio is 1.
     if not 0.8 < fit.pearson_scale / fit.dispersion < 1.25:

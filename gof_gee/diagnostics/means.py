@@ -27,7 +27,7 @@ _ROWS_PER_BIN = 10
 
 def response_range(fit: Fit) -> tuple[float, float]:
     """Where the responses, and so their means, can lie."""
-    if fit.is_binary or fit.kind.law.form == "binomial":
+    if fit.is_bernoulli or fit.kind.law.form == "binomial":
         return 0.0, 1.0
     if fit.response.min() >= 0:
         return 0.0, np.inf

@@ -20,7 +20,7 @@ def resolve_scale(fit: Fit, scale: float | None) -> float:
 
 def response_law(fit: Fit) -> tuple[VarianceLaw, Array]:
     """The response's own variance function, and the means to put in it."""
-    if fit.is_binary:  # its variance is mu (1 - mu), under whatever family it was fitted
+    if fit.is_bernoulli:  # its variance is mu (1 - mu), under whatever family it was fitted
         return BERNOULLI, fit.risk
     return fit.kind.law, fit.mean
 

@@ -9,6 +9,7 @@ import numpy as np
 from gof_gee.diagnostics.influence import deletions, robust_errors
 from gof_gee.diagnostics.standard_errors import coefficient_support
 from gof_gee.gee import solver
+from gof_gee.gee.build import solution_among
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import lacks_intercept, modelled_level
 from gof_gee.gee.studies import has_fixed_totals
@@ -90,7 +91,10 @@ def _few_clusters_behind(fit: Fit) -> Iterator[str]:
     for sentence in behind.without_interval(fit.param_names):
         yield f"{sentence} The robust standard error is far too small."
     for clause in behind.resting_on_few(fit.param_names):
-        yield f"{clause}, so the robust standard error is too small. Use res.gof.coefficients()."
+        yield (
+            f"{clause}, so the robust standard error is too small. res.gof.coefficients() corrects "
+            "it, and its interval may still not cover."
+        )
 
 
 def _residuals_are_off_centre(fit: Fit) -> bool:
@@ -134,11 +138,21 @@ def _influential_cluster(fit: Fit) -> Iterator[str]:
     # An infinite divisor leaves out the intercepts, and the coefficients that are fixed.
     dfbetas = np.abs(dfbeta) / np.where(fit.slopes & (se > 0), se, np.inf)
     cluster, slope = np.unravel_index(dfbetas.argmax(), dfbetas.shape)
-    if dfbetas[cluster, slope] > 1:
-        estimate = solver.parameters(fit)[slope]
-        without = estimate - dfbeta[cluster, slope]
+    if dfbetas[cluster, slope] <= 1:
+        return
+
+    # One step can overshoot far under a nonlinear link, so that cluster is really left out.
+    rest = solution_among(fit, fit.observations.codes != cluster)
+    name = fit.param_names[slope]
+    label = fit.cluster_labels[cluster]
+    if rest is None:
+        yield f"Cluster {label} may alone decide {name}: see res.gof.influence()."
+        return
+    estimate = solver.parameters(fit)[slope]
+    without = solver.parameters(rest)[slope]
+    shift = abs(estimate - without) / se[slope]
+    if shift > 1:
         yield (
-            f"Cluster {fit.cluster_labels[cluster]} alone moves {fit.param_names[slope]} by "
-            f"{dfbetas[cluster, slope]:.1f} standard errors, from about {without:.3g} to "
-            f"{estimate:.3g}: see res.gof.influence()."
+            f"Cluster {label} alone moves {name} by {shift:.1f} standard errors, from about "
+            f"{without:.3g} to {estimate:.3g}: see res.gof.influence()."
         )

@@ -25,7 +25,7 @@ from gof_gee.effects.standardize import (
     require_determined,
 )
 from gof_gee.gee import solver
-from gof_gee.gee.build import usable_solution
+from gof_gee.gee.build import solution_among, usable_solution
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.sandwich import Uncertainty, uncertainty
 from gof_gee.inference.support import Support, support
@@ -144,7 +144,7 @@ def analyses(
     cluster = _most_influential(fit, fitted)
     if cluster is not None:
         kept = fit.observations.codes != cluster
-        rest = _without(fit, kept)
+        rest = solution_among(fit, kept)
         if rest is not None:
             add("without", rest, population=everyone.only(kept))
         if "without" in found:
@@ -186,18 +186,6 @@ def _most_influential(fit: Fit, fitted: Estimates) -> int | None:
     if needed:
         moves[fit.cluster_labels.map(format).isin(needed)] = -1
     return int(moves.argmax()) if fit.n_clusters > 2 and moves.max() >= 0 else None
-
-
-def _without(fit: Fit, kept: Array) -> Fit | None:
-    """Refitted with a weight of 0 for the other rows. The working correlation is held."""
-    # The rows stay, so that the clusters and the basis are still those of the user's fit.
-    weights = fit.weigh(fit.stack(kept).astype(float))
-    rest = replace(fit, kind=replace(fit.kind, weights=weights), update_dependence=False)
-    solved = usable_solution(rest)
-    if solved is None:
-        return None
-    # A coefficient may have rested on that cluster alone, which leaves the information singular.
-    return solved.relabelled(inverse_information=np.linalg.pinv(solved.information, 1e-11))
 
 
 def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:

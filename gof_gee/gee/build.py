@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,3 +88,15 @@ def usable_solution(start: Fit) -> Fit | None:
     except FitFailedError:
         return None
     return fit if fit.working.correlation.positive_definite else None
+
+
+def solution_among(fit: Fit, kept: Array) -> Fit | None:
+    """Refitted with a weight of 0 for the other observations. The working correlation is held."""
+    # The rows stay, so that the clusters and the basis are still those of the user's fit.
+    weights = fit.weigh(fit.stack(kept).astype(float))
+    rest = replace(fit, kind=replace(fit.kind, weights=weights), update_dependence=False)
+    solution = usable_solution(rest)
+    if solution is None:
+        return None
+    # A coefficient may have rested on those rows alone, which leaves the information singular.
+    return solution.relabelled(inverse_information=np.linalg.pinv(solution.information, 1e-11))

@@ -256,6 +256,11 @@ class Fit:
         return self.kind.name == "binary"
 
     @property
+    def is_bernoulli(self) -> bool:
+        """Whether their means are risks. An event over its own person-time is a count."""
+        return self.is_binary and (self.kind.law.form == "binomial" or not self.has_exposure)
+
+    @property
     def has_events(self) -> bool:
         """Whether each observation is a single 0 or 1."""
         return self.is_binary and self.outcome.is_scalar
@@ -313,8 +318,7 @@ class Fit:
         """The response's own standard deviation, before `dispersion`. Often it is `sd` itself."""
         if self.kind.precision is not None:
             return self.sd / np.sqrt(self.kind.precision)
-        # An event over its own person-time has the variance of a count.
-        if self.is_binary and self.kind.law.form != "binomial" and not self.has_exposure:
+        if self.is_bernoulli and self.kind.law.form != "binomial":
             return np.sqrt(self.risk * (1 - self.risk))  # Bernoulli's, whatever the family
         return self.sd
 

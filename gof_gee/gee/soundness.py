@@ -11,6 +11,7 @@ from gof_gee._arrays import Array, inverse_root
 from gof_gee._errors import GofError, a_few, counted
 from gof_gee.gee.inferred import about_weights
 from gof_gee.gee.snapshot import Fit
+from gof_gee.gee.studies import information_count
 from gof_gee.variables.covariates import untested_factors
 
 FEW_EVENTS = 50
@@ -95,6 +96,14 @@ def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
 def _caution_about_solution(fit: Fit, *, converged: bool) -> str | None:
     """Only the gravest, since separation can bring the others with it."""
     if is_separated(fit):
+        is_at_edge = fit.clusters.sum(1.0 * ~_on_boundary(fit)) == 0
+        if fit.has_fixed_effects and is_at_edge.any():
+            return (
+                f"The fit shows separation: in {counted(is_at_edge.sum(), 'cluster')} "
+                f"({a_few(fit.cluster_labels[is_at_edge])}) the response never varies, so the "
+                "cluster's own coefficient is infinite and the model cannot be refitted. Drop "
+                "those clusters and fit again: they say nothing of the other coefficients."
+            )
         return (
             "The fit shows separation: some fitted values are at the boundary, and a coefficient "
             "is effectively infinite. The tests are unreliable. Merge or drop the levels concerned."
@@ -181,9 +190,7 @@ def _notes_on_range(fit: Fit) -> Iterator[str]:
     law = fit.kind.law
     if not fit.is_binary and not law.forbids_negative_means:
         return
-    # A 0/1 response has a risk for its mean, whatever the family, but a rate times a time is none.
-    is_risk = law.form == "binomial" or (fit.is_binary and not fit.has_exposure)
-    highest = 1 if is_risk else np.inf
+    highest = 1 if fit.is_bernoulli or law.form == "binomial" else np.inf
     outside = int(((fit.mean < 0) | (fit.mean > highest)).sum())
     if not outside:
         return
@@ -203,11 +210,12 @@ def _notes_on_range(fit: Fit) -> Iterator[str]:
 
 def _notes_on_rare_outcomes(fit: Fit) -> Iterator[str]:
     if fit.has_events:
-        rarer = int(min(fit.response.sum(), (1 - fit.response).sum()))
-        if rarer < FEW_EVENTS:
+        count = int(information_count(fit))
+        if count < FEW_EVENTS:
+            what = "The rarer outcome" if fit.is_bernoulli else "The event"
             yield (
-                f"The rarer outcome occurs only {counted(rarer, 'time')}, so the tests have little "
-                "power and a single test's p-value is rough. Rely on the overall one."
+                f"{what} occurs only {counted(count, 'time')}, so the tests have little power and "
+                "a single test's p-value is rough. Rely on the overall one."
             )
     for category, count in fit.outcome.category_counts(fit.response).items():
         if count < max(RARE_CATEGORY, 0.01 * fit.n_observations):

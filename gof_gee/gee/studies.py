@@ -38,7 +38,7 @@ def has_fixed_totals(fit: Fit) -> bool:
     totals = fit.clusters.sum(fit.response)
     summaries = [totals, totals / sizes]
     # Spells between recurrent events have one 0 each, the last.
-    if fit.is_binary and not fit.has_exposure:
+    if fit.is_bernoulli:
         summaries.append(sizes - totals)  # the case may be coded 0
     rounding = 1e-9 * np.abs(fit.response).mean()
     is_fixed = any(np.ptp(summary[several_rows]) <= rounding for summary in summaries)
@@ -53,7 +53,7 @@ def information_count(fit: Fit) -> float:
         return float(fit.n_observations - max(counts.values()))  # all but the commonest category
 
     rows = len(fit.response)
-    if fit.is_binary or fit.kind.trials is not None:
+    if fit.is_bernoulli or fit.kind.trials is not None:
         trials = np.ones(rows) if fit.kind.trials is None else fit.kind.trials
         successes = trials @ fit.response
         failures = trials @ (1 - fit.response)

@@ -4,12 +4,16 @@ If only one cluster informs some combination of the coefficients, the fit leaves
 residual along it. Every sandwich then misses that part of the variance, and Bell and McCaffrey's df
 do not show it. One treated state is the usual case.
 
-This is a property of the design alone. Give each cluster the same total weight, and let Q be an
+That is a property of the design alone. Give each cluster the same total weight, and let Q be an
 orthonormal basis of the weighted design, with rows Q_i for cluster i. A contrast ``t'b`` of that
-basis's coefficients has the variance ``|t|^2``, of which cluster i has::
+basis's coefficients has the variance ``|t|^2``, of which the fit hides this share in cluster i::
 
-    share_i  = |Q_i t|^2 / |t|^2
     hidden_i = sum (t'v)^2 / |t|^2,    over the orthonormal v with |Q_i v| = 1
+
+A few clusters can also carry most of a contrast by their size or their weight. With
+``a = W V^-1 D B^-1 c`` for the contrast c, a cluster's share of the variance is::
+
+    share_i = a_i' Cov(y_i) a_i / sum_i a_i' Cov(y_i) a_i,    under the working covariance
 
 References
 ----------
@@ -33,6 +37,7 @@ _FULL_LEVERAGE = 1 - 1e-8
 _MOST_HIDDEN = 0.1  # of the variance: missing so much costs a 95% interval over a point of coverage
 _FEW = 5  # clusters
 _MOSTLY = 0.75  # of the variance
+_NAMED = 0.1  # of the largest share: a cluster with less is not named
 _SHOWN = 3  # names in a sentence
 
 
@@ -112,16 +117,15 @@ def support(fit: Fit, contrasts: Array) -> Support:
 
     hiding, hidden = _hidden(fit, basis, directions)
     alone = hidden.sum(axis=0) > _MOST_HIDDEN
-    leading, shares = _leading(fit, basis, directions)
-    # Among ten clusters or fewer, five are no minority.
-    few = ~alone & (shares.sum(axis=0) > _MOSTLY) & (fit.n_clusters > 2 * _FEW)
+    leading, shares = _leading(fit, contrasts)
+    few = ~alone & (shares.sum(axis=0) > _MOSTLY)
 
     clusters: list[tuple[str, ...]] = [()] * len(directions)
     for at in np.flatnonzero(alone | few):
         if alone[at]:
-            members = hiding[hidden[:, at] > _MOST_HIDDEN * hidden[:, at].max()]
+            members = hiding[hidden[:, at] > _NAMED * hidden[:, at].max()]
         else:
-            members = leading[shares[:, at] > 1.5 / fit.n_clusters, at]  # well over an even share
+            members = leading[shares[:, at] > _NAMED * shares[:, at].max(), at]
         clusters[at] = tuple(f"{each}" for each in fit.cluster_labels[np.sort(members)])
     return Support(alone, few, clusters)
 
@@ -153,13 +157,19 @@ def _hidden(fit: Fit, basis: Array, directions: Array) -> tuple[Array, Array]:
     return hiding, hidden
 
 
-def _leading(fit: Fit, basis: Array, directions: Array) -> tuple[Array, Array]:
+def _leading(fit: Fit, contrasts: Array) -> tuple[Array, Array]:
     """For each contrast, the few clusters with the largest share_i, and those shares."""
-    count = min(_FEW, fit.n_clusters)
-    leading = np.empty((count, len(directions)), dtype=np.intp)
-    shares = np.empty((count, len(directions)))
-    for part in pieces(len(directions), len(basis)):
-        every_share = fit.clusters.sum((basis @ directions[part].T) ** 2)  # (clusters, contrasts)
+    count = int(np.clip(fit.n_clusters // 4, 1, _FEW))  # over a quarter of them are not a few
+    leading = np.empty((count, len(contrasts)), dtype=np.intp)
+    shares = np.empty((count, len(contrasts)))
+    sampling = np.ones(len(fit.basis)) if fit.kind.sampling is None else fit.kind.sampling
+    for part in pieces(len(contrasts), 2 * len(fit.basis)):
+        bread = (contrasts[part] @ fit.inverse_information).T
+        loadings = fit.weigh(fit.solved_jacobian @ bread)  # a
+        # V undoes V^-1. Of the weights, only those for sampling enter the variance twice.
+        products = loadings * (fit.jacobian @ bread) * sampling[:, None]
+        variances = np.abs(fit.clusters.sum(products))  # (clusters, contrasts)
+        every_share = variances / np.maximum(variances.sum(axis=0), 1e-300)
         leading[:, part] = np.argpartition(-every_share, count - 1, axis=0)[:count]
         shares[:, part] = np.take_along_axis(every_share, leading[:, part], axis=0)
     return leading, shares

@@ -191,6 +191,7 @@ class RefinementPath(ShowsSummary):
         if not table.empty:
             blocks += [GAP, _before_and_after(table, alpha), GAP]
             blocks.append(Paragraph(_movement(table, alpha)))
+        blocks += [Paragraph(note) for note in table.attrs.get("notes", [])]
         moved = table.attrs.get("moved")
         if moved:
             text = f"As their values show that they belong together, these move: {a_few(moved)}."
@@ -246,13 +247,17 @@ def _before_and_after(table: pd.DataFrame, alpha: float) -> Table:
     back: Any = np.exp if table.attrs["ratios"] else np.asarray  # ratios are held as logarithms
     rows = []
     for label, row in table.iterrows():
-        # For each side: the estimate, and its lower and upper limit.
-        sides = [back(row[side] + row[f"{side}_margin"] * np.array([0, -1, 1])) for side in _SIDES]
-        digits = decimals(min(upper - lower for _, lower, upper in sides))
+        estimates = back(row[list(_SIDES)].to_numpy(float))
+        margins = [row[f"{side}_margin"] * np.array([-1, 1]) for side in _SIDES]
+        limits = [back(row[side] + margin) for side, margin in zip(_SIDES, margins, strict=True)]
+        widths = [upper - lower for lower, upper in limits if not np.isnan(lower)]
+        digits = decimals(min(widths, default=np.abs(estimates).max() / 2))
         cells = [str(label)]
-        for side in sides:
-            estimate, lower, upper = (f"{value:,.{digits}f}" for value in side)
-            cells.append(f"{estimate} ({lower} to {upper})")
+        for estimate, (lower, upper) in zip(estimates, limits, strict=True):
+            interval = f"{lower:,.{digits}f} to {upper:,.{digits}f}"
+            if np.isnan(lower):
+                interval = "no interval"
+            cells.append(f"{estimate:,.{digits}f} ({interval})")
         rows.append(cells)
     header = [f"{side} ({100 * (1 - alpha):g}% interval)" for side in _SIDES]
     return Table(rows, "lrr", [table.attrs["scale"], *header])
@@ -268,7 +273,8 @@ def _movement(table: pd.DataFrame, alpha: float) -> str:
 
     shift = (table["after"] - table["before"]).abs()
     moved = table["variable"][shift > table["before_se"]]
-    changed = table["variable"][conclusion("before") != conclusion("after")]
+    have_intervals = table[[f"{side}_margin" for side in _SIDES]].notna().all(axis=1)
+    changed = table["variable"][have_intervals & (conclusion("before") != conclusion("after"))]
     text = "No effect moved by more than its standard error."
     if len(moved):
         text = f"Moved by more than its standard error: {a_few(moved.unique())}."

@@ -12,7 +12,6 @@ from scipy import integrate
 
 import gof_gee
 from gof_gee import GofAccessor, GofError
-from gof_gee.effects import analyses
 from gof_gee.gee.inferred import inferences
 from tests.helpers import Binomial, Poisson, cov, links, study
 
@@ -251,7 +250,7 @@ def test_withdrawal_after_an_event_is_taken_for_person_periods_at_no_cost(monkey
     with pytest.raises(GofError, match="person-period"):
         res.gof.dropout()
     table = res.gof.effect("arm").table
-    monkeypatch.setattr(analyses, "ends_at_event", lambda _: False)
+    monkeypatch.setattr("gof_gee.effects.missed.rows_follow_events", lambda _: False)
     pd.testing.assert_frame_equal(res.gof.effect("arm").table, table)
 
 

@@ -66,3 +66,25 @@ def test_an_effect_of_few_treated_clusters(treated):
     assert ("Mind" in str(res.gof())) == (treated < 20)
     if treated == 1:
         assert effect.verdict == "cannot tell" and "without 0" not in set(effect.table.analysis)
+
+
+def test_a_treated_cluster_that_outweighs_the_others_is_named():
+    data = PANEL.assign(policy=1 * ((PANEL.id < 10) & (PANEL.year >= 4)))
+    for weight, is_named in ((1, False), (30, True)):
+        weights = np.where(data.id == 0, weight, 1.0)
+        res = fit(data, f"{SHARED} + C(id)", sm.families.Gaussian(), weights=weights)
+        assert ("mostly on cluster 0" in " ".join(res.gof.effect("policy").notes)) == is_named
+
+
+def test_refine_keeps_the_estimate_of_one_treated_cluster():
+    data = PANEL.assign(
+        policy=1 * ((PANEL.id < 1) & (PANEL.year >= 4)), y=PANEL.y + PANEL.income**2
+    )
+    text = " ".join(str(fitted(CODINGS[0], data).gof.refine()).split())
+    assert "(no interval)" in text and "rests on cluster 0 alone" in text and "nan" not in text
+
+
+def test_clusters_without_events_are_named():
+    data = study(30, 5).assign(count=lambda rows: (rows["count"] + 1) * (rows.id != 7))
+    with pytest.warns(GofWarning, match=r"in 1 cluster \(7\) the response never varies"):
+        fit(data, "count ~ x + C(id)").gof.link()
