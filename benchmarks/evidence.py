@@ -306,6 +306,11 @@ def few_clusters():
     return titled(rates.rename(columns=lambda name: "`" + name.replace(",", "`,")))
 
 
+def terms():
+    rates = wide(load("terms"), ["design", "clusters"])
+    return titled(rates.rename(columns=lambda name: "`" + name.replace(", ", "`, `") + "`"))
+
+
 def studies():
     table = load("studies").set_index("design")
     return titled(table[["rejected", "refined", "remark", "report refused"]].astype(float))
@@ -377,6 +382,7 @@ BLOCKS = [
     planted,
     assumptions,
     few_clusters,
+    terms,
     studies,
     study_effects,
     study_power,

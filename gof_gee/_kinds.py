@@ -77,11 +77,11 @@ ChangeKind = Literal[
     "shape by group",
     "variable",
     "time",
-    "offset",
     "cluster mean",
     "unequal slopes",
     "link",
     "step",
+    "offset",  # only in stored reports and paths, up to release 0.3.0
     "fragile",  # only in reports of release 0.2.0: it fits better, but predicts worse
 ]
 Stop = Literal["not rejected", "slight", "nothing helps", "budget", "cannot test"]

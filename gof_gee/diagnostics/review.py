@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
+from gof_gee._errors import a_few
 from gof_gee.diagnostics.influence import deletions, robust_errors
 from gof_gee.diagnostics.standard_errors import coefficient_support
 from gof_gee.gee import solver
@@ -16,6 +18,7 @@ from gof_gee.gee.studies import has_fixed_totals
 from gof_gee.inference.flips import MOST_BLOCKS
 from gof_gee.inference.follow_up import events_may_end_follow_up, ignores_exposure
 from gof_gee.inference.projection import coefficient_covariance
+from gof_gee.inference.support import Support
 
 _TOO_SMALL = 0.8  # of the robust standard error
 _DOMINANT = 0.25  # of the rows, and three times a cluster's share
@@ -24,11 +27,12 @@ _MOST_COEFFICIENTS = 100  # beyond which deletions are left to influence()
 
 def points_for_review(fit: Fit) -> list[str]:
     """A remark for each point that applies to the fit."""
+    behind = coefficient_support(fit).among(fit.slopes)
     return [
         *_plain_causes(fit),
-        *_few_clusters_behind(fit),
+        *_one_cluster_behind(fit, behind),
         *_model_based_errors(fit),
-        *_dominant_cluster(fit),
+        *(list(_dominant_cluster(fit)) or _few_clusters_behind(fit, behind)),
         *_influential_cluster(fit),
     ]
 
@@ -85,15 +89,18 @@ def _has_incidental_bias(fit: Fit) -> bool:
     return bool(trials / fit.n_clusters < fit.n_clusters)
 
 
-def _few_clusters_behind(fit: Fit) -> Iterator[str]:
-    """The slopes whose robust standard errors are too small, however many clusters there are."""
-    behind = coefficient_support(fit).among(fit.slopes)
+def _one_cluster_behind(fit: Fit, behind: Support) -> Iterator[str]:
     for sentence in behind.without_interval(fit.param_names):
         yield f"{sentence} The robust standard error is far too small."
-    for clause in behind.resting_on_few(fit.param_names):
+
+
+def _few_clusters_behind(fit: Fit, behind: Support) -> Iterator[str]:
+    """The slopes whose robust standard errors are too small, however many clusters there are."""
+    if behind.few.any():
+        names = a_few(compress(fit.param_names, behind.few), 3)
         yield (
-            f"{clause}, so the robust standard error is too small. res.gof.coefficients() corrects "
-            "it, and its interval may still not cover."
+            f"A few clusters carry most of {names}, so the robust standard error is too small, "
+            "and even a corrected interval may not cover: see res.gof.table()."
         )
 
 

@@ -63,13 +63,6 @@ class Support:
             for which, rest, clusters in self._grouped(self.few, names)
         ]
 
-    def resting_on_few(self, names: Sequence[str]) -> list[str]:
-        """The same facts, as clauses that open a sentence."""
-        return [
-            f"{which} {rest} mostly on {_named(clusters)}"
-            for which, rest, clusters in self._grouped(self.few, names)
-        ]
-
     def notes(self, names: Sequence[str]) -> list[str]:
         return [*self.without_interval(names), *self.with_doubtful_interval(names)]
 
