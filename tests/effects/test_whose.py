@@ -233,3 +233,53 @@ def test_the_average_cluster_has_an_analysis_that_weights_them_equally():
     of_clusters = data.groupby(["arm", "id"]).normal.mean().groupby("arm").mean()
     assert rows_of(effect, "clusters").estimate.item() == approx(np.diff(of_clusters).item())
     assert "large clusters count for more" in effect.notes[0]
+
+
+# ---- The other analyses, and rows that the data do not have
+
+
+def test_against_may_be_any_group(res):
+    by_visit = rows_of(res.gof.effect("arm", by="t")).estimate.to_numpy()
+    found = rows_of(res.gof.effect("arm", by="t", against=2))
+    assert list(found.by) == [0, 1, 3]
+    assert found.estimate.to_numpy() == approx(by_visit[[0, 1, 3]] - by_visit[2])
+
+
+def test_age_rises_at_the_missed_visits_too():
+    def aged(data):
+        return data.assign(age=data.age + 5 * data.t)
+
+    res = fit(aged(LEAVING), FORMULA)
+    expected = by_hand(res, aged(COMPLETE).query("t == 3"))
+    assert last(res, by="t", over="clusters") == approx(expected, 1e-5)
+
+
+def test_a_query_is_asked_of_those_who_missed_all_its_visits(res):
+    expected = by_hand(res, COMPLETE.query("t == 3 and age > 30"))
+    assert last(res, by="t", over="clusters", among="t == 3 and age > 30") == approx(expected, 1e-5)
+
+
+def test_a_cluster_that_is_left_out_leaves_the_average_too():
+    effect = fit(LEAVING, FORMULA).gof.effect("arm", among="t > 0")
+    without = rows_of(effect, "without").iloc[0]
+    rest = LEAVING[LEAVING.id != int(without.analysis.split()[-1])]
+    assert without.estimate == approx(by_hand(fit(rest, FORMULA), rest[rest.t > 0])[0], 1e-5)
+
+
+def test_the_analysis_weighted_for_dropout_stands_for_everyone():
+    data = study(600)
+    gain = data.age / 10
+    data["normal"] += data.arm * gain
+    leaving = {"intercept": 1 - (data.age - 45) / 20, "slope": 0, "rng": 0}
+    seen = data[sim.dropout(data.normal, data.id, **leaving)]
+    effect = fit(seen, "normal ~ arm * age + t").gof.effect("arm")
+    shift = rows_of(effect, "weighted").estimate.item() - rows_of(effect).estimate.item()
+    expected = gain.mean() - gain[seen.index].mean()
+    assert abs(shift - expected) < expected / 2
+
+
+def test_a_period_in_which_nobody_is_treated_has_no_flexible_estimate():
+    data = COMPLETE.assign(treated=1 * (COMPLETE.t > COMPLETE.id % 4))
+    effect = fit(data, "normal ~ treated + C(t)").gof.effect("treated", by="t")
+    assert rows_of(effect, "flexible").estimate.isna().tolist() == [True, False, False, False]
+    assert effect.verdict != "stands"
