@@ -249,8 +249,8 @@ class TestMethods:
             statistic = U^2 / Var(U)
 
         It has 1 df. The reference is sign flips of the clusters' contributions to U or, with another
-        `method`, chi-square or F. `partition` explains the symbols. eta is without the offset and any
-        coefficient for each cluster, since both can depend on the response.
+        `method`, chi-square or F. `partition` explains the symbols. eta is without a log exposure and
+        any coefficient for each cluster, since both can depend on the response.
 
         References
         ----------

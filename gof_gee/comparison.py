@@ -14,6 +14,7 @@ from gof_gee.accessor import GofAccessor
 from gof_gee.diagnostics import qq
 from gof_gee.diagnostics.criteria import criteria, neighbour_correlation
 from gof_gee.diagnostics.residuals import response_law
+from gof_gee.diagnostics.review import biases
 from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
@@ -76,6 +77,9 @@ def compare(
     scale = _common_scale(fits, scale)
     in_order = list(fits.values())
     criterion = _criterion(in_order)
+    for name, fit in fits.items():
+        for bias in biases(fit):
+            warn(f"Of {name!r}, whatever the criteria say: {bias}")
 
     rows = []
     for fit in in_order:

@@ -16,7 +16,7 @@ from gof_gee._kinds import METHODS
 from gof_gee._limits import MAX_CELLS
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.finding import Finding
-from gof_gee.diagnostics.means import group_means, response_range
+from gof_gee.diagnostics.means import as_rates, group_means, plotted_response, response_range
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.directions import Directions
 from gof_gee.inference.result import TableResult
@@ -122,7 +122,7 @@ class Deciles(GofTest):
             notes=notes,
             table=partial(finding.cell_table, codes, {"group": np.arange(1, n_groups + 1)}),
             calibration=partial(_calibration, finding.fit, codes, n_groups),
-            response=finding.fit.response_name,
+            response=plotted_response(finding.fit),
         )
 
 
@@ -137,6 +137,7 @@ def _calibration(fit: Fit, codes: Array, n_groups: int) -> pd.DataFrame:
     curves = []
     for at, keys in enumerate(fit.outcome.row_keys()):
         means = group_means(fit, codes, n_groups, observed[:, at], fitted[:, at], sd[:, at], bounds)
+        means = as_rates(fit, codes, means)
         shown = {name: means[name] for name in ("fitted", "observed", "lower", "upper")}
         curves.append(pd.DataFrame(groups | keys | shown))
     return pd.concat(curves).sort_values("group", kind="stable", ignore_index=True)

@@ -53,7 +53,8 @@ def group_means(
         z        = sum(w (y - mu)) / sqrt(phi sum((w sd)^2))
         gap      = z / sqrt(N)
 
-    The interval is cluster-robust, and is cut at `bounds`, between which the values must lie. z
+    The interval is cluster-robust, and is cut at `bounds`, between which the values must lie.
+    With an exposure or fixed effects it is that of the residuals' mean, about the observed one. z
     ignores the correlation and the estimation of mu: it ranks the groups, and is no test. Without
     weights, `gap` is the difference of the means in standard deviations of one observation.
     """
@@ -63,6 +64,8 @@ def group_means(
     fitted_mean = np.bincount(codes, weight * fitted, count) / total_weight
 
     deviation = observed - observed_mean[codes]
+    if fit.has_exposure or fit.local_coefficients.any():  # the fitted mean shares that spread
+        deviation = deviation - (fitted - fitted_mean[codes])
     variance, df = _variance_of_totals(fit.observations, codes, count, weight, deviation)
     margin = special.stdtrit(df, 0.975) * np.sqrt(variance) / total_weight
     lowest, highest = bounds
@@ -78,6 +81,22 @@ def group_means(
         "z": z,
         "gap": z / np.sqrt(sizes),
     }
+
+
+def as_rates(fit: Fit, codes: Array, means: dict[str, Array]) -> dict[str, Array]:
+    """With an exposure, each group's `group_means` over its mean exposure."""
+    if not fit.has_exposure:
+        return means
+    weight = fit.unstack(fit.weigh(np.ones(len(fit.mean))))
+    total = np.bincount(codes, weight * np.exp(fit.unstack(fit.given_offset)))
+    per_unit = np.bincount(codes, weight) / np.maximum(total, 1e-300)
+    return means | {
+        name: means[name] * per_unit for name in ("fitted", "observed", "lower", "upper")
+    }
+
+
+def plotted_response(fit: Fit) -> str:
+    return f"{fit.response_name} / exposure" if fit.has_exposure else fit.response_name
 
 
 def level_means(fit: Fit, codes: Array) -> dict[str, Array]:
@@ -128,6 +147,7 @@ class Means:
     response: str
     over: str
     by: str | None
+    are_rates: bool = False
 
     @property
     def worst(self) -> str:
@@ -139,13 +159,15 @@ class Means:
         row = self.table.iloc[int(np.where(doubtful, 0.0, gaps).argmax())]
 
         place = ", ".join(part for part in (row["place"], row["group"]) if part)
-        share = f" share of category {row['category']}" if "category" in row else ""
+        what = f" share of category {row['category']}" if "category" in row else ""
+        if self.are_rates:
+            what = " rate"
         # Decimals enough for two digits of the difference.
         difference = max(abs(row["observed"] - row["fitted"]), 1e-4 * abs(row["fitted"]), 1e-12)
         decimals = int(np.clip(1 - np.floor(np.log10(difference)), 0, 12))
         observed = f"{row['observed']:,.{decimals}f}"
         fitted = f"{row['fitted']:,.{decimals}f}"
-        return f"{place}: observed{share} {observed}, fitted {fitted}"
+        return f"{place}: observed{what} {observed}, fitted {fitted}"
 
     @quietly
     def plot(self, ax: Axes | None = None, title: str = "Observed and fitted") -> Figure:
@@ -206,9 +228,10 @@ def means_along(fit: Fit, over: Variable, by: Variable | None) -> Means:
     for at, keys in enumerate(fit.outcome.series_keys()):
         series = observed[:, at], fitted[:, at], sd[:, at]
         means = group_means(fit, cell_of_row, len(cells), *series, bounds)
-        parts.append(pd.DataFrame(columns | keys | means))
+        parts.append(pd.DataFrame(columns | keys | as_rates(fit, cell_of_row, means)))
     table = pd.concat(parts, ignore_index=True)
-    return Means(table, fit.response_name, over.name, None if by is None else by.name)
+    by_name = None if by is None else by.name
+    return Means(table, plotted_response(fit), over.name, by_name, fit.has_exposure)
 
 
 def _can_show_each_value(over: Variable, rows_per_group: int) -> bool:

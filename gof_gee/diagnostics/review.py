@@ -29,6 +29,7 @@ def points_for_review(fit: Fit) -> list[str]:
     """A remark for each point that applies to the fit."""
     behind = coefficient_support(fit).among(fit.slopes)
     return [
+        *biases(fit),
         *_plain_causes(fit),
         *_one_cluster_behind(fit, behind),
         *_model_based_errors(fit),
@@ -37,7 +38,8 @@ def points_for_review(fit: Fit) -> list[str]:
     ]
 
 
-def _plain_causes(fit: Fit) -> Iterator[str]:
+def biases(fit: Fit) -> Iterator[str]:
+    """Where GEE does not suit the design, so that the estimates may be off under a true mean."""
     if has_fixed_totals(fit):
         remedy = "Model the shares, and not each part."
         if fit.is_binary:
@@ -56,6 +58,8 @@ def _plain_causes(fit: Fit) -> Iterator[str]:
             "can get a true model rejected. Use conditional logistic regression, or drop them."
         )
 
+
+def _plain_causes(fit: Fit) -> Iterator[str]:
     if lacks_intercept(fit) and _residuals_are_off_centre(fit):
         remedy = "Use sm.add_constant." if fit.variables.formula is None else "Add one."
         yield f"The model has no intercept, and its residuals do not average 0. {remedy}"

@@ -107,7 +107,7 @@ def _with_notes(fit: Fit, table: pd.DataFrame, behind: Support, errors: str) -> 
     alone = behind.among(~own).without_interval(names)
     if behind.alone[own].any():
         alone.append("Each cluster's own coefficient rests on it alone, and has no interval (NaN).")
-    few = behind.among(~own).with_doubtful_interval(names)
+    few = behind.among(~(own | fit.local_coefficients)).with_doubtful_interval(names)
     for sentence in [*alone, *few] if errors == "robust" else alone:
         warn(sentence)
     table.attrs["notes"] = [*alone, *few]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few, close_matches, counted
+from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.evaluation import caller_namespace
 from gof_gee.variables.formula import words
 from gof_gee.variables.lookup import Variables
@@ -90,6 +91,25 @@ def _queried(known: Variables, query: str) -> Chosen:
                 f"takes {(missing & rows).sum():,}."
             )
     return Chosen(rows, query, notes)
+
+
+def notes_on_outsiders(fit: Fit, among: Chosen) -> list[str]:
+    """A column that the model lacks picks rows, but gets no effect of its own."""
+    if among.query is None:
+        return []
+    frame, fitted_rows = fit.variables.source
+    outsiders = []
+    for name in columns_read(frame, among.query):
+        codes = frame[name].factorize()[0][fitted_rows]
+        is_of_visit = fit.occasions is not None and fit.occasions.determine(codes)
+        if name not in fit.design.variables and not is_of_visit:
+            outsiders.append(name)
+    if not outsiders:
+        return []
+    return [
+        f"The model has no term in {a_few(outsiders)}. So among= only picks whose covariates are "
+        "averaged over, and this is no estimate from those rows' own responses."
+    ]
 
 
 def _given(known: Variables, among: Any) -> Array:

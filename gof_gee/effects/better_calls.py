@@ -8,6 +8,7 @@ from __future__ import annotations
 import keyword
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -43,18 +44,25 @@ class Answer:
     flexible: Flexible
     standardize: Callable[[Fit, Comparison, Fit, Columns, Population], Standardized] = contrasts
 
-    def changes_with(self, fit: Fit, over: Over) -> bool:
-        """Whether that `over` would noticeably shift an estimate, as fitted or flexible."""
+    def changes_with(self, fit: Fit, over: Over, by: Variable | None = None) -> bool:
+        """Whether that `over` would noticeably shift an estimate, as fitted or flexible.
+
+        If the call has no groups of its own, those of `by` can be looked at.
+        """
         comparison = self.comparison
         models: dict[AnalysisKind, tuple[Fit, Columns]] = {"as fitted": (fit, own_columns(fit))}
-        if self.flexible.fit is not None and "flexible mean" in self.found:
+        if by is None and self.flexible.fit is not None and "flexible mean" in self.found:
             models["flexible mean"] = (self.flexible.fit, self.flexible.columns(fit))
+        again = partial(comparison.population.asked_again, fit, by or comparison.by)
         try:
-            population = comparison.population.asked_again(fit, comparison.by, over)
             for kind, (model, columns) in models.items():
-                other = self.standardize(fit, comparison, model, columns, population)
-                shift = np.abs(other.estimate - self.found[kind].estimate)
-                if (shift > _NOTICEABLE * self.found[kind].spread.se).any():
+                standardize = partial(self.standardize, fit, comparison, model, columns)
+                estimate = self.found[kind].estimate
+                se = self.found[kind].spread.se
+                if by is not None:
+                    estimate = standardize(again("rows")).estimate
+                    se = se.max()
+                if (np.abs(standardize(again(over)).estimate - estimate) > _NOTICEABLE * se).any():
                     return True
         except GofError:  # a call that cannot be answered is no better one
             return False
@@ -79,17 +87,9 @@ def better_calls(fit: Fit, answer: Answer, call: Call) -> list[Better]:
 def other_averages(fit: Fit, answer: Answer, call: Call) -> list[Better]:
     """Where counting each row once is a choice that matters."""
     population = answer.comparison.population
+    notes = _in_everyone(fit, answer, call)
     if population.over != "rows":
-        return []
-    notes = []
-    if fit.dropout is None and Schedule.behind(fit, population.by) is not None:
-        incomplete = count_incomplete(fit)
-        if incomplete >= LEAVERS_PER_SLOPE and answer.changes_with(fit, "clusters"):
-            sentence = (
-                f"{incomplete:,} of the {fit.n_clusters:,} subjects missed a visit or left, and "
-                "each visit is averaged over those seen there. For all who entered the study"
-            )
-            notes.append(call.better(sentence, over="clusters"))
+        return notes
     if population.per is not None and fit.has_exposure and answer.changes_with(fit, "exposure"):
         sentence = (
             "Each row counts once, however small its exposure, so these rates depend on how the "
@@ -97,6 +97,31 @@ def other_averages(fit: Fit, answer: Answer, call: Call) -> list[Better]:
         )
         notes.append(call.better(sentence, over="exposure"))
     return notes
+
+
+def _in_everyone(fit: Fit, answer: Answer, call: Call) -> list[Better]:
+    """If `by` or `among` picks out visits, at which those seen are unlike those who entered."""
+    population = answer.comparison.population
+    incomplete = count_incomplete(fit)
+    if fit.dropout is not None or population.schedule is not None or incomplete < LEAVERS_PER_SLOPE:
+        return []
+    changes = {"over": "clusters"}
+    visit = None
+    if Schedule.behind(fit, population.by) is None:
+        assert fit.occasions is not None
+        visit = fit.variables.source_of(fit.occasions.variable)
+        among = population.among
+        keeps_every_visit = among is None or np.bincount(visit.codes, among.rows).all()
+        if population.by is not None or keeps_every_visit or not fit.variables.has(visit.name):
+            return []
+        changes = {"by": visit.name, **changes}
+    if not answer.changes_with(fit, "clusters", visit):
+        return []
+    sentence = (
+        f"{incomplete:,} of the {fit.n_clusters:,} subjects missed a visit or left, and each visit "
+        "is averaged over those seen there. For all who entered the study"
+    )
+    return [call.better(sentence, **changes)]
 
 
 # ---- The treated lie in a corner of the controls

@@ -13,8 +13,10 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import quietly
 from gof_gee._kinds import AnalysisKind
+from gof_gee.diagnostics.review import biases
 from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
+from gof_gee.effects.among import notes_on_outsiders
 from gof_gee.effects.analyses import Estimates, analyses
 from gof_gee.effects.better_calls import Answer, better_calls
 from gof_gee.effects.calls import Call
@@ -28,6 +30,7 @@ from gof_gee.effects.verdict import Verdict, verdict
 from gof_gee.effects.visit_calls import may_differ
 from gof_gee.effects.wording import digits_for, note_blocks, notes_on_estimates, with_interval
 from gof_gee.gee.inferred import inferences
+from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
 from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
@@ -114,6 +117,7 @@ class Effect(ShowsSummary):
                 *(each.note for each in better),
                 *notes_on_estimates(found.values(), _names(fit, comparison)),
                 *fit.cautions,
+                *biases(fit),
                 *followers,
                 *_notes(fit, comparison, found, flexible),
             ],
@@ -270,6 +274,7 @@ def _notes(
     population = comparison.population
     if population.among is not None:
         yield from population.among.notes
+        yield from notes_on_outsiders(fit, population.among)
     by = comparison.by
     if by is not None and comparison.against is not None and not may_differ(fit, comparison, by):
         yield (
@@ -280,6 +285,13 @@ def _notes(
         yield (
             "As fitted, large clusters count for more in the coefficients. If the effect may "
             'differ by a cluster\'s size, quote "clusters weighted equally" or the flexible mean.'
+        )
+    is_free_of_level = np.ptp(fit.slope) == 0 and comparison.scale == "difference"
+    is_free_of_level |= is_log(fit.family.link) and comparison.scale == "ratio"
+    if fit.has_fixed_effects and not is_free_of_level:
+        yield (
+            "On this scale the effect depends on the clusters' own coefficients, whose error no "
+            "sandwich can estimate. The interval may not cover."
         )
     visit = None if fit.occasions is None else fit.occasions.variable
     have_left = fit.dropout is None and count_incomplete(fit) >= LEAVERS_PER_SLOPE

@@ -153,6 +153,7 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
     model = Flexible()
     span = _Span(user)
     budget = _budget(user)
+    left_out = []
     for term in [*needed, *sorted(optional, key=importance, reverse=True)]:
         share = shares[term].total if term in shares else 0.0
         if share > 1 - 1e-6:
@@ -179,8 +180,12 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
             model.terms.append(Chosen(term, kept))
             span.add(basis)
             budget.spend(width, between=between)
-        elif share > _MATTERS or not model.terms:
+        elif share > _MATTERS:
             model.lacks = model.lacks or term.words
+        else:
+            left_out.append(term.words)
+    if left_out and not model.terms:  # there is room for nothing
+        model.lacks = model.lacks or left_out[0]
     model.needed = sum(each.term in needed for each in model.terms)
     return model
 
@@ -243,6 +248,8 @@ class _Span:
 
     def __init__(self, fit: Fit) -> None:
         design = fit.variables.design
+        if fit.fixed_params is not None and fit.outcome.is_scalar:  # only its free part
+            design = fit.basis
         if fit.outcome.supplies_intercept:
             design = np.column_stack([np.ones(len(design)), design])
         self._blocks = [orthogonal_basis(design)[0]]

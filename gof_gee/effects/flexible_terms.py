@@ -15,7 +15,7 @@ from gof_gee._arrays import Array, skewness
 from gof_gee.effects.comparison import Comparison
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables import shapes
-from gof_gee.variables.levels import Variable
+from gof_gee.variables.levels import FEW_VALUES, Variable
 from gof_gee.variables.shapes import Shape
 
 # The name under which the groups are a variable. No column has it, so the groups stay as they are
@@ -40,47 +40,63 @@ class FlexibleTerm:
 
 
 def needed_terms(fit: Fit, comparison: Comparison) -> list[FlexibleTerm]:
-    """Those that give each group of `by`, and the rows of `among`, an effect of their own."""
+    """Those that give each group of `by`, and the levels that `among` keeps, their own effect."""
     by = comparison.by
     codes = comparison.population.parts[0].group
     names = [] if by is None else [by.name]
-    own = rows_of_own_effect(fit, comparison)
-    if not own.all():
-        if np.isin(codes[own], codes[~own]).any():  # else it chooses whole groups
-            names.append("whether a row is chosen")
-        codes = np.where(own, codes, codes + codes.max() + 1)
+    kept = _kept_levels(fit, comparison)
+    if kept:
+        codes = np.where(rows_of_own_effect(fit, comparison), codes, codes + codes.max() + 1)
     if not np.ptp(codes):
         return []
-    name = " and ".join(names)
+    name = " and ".join(dict.fromkeys([*names, *kept]))
     groups = shapes.levels(Variable(GROUP, 1.0 * codes))
-    by_group = shapes.product(shapes.line(comparison.variable), groups)
-    return [
+    exposure = shapes.line(comparison.variable)
+    words = f"an effect that differs by {name}"
+    terms = [
         FlexibleTerm(f"{name} as a factor", groups),
-        FlexibleTerm(f"an effect that differs by {name}", by_group, with_exposure=True),
+        FlexibleTerm(words, shapes.product(exposure, groups), with_exposure=True),
     ]
+    if _may_lack_main_effect(fit, comparison.variable):  # which is the first group's
+        terms.append(FlexibleTerm(f"an effect at every {name}", exposure, with_exposure=True))
+    return terms
+
+
+def _may_lack_main_effect(fit: Fit, exposure: Variable) -> bool:
+    """As in ``C(visit) + arm:post``, where the arms are equal at the baseline."""
+    if fit.has_fixed_effects:  # they may hold it
+        return False
+    reads = (fit.design.reads(term) for term in fit.variables.terms.columns)
+    return fit.fixed_params is not None or frozenset([exposure.name]) not in reads
 
 
 def rows_of_own_effect(fit: Fit, comparison: Comparison) -> Array:
-    """The rows of `among`, if they have the values that are compared.
+    """Those at the visits, and at the levels of the model's variables, that `among` keeps.
 
-    If they lack one, as the treated do, other rows must stand in for it: all at the same visits.
+    `among` itself must be no term. It may follow from the treatment, or from the response.
     """
+    every_row = np.ones(fit.n_observations, dtype=bool)
+    return np.logical_and.reduce([every_row, *_kept_levels(fit, comparison).values()])
+
+
+def _kept_levels(fit: Fit, comparison: Comparison) -> dict[str, Array]:
+    """For each grouping of which `among` leaves out some levels, the rows at the others."""
     among = comparison.population.among
     if among is None:
-        return np.ones(fit.n_observations, dtype=bool)
-    exposure = comparison.variable
-    seen = exposure.values[among.rows]
-    if exposure.kind == "label":
-        has_values = np.isin(comparison.values, seen).all()
-    else:
-        has_values = seen.min() <= comparison.values.min() and comparison.values.max() <= seen.max()
-    if has_values and np.ptp(seen):
-        return among.rows
+        return {}
+    name = comparison.variable.name
+    moving = {name, *(each.name for each in fit.design.followers(name))}
+    groupings = [each.variable for each in fit.covariates]
+    groupings = [each for each in groupings if len(each.distinct) <= FEW_VALUES]
     occasions = fit.occasions
-    if occasions is None or not occasions.line_up or occasions.determine(exposure.values):
-        return np.ones(fit.n_observations, dtype=bool)
-    visits = occasions.variable.codes
-    return np.isin(visits, visits[among.rows])
+    if occasions and occasions.line_up and not occasions.determine(comparison.variable.values):
+        groupings.append(occasions.variable)
+    kept = {}
+    for each in groupings:
+        is_kept = np.bincount(each.codes, among.rows) > 0
+        if not is_kept.all() and each.name not in moving:
+            kept[each.name] = is_kept[each.codes]
+    return kept
 
 
 def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterator[FlexibleTerm]:
@@ -91,9 +107,8 @@ def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterat
         each.variable.name: shapes.line(each.variable, each.logarithm)
         for each in fit.variables.covariates
     }
-    # A coefficient for each cluster, or for each small stratum, enters no product.
-    apart = moving | fit.naming_strata
-    others = [each.variable for each in fit.covariates if each.variable.name not in apart]
+    # The clusters and small strata are not among `fit.covariates`, and so enter no product.
+    others = [each.variable for each in fit.covariates if each.variable.name not in moving]
 
     yield from _curve(exposure, is_exposure=True)
     # A factor has no value between its levels.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gof_gee._errors import a_few, counted, quietly
 from gof_gee._kinds import Errors
+from gof_gee.diagnostics.review import biases
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary
 from gof_gee.effects.table_cells import cells
 from gof_gee.effects.table_layout import TableLayout
@@ -68,7 +69,7 @@ class RegressionTable(ShowsSummary):
             alpha=alpha,
             title=f"Regression of {layout.response}: {size}",
             method=[_model_in_words(fit), _errors_in_words(errors)],
-            cautions=[*on_support, *fit.cautions, *inferences(fit, occasions=False)],
+            cautions=[*on_support, *fit.cautions, *biases(fit), *inferences(fit, occasions=False)],
         )
 
     @classmethod
@@ -150,7 +151,9 @@ def _coefficients(
     if errors != "model":  # which takes no variance from the clusters' residuals
         resting = support(fit, contrasts)
         spread = spread.withheld(resting.alone)
-        notes = resting.notes([names[at] for at in free])
+        # That a small stratum's own coefficient rests on its few clusters goes without saying.
+        is_news = resting.alone | ~fit.local_coefficients[free]
+        notes = resting.among(is_news).notes([names[at] for at in free])
     estimate = numbers.loc[free, "estimate"].to_numpy()
     margin = spread.quantile(alpha) * spread.se
     columns = [spread.se, spread.df, spread.pvalue(estimate), estimate - margin, estimate + margin]

@@ -18,13 +18,14 @@ from gof_gee.effects.missed import count_incomplete
 from gof_gee.effects.standardize import as_fitted
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.inference.sandwich import uncertainty
 from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
 from gof_gee.variables.formula import words
 from gof_gee.variables.levels import FEW_VALUES, Variable
 from gof_gee.variables.relations import ties_agree
 
-_MOST_CHOICES = 4  # calls in one error
+_MOST_CHOICES = 12  # calls in one error
 
 
 def by_visit(fit: Fit, comparison: Comparison, flexible: Flexible, call: Call) -> list[Better]:
@@ -56,7 +57,10 @@ def by_visit(fit: Fit, comparison: Comparison, flexible: Flexible, call: Call) -
     if given is not None:
         return [call.better(sentence, **changes, against=None)]
     notes = [call.better(sentence, **changes)]
-    if not fit.observations.is_constant(exposure.values) or by is not fit.variables[visit.name]:
+    may_have_baseline = fit.observations.is_constant(exposure.values) and not rows_follow_events(
+        fit
+    )
+    if not may_have_baseline or by is not fit.variables[visit.name]:
         return notes
 
     if not by.ordered:  # the alphabet does not say which came first
@@ -180,6 +184,8 @@ def refuse_a_product(fit: Fit, call: Call) -> None:
     exposure, by = (each[0] for each in named)
     is_constant = fit.observations.is_constant
     if is_constant(known[by].values) and not is_constant(known[exposure].values):
+        exposure, by = by, exposure
+    if known[exposure].discrete and not known[by].discrete:  # a number would have to be cut
         exposure, by = by, exposure
     sentence = (
         f"{name!r} is a product, and effect takes one variable. For the difference in differences, "

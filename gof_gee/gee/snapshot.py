@@ -20,7 +20,6 @@ from gof_gee.gee.links import is_log
 from gof_gee.gee.outcome import Outcome
 from gof_gee.gee.response import ResponseKind
 from gof_gee.gee.structures import NominalIndependence, OrdinalIndependence, Structure
-from gof_gee.variables import fixed_effects
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.covariates import Covariate
 from gof_gee.variables.design import Design
@@ -31,6 +30,9 @@ from gof_gee.variables.occasions import Occasions, find_occasions
 
 # The families whose scale statsmodels takes to be 1, unless it is told otherwise.
 FIXED_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
+
+_SMALL_STRATUM = 5  # clusters, on average
+_SMALL_STRATUM_OF_RATES = 20  # a product with a treatment then has cells of 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Fit:
     response, mean, linear_predictor, residual : ndarray
         One value per row.
     shared_predictor : ndarray
-        The linear predictor without the offset and any coefficient for each cluster. Build a
+        The linear predictor without a log exposure and any coefficient for each cluster. Build a
         test's directions on this: those two parts can depend on the response.
     n_clusters, n_observations, thresholds : int
     is_binary, is_ordinal : bool
@@ -170,8 +172,7 @@ class Fit:
         )
         if self.has_exposure:
             return Variable("fitted rate", level.values)
-        held = "offset" if self.has_varying_offset else "cluster"
-        return Variable(f"fitted mean at the average {held}", level.values)
+        return Variable("fitted mean in the average cluster", level.values)
 
     @property
     def for_tests(self) -> Fit:
@@ -490,34 +491,31 @@ class Fit:
         """Whether a mean is a rate times the row's own exposure, such as its person-time."""
         return is_log(self.family.link) and self.has_varying_offset
 
-    @cached_property
-    def _naming_clusters(self) -> frozenset[str]:
-        return fixed_effects.naming_clusters(self.design, self.observations)
-
     @property
     def has_fixed_effects(self) -> bool:
         """Whether the clusters, or most of them, each have a coefficient, as in ``C(id)``."""
-        return bool(self._naming_clusters)
+        return bool(self.design.naming_clusters)
 
     def _coefficients_of(self, naming: frozenset[str]) -> Array:
-        is_own = fixed_effects.own_columns(self.design, naming)
+        is_own = self.design.own_columns(naming)
         # A threshold's source, -1, picks the appended False.
         return np.append(is_own, False)[self.outcome.sources(len(is_own))]
 
     @cached_property
     def own_coefficients(self) -> Array:
         """Which of the user's parameters are such fixed effects."""
-        return self._coefficients_of(self._naming_clusters)
+        return self._coefficients_of(self.design.naming_clusters)
 
     @cached_property
     def local_coefficients(self) -> Array:
         """Those, and the coefficients of small strata, which a few clusters' responses decide."""
-        return self._coefficients_of(self._naming_clusters | self.naming_strata)
+        return self._coefficients_of(self._local_variables)
 
     @cached_property
-    def naming_strata(self) -> frozenset[str]:
-        """The variables that name those strata, such as the pairs of a matched trial."""
-        return fixed_effects.naming_small_strata(self.design, self.observations)
+    def _local_variables(self) -> frozenset[str]:
+        # Over person-time a row's leverage goes with its residual, so a stratum needs more rows.
+        size = _SMALL_STRATUM_OF_RATES if self.has_exposure else _SMALL_STRATUM
+        return self.design.naming_clusters | self.design.naming_strata(size)
 
     @property
     def shared_rank(self) -> int:
@@ -526,23 +524,22 @@ class Fit:
 
     @property
     def covariates(self) -> list[Covariate]:
-        """The model's variables, without those that only name the clusters."""
-        naming = self._naming_clusters
+        """The model's variables, without those that only name the clusters or small strata."""
+        naming = self._local_variables
         return [each for each in self.variables.covariates if each.variable.name not in naming]
 
     @cached_property
     def shared_predictor(self) -> Array:
-        """The linear predictor without the offset and the `local_coefficients`, for tests.
+        """The linear predictor without a log exposure and the `local_coefficients`, for tests.
 
-        An event may end a row's follow-up, and so shorten its offset. A fixed effect is estimated
+        An event may end a row's follow-up, and so shorten its exposure. A fixed effect is estimated
         from its own cluster's responses. A direction built on either is related to the residuals
-        even if the model is right. With an exposure this is the log of the rate. Otherwise the
-        parts that are left out are held at their means.
+        even if the model is right. With an exposure this is the log of the rate. The fixed effects
+        are held at their mean.
         """
         predictor = self.linear_predictor
-        if self.has_varying_offset:
-            held = 0.0 if self.has_exposure else self.given_offset.mean()
-            predictor = predictor - self.given_offset + held
+        if self.has_exposure:
+            predictor = predictor - self.given_offset
         own = self.local_coefficients
         if own.any():
             coefficients = self.basis.T @ (self.linear_predictor - self.offset) / len(self.basis)

@@ -50,8 +50,8 @@ class Simulator:
             )
         if events_may_end_follow_up(fit):
             warn(
-                f"{EVENTS_MAY_END_FOLLOW_UP}, but the simulation holds it fixed. If they do, early "
-                "events look like outliers, and a true model leaves the envelope."
+                f"{EVENTS_MAY_END_FOLLOW_UP}, but the simulation holds it fixed. If they do, the "
+                "simulated data are unlike yours, and envelopes, outliers, level and power are off."
             )
         self.fit = fit
         self._margin = _margin(fit, fit.mean)

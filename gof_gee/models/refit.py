@@ -53,7 +53,12 @@ class Refit:
     def carried_out(self, fit: Fit) -> Fit | None:
         """The new fit, or None if it fails."""
         try:
-            return usable_solution(self._applied(fit))
+            start = self._applied(fit)
+            solution = usable_solution(start)
+            if solution is None and self.term is not None:  # the old means may be far off
+                rough = start.equations.start(start.response, start.offset)
+                solution = usable_solution(replace(start, linear_predictor=rough))
+            return solution
         except GofError:  # clusters too large for the structure
             return None
 

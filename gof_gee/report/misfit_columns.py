@@ -77,7 +77,7 @@ def _in_order_of_likelihood(fit: Fit) -> Iterator[tuple[Shape, bool]]:
 
 
 def _single_shapes(fit: Fit, forms: list[Variable]) -> Iterator[Shape]:
-    """An intercept, and a curve in each number and in the predictor."""
+    """An intercept, a curve in each number and in the predictor, and the offset's coefficient."""
     if lacks_intercept(fit):
         yield shapes.given(np.ones((fit.n_observations, 1)))
     for number in filter(shapes.can_curve, forms):
@@ -91,6 +91,8 @@ def _single_shapes(fit: Fit, forms: list[Variable]) -> Iterator[Shape]:
         predictor = Variable("predictor", np.round(fit.risk_score / fit.risk_score.std(), 7))
         if len(predictor.distinct) > 4:
             yield shapes.spline(predictor, 4).centred()
+    if fit.has_varying_offset and not fit.has_exposure:  # which events may have cut short
+        yield shapes.given(fit.unstack(fit.given_offset)[:, None])
 
 
 def _products(lines: dict[Variable, Shape]) -> Iterator[Shape]:

@@ -21,7 +21,7 @@ import pandas as pd
 from gof_gee._arrays import Array, row_products
 from gof_gee._errors import GofError, close_matches
 from gof_gee._kinds import Evidence
-from gof_gee.variables import evaluation, relations
+from gof_gee.variables import evaluation, fixed_effects, relations
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.formula import Factor, Term, names_a_level, term_name
 from gof_gee.variables.frames import plain_columns
@@ -67,6 +67,39 @@ class Design:
         """The model's variables that vary."""
         return {each.variable.name: each.variable for each in self.known.covariates}
 
+    @cached_property
+    def naming_clusters(self) -> frozenset[str]:
+        """The variables that give the clusters a coefficient each."""
+        return fixed_effects.naming_clusters(self._readable(), self._clusters)
+
+    def naming_strata(self, size: int) -> frozenset[str]:
+        """Those that give one to each of many strata, of up to `size` clusters."""
+        return fixed_effects.naming_strata(self._readable(), self._clusters, size)
+
+    def _readable(self) -> list[Variable]:
+        try:
+            return list(self.variables.values())
+        except GofError:  # a changed frame matters only once a call asks for a variable
+            return []
+
+    def own_columns(self, naming: frozenset[str]) -> Array:
+        """Which columns belong to terms that read these variables.
+
+        Beside ``C(id):year``, the coefficient of ``year`` is the first cluster's, and counts too.
+        """
+        is_own = np.zeros(len(self.known.names), dtype=bool)
+        if not naming:
+            return is_own
+        terms = self.known.terms.columns
+        own_terms = [term for term in terms if not naming.isdisjoint(self.reads(term))]
+        margins = [
+            {factor for factor in term if naming.isdisjoint(self.reads((factor,)))}
+            for term in own_terms
+        ]
+        for term, columns in terms.items():
+            is_own[columns] = term in own_terms or (bool(term) and set(term) in margins)
+        return is_own
+
     def variable(self, name: object) -> Variable:
         if not isinstance(name, str) or name not in self.variables:
             hint = close_matches(name, self.variables)
@@ -103,7 +136,9 @@ class Design:
         return {name: Column.of(self.known, each) for name, each in self.variables.items()}
 
     def _find_followers(self, name: str) -> list[Follower]:
-        columns = list(self._columns.values())
+        # The dummy of a cluster that is never treated is no other level of the treatment.
+        apart = frozenset() if name in self.naming_clusters else self.naming_clusters
+        columns = [each for each in self._columns.values() if each.name not in apart]
         written = dict(self._written(name))
         return find_followers(self._columns[name], columns, written, self.known, self._clusters)
 

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
+from scipy.special import expit
 
 import gof_gee
 from benchmarks.study_designs import DESIGNS
@@ -53,3 +54,11 @@ def test_it_stays_out_of_the_overall_p_value_and_of_the_search():
 def test_it_needs_an_offset_that_varies():
     with pytest.raises(NotApplicableError, match="no offset"):
         fit(DATA, "count ~ x", offset=np.ones(len(DATA))).gof.offset()
+
+
+def test_a_risk_score_whose_slope_is_far_from_1():
+    data = DATA.assign(score=3 * DATA.other)
+    data["y"] = sim.binary(expit(0.15 * data.score + data.x / 2), data.id, rng=0)
+    gof = fit(data, "y ~ x", offset=data.score).gof
+    assert gof.offset().coefficient == approx(fit(data, "y ~ x + score").params["score"], 1e-5)
+    assert gof().misfit["estimate"] > 0.3

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -62,3 +63,11 @@ def test_an_ordinal_fits_thresholds_stand_in_for_the_intercept():
     data = DATA.assign(grade=(DATA.id + DATA.t) % 3)
     res = gof_gee.OrdinalGEE.from_formula("grade ~ g + x", "id", data).fit()
     assert without_interval(res) == list(res.params.index.drop("x"))
+
+
+def test_the_coefficients_of_a_wide_model_need_no_frame():
+    data = DATA.assign(centre=(DATA.id % 10).astype(str))
+    res = fit(data, "normal ~ centre + x")
+    before = res.gof.coefficients()
+    data["centre"] = "changed"
+    pd.testing.assert_frame_equal(res.gof.coefficients(), before)

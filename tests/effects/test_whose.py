@@ -283,3 +283,25 @@ def test_a_period_in_which_nobody_is_treated_has_no_flexible_estimate():
     effect = fit(data, "normal ~ treated + C(t)").gof.effect("treated", by="t")
     assert rows_of(effect, "flexible").estimate.isna().tolist() == [True, False, False, False]
     assert effect.verdict != "stands"
+
+
+def test_rows_chosen_by_the_response_enter_no_model():
+    gof = fit(COMPLETE, "normal ~ arm + t").gof
+    chosen = gof.effect("arm", among="normal > 0")
+    everyone = rows_of(gof.effect("arm"), "flexible").iloc[0]
+    assert abs(rows_of(chosen, "flexible").estimate.item() - everyone.estimate) < everyone.se / 2
+    assert any("no term in normal" in note for note in chosen.notes)
+
+
+def test_the_last_visit_by_among_leads_to_everyone():
+    data = LEAVING.assign(normal=LEAVING.normal + LEAVING.arm * LEAVING.age / 10)
+    notes = fit(data, "normal ~ arm * age + t").gof.effect("arm", among="t == 3").notes
+    assert suggested(notes[0]) == ['res.gof.effect("arm", among="t == 3", by="t", over="clusters")']
+
+
+def test_the_flexible_mean_frees_arms_that_the_model_holds_equal():
+    data = COMPLETE.assign(post=1 * (COMPLETE.t > 0))
+    effect = fit(data, "normal ~ C(t) + arm:post").gof.effect("arm", by="t")
+    raw = data.groupby(["t", "arm"]).normal.mean().unstack().diff(axis=1)[1]
+    assert rows_of(effect).estimate.iloc[0] == 0
+    assert rows_of(effect, "flexible").estimate.to_numpy() == approx(raw)

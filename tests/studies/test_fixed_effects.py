@@ -88,3 +88,9 @@ def test_clusters_without_events_are_named():
     data = study(30, 5).assign(count=lambda rows: (rows["count"] + 1) * (rows.id != 7))
     with pytest.warns(GofWarning, match=r"in 1 cluster \(7\) the response never varies"):
         fit(data, "count ~ x + C(id)").gof.link()
+
+
+def test_the_dummies_of_untreated_clusters_do_not_move_with_the_treatment():
+    factor, dummies = (fitted(CODINGS[at]).gof.means("policy") for at in (0, 2))
+    assert dummies.table.estimate.to_numpy() == approx(factor.table.estimate)
+    assert dummies.notes == factor.notes
