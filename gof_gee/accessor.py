@@ -67,7 +67,7 @@ _RESERVED = {
     *("cumulative_residuals", "proportional_odds", "cluster_residuals", "plot_qq", "influence"),
     *("criteria", "simulate"),
 }
-_HIDEABLE = {"coefficients", "effect", "smooth", "outliers", "means", "table"}  # the later ones
+_HIDEABLE = {"coefficients", "effect", "smooth", "outliers", "means", "table", "offset"}
 
 
 class GofAccessor(TestMethods):

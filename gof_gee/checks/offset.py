@@ -108,9 +108,7 @@ class Offset(Assumption):
         code = refit.code(users_fit) if pvalue <= finding.alpha else ""
         if coefficient < 1 and (fit.has_exposure or fit.has_events):
             if fit.has_exposure:
-                found = (
-                    f"Rates are higher where the exposure is small: its power is {coefficient:.2f}"
-                )
+                found = f"Rates fall as the exposure grows: its power is {coefficient:.2f}"
             remedy = _both_readings(users_fit)
             stake = "As a term, a follow-up time that events cut short would bias every effect."
             if coefficient <= 0:  # no count falls as its own exposure grows, so events do end it

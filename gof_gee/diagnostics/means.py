@@ -90,9 +90,8 @@ def as_rates(fit: Fit, codes: Array, means: dict[str, Array]) -> dict[str, Array
     weight = fit.unstack(fit.weigh(np.ones(len(fit.mean))))
     total = np.bincount(codes, weight * np.exp(fit.unstack(fit.given_offset)))
     per_unit = np.bincount(codes, weight) / np.maximum(total, 1e-300)
-    return means | {
-        name: means[name] * per_unit for name in ("fitted", "observed", "lower", "upper")
-    }
+    rates = {name: means[name] * per_unit for name in ("fitted", "observed", "lower", "upper")}
+    return means | rates
 
 
 def plotted_response(fit: Fit) -> str:

@@ -110,7 +110,7 @@ class Means(ShowsSummary):
             _by=None if by is None else by.name,
             _labels=labels.loc[labels.index.repeat(len(found))].reset_index(drop=True),
             _along_values=along_values,
-            # Between two labels a line implies no order.
+            # A line through three labels would make up a course. One between two cannot.
             _is_course=along.ordered or len(along.distinct) == 2,
             _is_curve=is_curve,
             _alpha=alpha,

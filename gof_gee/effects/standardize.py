@@ -100,9 +100,8 @@ class Standardized:
             return np.where(is_rounding & negligible, 0.0, found)
 
         gradient = difference(self.gradient)
-        is_fixed = np.asarray(
-            ~gradient.any(axis=-1, keepdims=True)
-        )  # by the model, whatever the data
+        # Without a gradient, the model fixes it whatever the data.
+        is_fixed = np.asarray(~gradient.any(axis=-1, keepdims=True))
         estimate = difference(self.estimate[..., None], is_fixed)[..., 0]
         slack = difference(self.slack[..., None])[..., 0]
         return Standardized(estimate, gradient, difference(self.direction), slack)

@@ -57,10 +57,9 @@ def by_visit(fit: Fit, comparison: Comparison, flexible: Flexible, call: Call) -
     if given is not None:
         return [call.better(sentence, **changes, against=None)]
     notes = [call.better(sentence, **changes)]
-    may_have_baseline = fit.observations.is_constant(exposure.values) and not rows_follow_events(
-        fit
-    )
-    if not may_have_baseline or by is not fit.variables[visit.name]:
+    # Only groups that are followed over whole visits can have a baseline.
+    is_of_clusters = fit.observations.is_constant(exposure.values)
+    if not is_of_clusters or rows_follow_events(fit) or by is not fit.variables[visit.name]:
         return notes
 
     if not by.ordered:  # the alphabet does not say which came first

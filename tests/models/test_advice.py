@@ -88,18 +88,19 @@ def test_the_best_structure_does_not_depend_on_other_means():
     assert gof_gee.compare(fits).best.idxmax() == gof_gee.compare(pair).best.idxmax()
 
 
-def test_a_users_test_may_keep_a_name_that_is_now_built_in(monkeypatch, main_effects):
+@pytest.mark.parametrize("taken", ["effect", "means", "table", "offset"])
+def test_a_users_test_may_keep_a_name_that_is_now_built_in(taken, monkeypatch, main_effects):
     class Own(GofTest):
-        name, null = "effect", "No drift."
+        name, null = taken, "No drift."
 
         def directions(self, fit):
             return self.added_columns(fit.linear_predictor[:, None] ** 2)
 
-    monkeypatch.setattr(gof_gee.GofAccessor, "effect", gof_gee.GofAccessor.effect)
-    monkeypatch.setitem(gof_gee.checks.registry.TESTS, "effect", Own)
+    monkeypatch.setattr(gof_gee.GofAccessor, taken, getattr(gof_gee.GofAccessor, taken))
+    monkeypatch.setitem(gof_gee.checks.registry.TESTS, taken, Own)
     with pytest.warns(GofWarning, match="hides the built-in"):
         gof_gee.register_test(Own)
-    assert main_effects.gof.effect().df == 1
+    assert getattr(main_effects.gof, taken)().df == 1
 
 
 @pytest.mark.parametrize(("intercept", "slope", "capped"), [(2, 0.6, False), (0.5, 1.5, True)])
