@@ -96,6 +96,10 @@ def _kept_levels(fit: Fit, comparison: Comparison) -> dict[str, Array]:
         is_kept = np.bincount(each.codes, among.rows) > 0
         if not is_kept.all() and each.name not in moving:
             kept[each.name] = is_kept[each.codes]
+    if kept:
+        exposures = comparison.variable.values[np.logical_and.reduce(list(kept.values()))]
+        if not np.ptp(exposures):  # all are treated there, so other rows must be their controls
+            return {}
     return kept
 
 

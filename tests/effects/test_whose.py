@@ -305,3 +305,10 @@ def test_the_flexible_mean_frees_arms_that_the_model_holds_equal():
     raw = data.groupby(["t", "arm"]).normal.mean().unstack().diff(axis=1)[1]
     assert rows_of(effect).estimate.iloc[0] == 0
     assert rows_of(effect, "flexible").estimate.to_numpy() == approx(raw)
+
+
+def test_a_cell_in_which_all_are_treated_borrows_its_controls():
+    data = COMPLETE.assign(post=1 * (COMPLETE.t > 1))
+    data["law"] = data.arm * data.post
+    effect = fit(data, "normal ~ law + arm + post").gof.effect("law", among="law == 1")
+    assert rows_of(effect, "flexible").estimate.item() == approx(rows_of(effect).estimate.item())
