@@ -313,13 +313,13 @@ def terms():
 
 def studies():
     table = load("studies").set_index("design")
-    return titled(table[["rejected", "refined", "remark", "report refused"]].astype(float))
+    return titled(table[["rejected", "refined", "remark"]].astype(float))
 
 
 def study_effects():
     table = load("studies").set_index("design")
     columns = ["as fitted", "flexible", "no interval", "stands", "moves", "cannot tell"]
-    return titled(table[[*columns, "effect refused"]].astype(float))
+    return titled(table[columns].astype(float))
 
 
 def study_power():
