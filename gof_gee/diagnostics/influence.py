@@ -25,6 +25,7 @@ from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.projection import Residuals, coefficient_covariance
 from gof_gee.inference.sandwich import along_eigenvalue_one
+from gof_gee.inference.support import Support
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -157,7 +158,7 @@ def influence(fit: Fit, level: str) -> Influence:
     cooks_distance = np.einsum("np,np->n", steps @ information, steps) / fit.rank
     cooks_distance[undefined] = np.nan
     dfbeta = pd.DataFrame(deleted.dfbeta, labels, list(fit.param_names))
-    se = robust_errors(fit)
+    se = robust_errors(fit, coefficient_support(fit))
     # A coefficient that a constraint fixes has no standard error, and gets a dfbetas of 0.
     dfbetas = dfbeta / np.where(se == 0, np.inf, se)
     return Influence(
@@ -170,10 +171,10 @@ def influence(fit: Fit, level: str) -> Influence:
     )
 
 
-def robust_errors(fit: Fit) -> Array:
+def robust_errors(fit: Fit, behind: Support) -> Array:
     """Of each coefficient. NaN for one that rests on a single cluster."""
     se = np.sqrt(np.diag(coefficient_covariance(fit)))
-    return np.where(coefficient_support(fit).alone, np.nan, se)
+    return np.where(behind.alone, np.nan, se)
 
 
 # ---- Leverage, and the step that a deletion causes

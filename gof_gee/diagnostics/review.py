@@ -34,7 +34,7 @@ def points_for_review(fit: Fit) -> list[str]:
         *_one_cluster_behind(fit, behind),
         *_model_based_errors(fit),
         *(list(_dominant_cluster(fit)) or _few_clusters_behind(fit, behind)),
-        *_influential_cluster(fit),
+        *_influential_cluster(fit, behind),
     ]
 
 
@@ -140,12 +140,12 @@ def _dominant_cluster(fit: Fit) -> Iterator[str]:
         )
 
 
-def _influential_cluster(fit: Fit) -> Iterator[str]:
+def _influential_cluster(fit: Fit, behind: Support) -> Iterator[str]:
     """If deleting one cluster moves a slope by more than its standard error: ``|dfbetas| > 1``."""
     if fit.n_clusters > MOST_BLOCKS or fit.rank > _MOST_COEFFICIENTS or not fit.slopes.any():
         return
     dfbeta = np.nan_to_num(deletions(fit, "cluster").dfbeta)  # (clusters, coefficients)
-    se = robust_errors(fit)
+    se = robust_errors(fit, behind)
     # An infinite divisor leaves out the intercepts, and the coefficients that are fixed.
     dfbetas = np.abs(dfbeta) / np.where(fit.slopes & (se > 0), se, np.inf)
     cluster, slope = np.unravel_index(dfbetas.argmax(), dfbetas.shape)

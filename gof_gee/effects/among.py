@@ -14,6 +14,7 @@ from gof_gee._errors import GofError, a_few, close_matches, counted
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.evaluation import caller_namespace
 from gof_gee.variables.formula import words
+from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
 
 _EXAMPLE = 'a query such as "visit > 0", or True or False for each row'
@@ -28,8 +29,9 @@ class Chosen:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, known: Variables, among: Any) -> Chosen:
-        chosen = _queried(known, among) if isinstance(among, str) else cls(_given(known, among))
+    def of(cls, fit: Fit, among: Any) -> Chosen:
+        is_query = isinstance(among, str)
+        chosen = _queried(fit, among) if is_query else cls(_given(fit.variables, among))
         if not chosen.rows.any():
             what = "among=" if chosen.query is None else f"among={among!r}"
             raise GofError(
@@ -37,6 +39,10 @@ class Chosen:
                 "nothing to average over. Choose rows that the fit has."
             )
         return chosen
+
+    def keeps(self, variable: Variable) -> Array:
+        """For each of the variable's values, whether some chosen row has it."""
+        return np.bincount(variable.codes, self.rows) > 0
 
     def in_words(self, rows: str) -> str:
         """`rows` is their number, with its noun."""
@@ -78,38 +84,29 @@ def answers(frame: pd.DataFrame, query: str) -> Array:
     return is_true
 
 
-def _queried(known: Variables, query: str) -> Chosen:
+def _queried(fit: Fit, query: str) -> Chosen:
     # On all rows of the user's frame, so that a median in it is the one that they would get.
-    frame, fitted_rows = known.source
+    frame, fitted_rows = fit.variables.source
     rows = answers(frame, query)[fitted_rows]
     notes = []
+    outsiders = []
     for name in columns_read(frame, query):
-        missing = np.asarray(frame[name].isna())[fitted_rows]
+        codes = frame[name].factorize()[0][fitted_rows]
+        missing = codes < 0
         if missing.any():
             notes.append(
                 f"{name} is missing in {counted(missing.sum(), 'fitted row')}, of which among= "
                 f"takes {(missing & rows).sum():,}."
             )
-    return Chosen(rows, query, notes)
-
-
-def notes_on_outsiders(fit: Fit, among: Chosen) -> list[str]:
-    """A column that the model lacks picks rows, but gets no effect of its own."""
-    if among.query is None:
-        return []
-    frame, fitted_rows = fit.variables.source
-    outsiders = []
-    for name in columns_read(frame, among.query):
-        codes = frame[name].factorize()[0][fitted_rows]
         is_of_visit = fit.occasions is not None and fit.occasions.determine(codes)
         if name not in fit.design.variables and not is_of_visit:
             outsiders.append(name)
-    if not outsiders:
-        return []
-    return [
-        f"The model has no term in {a_few(outsiders)}. So among= only picks whose covariates are "
-        "averaged over, and this is no estimate from those rows' own responses."
-    ]
+    if outsiders:  # they pick rows, but get no effect of their own
+        notes.append(
+            f"The model has no term in {a_few(outsiders)}. So among= only picks whose covariates "
+            "are averaged over, and this is no estimate from those rows' own responses."
+        )
+    return Chosen(rows, query, notes)
 
 
 def _given(known: Variables, among: Any) -> Array:

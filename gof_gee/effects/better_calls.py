@@ -21,13 +21,12 @@ from gof_gee.effects.calls import BEYOND_CHANCE, Better, Call, literal
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.groups import own_values
-from gof_gee.effects.missed import Schedule, count_incomplete
+from gof_gee.effects.missed import Schedule, count_incomplete, many_have_left
 from gof_gee.effects.population import Population
 from gof_gee.effects.standardize import Columns, Standardized, contrasts, own_columns
 from gof_gee.effects.visit_calls import by_visit
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.snapshot import Fit
-from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
 from gof_gee.variables.levels import Variable
 
 _NOTICEABLE = 0.25  # standard errors
@@ -55,6 +54,7 @@ class Answer:
             models["flexible mean"] = (self.flexible.fit, self.flexible.columns(fit))
         again = partial(comparison.population.asked_again, fit, by or comparison.by)
         try:
+            other = again(over)
             for kind, (model, columns) in models.items():
                 standardize = partial(self.standardize, fit, comparison, model, columns)
                 estimate = self.found[kind].estimate
@@ -62,7 +62,7 @@ class Answer:
                 if by is not None:
                     estimate = standardize(again("rows")).estimate
                     se = se.max()
-                if (np.abs(standardize(again(over)).estimate - estimate) > _NOTICEABLE * se).any():
+                if (np.abs(standardize(other).estimate - estimate) > _NOTICEABLE * se).any():
                     return True
         except GofError:  # a call that cannot be answered is no better one
             return False
@@ -102,8 +102,7 @@ def other_averages(fit: Fit, answer: Answer, call: Call) -> list[Better]:
 def _in_everyone(fit: Fit, answer: Answer, call: Call) -> list[Better]:
     """If `by` or `among` picks out visits, at which those seen are unlike those who entered."""
     population = answer.comparison.population
-    incomplete = count_incomplete(fit)
-    if fit.dropout is not None or population.schedule is not None or incomplete < LEAVERS_PER_SLOPE:
+    if population.schedule is not None or not many_have_left(fit):
         return []
     changes = {"over": "clusters"}
     visit = None
@@ -111,12 +110,13 @@ def _in_everyone(fit: Fit, answer: Answer, call: Call) -> list[Better]:
         assert fit.occasions is not None
         visit = fit.variables.source_of(fit.occasions.variable)
         among = population.among
-        keeps_every_visit = among is None or np.bincount(visit.codes, among.rows).all()
+        keeps_every_visit = among is None or among.keeps(visit).all()
         if population.by is not None or keeps_every_visit or not fit.variables.has(visit.name):
             return []
         changes = {"by": visit.name, **changes}
     if not answer.changes_with(fit, "clusters", visit):
         return []
+    incomplete = count_incomplete(fit)
     sentence = (
         f"{incomplete:,} of the {fit.n_clusters:,} subjects missed a visit or left, and each visit "
         "is averaged over those seen there. For all who entered the study"
@@ -161,7 +161,7 @@ def _in_the_treated(fit: Fit, comparison: Comparison, call: Call) -> Better | No
 def _propensity(fit: Fit, exposure: Variable, is_smaller: Array) -> Array | None:
     """Least squares of being in the smaller group on the covariates. None if it may be chance."""
     design = fit.design
-    moving = {exposure.name, *(each.name for each in design.followers(exposure.name))}
+    moving = design.moving_with(exposure.name)
     shared = {each.variable.name for each in fit.covariates} - moving
     terms = fit.variables.terms.columns
     columns = [at for term, own in terms.items() if design.reads(term) <= shared for at in own]

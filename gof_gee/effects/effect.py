@@ -16,7 +16,6 @@ from gof_gee._kinds import AnalysisKind
 from gof_gee.diagnostics.review import biases
 from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
-from gof_gee.effects.among import notes_on_outsiders
 from gof_gee.effects.analyses import Estimates, analyses
 from gof_gee.effects.better_calls import Answer, better_calls
 from gof_gee.effects.calls import Call
@@ -24,7 +23,7 @@ from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
 from gof_gee.effects.groups import NamedGroups, group_heading
-from gof_gee.effects.missed import count_incomplete
+from gof_gee.effects.missed import many_have_left
 from gof_gee.effects.standardize import as_fitted
 from gof_gee.effects.verdict import Verdict, verdict
 from gof_gee.effects.visit_calls import may_differ
@@ -33,7 +32,6 @@ from gof_gee.gee.inferred import inferences
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.soundness import modelled_level
-from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -274,7 +272,6 @@ def _notes(
     population = comparison.population
     if population.among is not None:
         yield from population.among.notes
-        yield from notes_on_outsiders(fit, population.among)
     by = comparison.by
     if by is not None and comparison.against is not None and not may_differ(fit, comparison, by):
         yield (
@@ -294,8 +291,7 @@ def _notes(
             "sandwich can estimate. The interval may not cover."
         )
     visit = None if fit.occasions is None else fit.occasions.variable
-    have_left = fit.dropout is None and count_incomplete(fit) >= LEAVERS_PER_SLOPE
-    if have_left and visit is not None and not visit.ordered:
+    if visit is not None and not visit.ordered and many_have_left(fit):
         yield (
             f"No analysis allows for dropout, as the labels of {visit.name} show no order. If they "
             "are visits, make the column an ordered categorical."

@@ -137,7 +137,7 @@ def flexible_mean(user: Fit, independent: Fit, comparison: Comparison) -> Flexib
 def _choose(user: Fit, comparison: Comparison) -> Flexible:
     """Go through the terms in order of importance, and take each that there is room for."""
     exposure = comparison.variable
-    moving = {exposure.name, *(each.name for each in user.design.followers(exposure.name))}
+    moving = user.design.moving_with(exposure.name)
     needed = needed_terms(user, comparison)
     optional = list(optional_terms(user, comparison, moving))
     shares = _shares_of_exposure(user, exposure, moving, optional)

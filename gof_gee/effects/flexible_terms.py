@@ -44,12 +44,11 @@ def needed_terms(fit: Fit, comparison: Comparison) -> list[FlexibleTerm]:
     by = comparison.by
     codes = comparison.population.parts[0].group
     names = [] if by is None else [by.name]
-    kept = _kept_levels(fit, comparison)
-    if kept:
-        codes = np.where(rows_of_own_effect(fit, comparison), codes, codes + codes.max() + 1)
+    own, narrowed = rows_of_own_effect(fit, comparison)
+    codes = np.where(own, codes, codes + codes.max() + 1)
     if not np.ptp(codes):
         return []
-    name = " and ".join(dict.fromkeys([*names, *kept]))
+    name = " and ".join(dict.fromkeys([*names, *narrowed]))
     groups = shapes.levels(Variable(GROUP, 1.0 * codes))
     exposure = shapes.line(comparison.variable)
     words = f"an effect that differs by {name}"
@@ -70,37 +69,33 @@ def _may_lack_main_effect(fit: Fit, exposure: Variable) -> bool:
     return fit.fixed_params is not None or frozenset([exposure.name]) not in reads
 
 
-def rows_of_own_effect(fit: Fit, comparison: Comparison) -> Array:
-    """Those at the visits, and at the levels of the model's variables, that `among` keeps.
+def rows_of_own_effect(fit: Fit, comparison: Comparison) -> tuple[Array, list[str]]:
+    """The rows at the visits and levels that `among` keeps, and the variables that it narrows.
 
     `among` itself must be no term. It may follow from the treatment, or from the response.
     """
     every_row = np.ones(fit.n_observations, dtype=bool)
-    return np.logical_and.reduce([every_row, *_kept_levels(fit, comparison).values()])
-
-
-def _kept_levels(fit: Fit, comparison: Comparison) -> dict[str, Array]:
-    """For each grouping of which `among` leaves out some levels, the rows at the others."""
     among = comparison.population.among
     if among is None:
-        return {}
-    name = comparison.variable.name
-    moving = {name, *(each.name for each in fit.design.followers(name))}
+        return every_row, []
+    exposure = comparison.variable
     groupings = [each.variable for each in fit.covariates]
     groupings = [each for each in groupings if len(each.distinct) <= FEW_VALUES]
     occasions = fit.occasions
-    if occasions and occasions.line_up and not occasions.determine(comparison.variable.values):
+    if occasions and occasions.line_up and not occasions.determine(exposure.values):
         groupings.append(occasions.variable)
-    kept = {}
+
+    moving = fit.design.moving_with(exposure.name)
+    own = every_row
+    narrowed = []
     for each in groupings:
-        is_kept = np.bincount(each.codes, among.rows) > 0
+        is_kept = among.keeps(each)
         if not is_kept.all() and each.name not in moving:
-            kept[each.name] = is_kept[each.codes]
-    if kept:
-        exposures = comparison.variable.values[np.logical_and.reduce(list(kept.values()))]
-        if not np.ptp(exposures):  # all are treated there, so other rows must be their controls
-            return {}
-    return kept
+            own = own & is_kept[each.codes]
+            narrowed.append(each.name)
+    if not np.ptp(exposure.values[own]):  # all are treated there, so others must be their controls
+        return every_row, []
+    return own, narrowed
 
 
 def optional_terms(fit: Fit, comparison: Comparison, moving: set[str]) -> Iterator[FlexibleTerm]:

@@ -19,7 +19,6 @@ from gof_gee._kinds import MEANS_ANALYSES, AnalysisKind
 from gof_gee.diagnostics.review import biases
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects import standardize
-from gof_gee.effects.among import notes_on_outsiders
 from gof_gee.effects.analyses import Estimates, with_balance
 from gof_gee.effects.better_calls import Answer, other_averages
 from gof_gee.effects.calls import Call
@@ -318,7 +317,6 @@ def _notes(
         )
     if population.among is not None:
         yield from population.among.notes
-        yield from notes_on_outsiders(fit, population.among)
     if "flexible mean" not in found:
         yield "The flexible mean cannot be fitted."
     elif not flexible.terms:

@@ -14,6 +14,7 @@ from gof_gee.effects.among import Chosen, answers, columns_read
 from gof_gee.effects.groups import parts_of
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.follow_up import rows_follow_events
+from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
 from gof_gee.variables.clusters import Clusters
 from gof_gee.variables.design import Design, Setting
 from gof_gee.variables.levels import Variable
@@ -139,7 +140,7 @@ class Schedule:
     def chosen(self, known: Variables, among: Chosen) -> Array:
         """The table of what `among` chooses. It may choose visits, clusters, or both."""
         rows = among.rows
-        visits = np.bincount(self.visit.codes, rows) > 0
+        visits = among.keeps(self.visit)
         clusters = self.clusters.sum(1.0 * rows) > 0
         if self.is_of_visit(rows):
             clusters[:] = True
@@ -178,6 +179,11 @@ def count_incomplete(fit: Fit) -> int:
     if occasions is None or not occasions.line_up or rows_follow_events(fit):
         return 0
     return int((fit.observations.sizes < occasions.count).sum())
+
+
+def many_have_left(fit: Fit) -> bool:
+    """Whether enough subjects lack a visit to matter, and no weights stand in for them."""
+    return fit.dropout is None and count_incomplete(fit) >= LEAVERS_PER_SLOPE
 
 
 def _are_shared(occasions: Occasions) -> bool:

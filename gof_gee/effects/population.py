@@ -65,7 +65,7 @@ class Population:
             per = _checked_per(fit, 1 if per is None else per, 'over="exposure"')
         elif per is not None:
             per = _checked_per(fit, per, "per=")
-        chosen = None if among is None else Chosen.of(fit.variables, among)
+        chosen = None if among is None else Chosen.of(fit, among)
         rows = np.ones(fit.n_observations, dtype=bool) if chosen is None else chosen.rows
         group = np.zeros(fit.n_observations, dtype=np.intp) if by is None else by.codes
         schedule = Schedule.behind(fit, by) if over == "clusters" else None

@@ -19,7 +19,7 @@ from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.joint import JointTest, joint_tests
 from gof_gee.inference.sandwich import uncertainty
-from gof_gee.inference.support import support
+from gof_gee.inference.support import singly, support
 
 _NUMBERS = ["estimate", "se", "df", "pvalue", "lower", "upper"]
 _ERRORS: dict[Errors, str] = {
@@ -184,11 +184,7 @@ def _resting_on_one_cluster(fit: Fit, layout: TableLayout) -> dict[str, str]:
     clusters: dict[str, dict[str, None]] = {}  # a dict is a set that keeps its order
     for at in np.flatnonzero(resting.alone):
         clusters.setdefault(owners[at], {}).update(dict.fromkeys(resting.clusters[at]))
-    return {
-        term: f"a part of it rests on {'cluster' if len(own) == 1 else 'each of clusters'} "
-        f"{a_few(own)} alone"
-        for term, own in clusters.items()
-    }
+    return {term: f"a part of it rests on {singly(own)} alone" for term, own in clusters.items()}
 
 
 def _rows(layout: TableLayout, numbers: pd.DataFrame) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few
+from gof_gee.effects.comparison import has_risks
 from gof_gee.effects.table_factors import (
     checked_labels,
     in_written_order,
@@ -100,13 +101,12 @@ def _ratio_name(fit: Fit) -> str | None:
         return None
     if not is_log(fit.family.link):
         return "odds ratio"
-    is_risk = fit.is_binary or fit.kind.trials is not None
-    # The mean of 0/1 events over person-time is a rate times that time, and is no risk.
-    if is_risk and not fit.given_offset.any():
+    if has_risks(fit):
         return "risk ratio"
+    are_events = fit.is_binary or fit.kind.trials is not None
     # Whole numbers may be costs or scores, so the family or an exposure must speak for counts.
     is_rate = fit.kind.is_modelled_as_counts or (fit.kind.name == "count" and fit.has_exposure)
-    return "rate ratio" if is_risk or is_rate else "ratio of means"
+    return "rate ratio" if are_events or is_rate else "ratio of means"
 
 
 def _about_response(fit: Fit, response: str) -> Iterator[str]:

@@ -8,7 +8,6 @@ from itertools import chain, compress
 import numpy as np
 
 from gof_gee._arrays import Array
-from gof_gee._errors import a_few
 from gof_gee._kinds import AnalysisKind, VerdictWord
 from gof_gee.effects.analyses import Estimates
 from gof_gee.effects.comparison import Comparison
@@ -17,6 +16,7 @@ from gof_gee.effects.flexible_terms import rows_of_own_effect
 from gof_gee.effects.visit_calls import may_differ
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.reference import holm
+from gof_gee.inference.support import singly
 
 _MATERIAL = 0.5  # standard errors: a smaller shift costs a 95% interval under 3 points of coverage
 _WIDER = 1.5  # times the usual interval: a wider flexible one is too weak a check
@@ -57,10 +57,9 @@ def verdict(
 def _rests_on_one(analysis: Estimates) -> str:
     alone = analysis.support.alone
     clusters = list(dict.fromkeys(chain(*compress(analysis.support.clusters, alone))))
-    which = "cluster" if len(clusters) == 1 else "each of clusters"
     what = "it" if alone.all() else "a contrast"
     where = "" if analysis.kind == "as fitted" else f'in the analysis "{analysis.name}" '
-    return f"{where}{what} rests on {which} {a_few(clusters)} alone, and so has no interval"
+    return f"{where}{what} rests on {singly(clusters)} alone, and so has no interval"
 
 
 def _moves(
@@ -180,7 +179,8 @@ def _doubt(
     # The flexible mean gives each group an effect of its own, from that group's share of the data.
     # That alone can widen the interval by the root of their number.
     n_groups = len(comparison.population.groups)
-    share = rows_of_own_effect(fit, comparison).mean() / n_groups
+    own, _ = rows_of_own_effect(fit, comparison)
+    share = own.mean() / n_groups
     if widening > _WIDER / np.sqrt(share):
         return (
             f"the flexible interval is {widening:.1f} times as wide, so the estimate leans on the "

@@ -14,13 +14,12 @@ from gof_gee.effects.calls import BEYOND_CHANCE, Better, Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.groups import group_heading, group_values, groups_of, parts_of
-from gof_gee.effects.missed import count_incomplete
+from gof_gee.effects.missed import many_have_left
 from gof_gee.effects.standardize import as_fitted
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.follow_up import rows_follow_events
 from gof_gee.inference.sandwich import uncertainty
-from gof_gee.models.dropout_weights import LEAVERS_PER_SLOPE
 from gof_gee.variables.formula import words
 from gof_gee.variables.levels import FEW_VALUES, Variable
 from gof_gee.variables.relations import ties_agree
@@ -86,7 +85,7 @@ def _is_time(fit: Fit, exposure: Variable, variable: Variable) -> bool:
 def _heeds(comparison: Comparison, visit: Variable) -> bool:
     """Whether `by` or `among` already tells the visits apart."""
     population = comparison.population
-    if population.among is not None and not np.bincount(visit.codes, population.among.rows).all():
+    if population.among is not None and not population.among.keeps(visit).all():
         return True
     if comparison.by is None:
         return False
@@ -101,8 +100,7 @@ def _are_tied(one: Variable, other: Variable) -> bool:
 def _over(fit: Fit, comparison: Comparison, by: Variable) -> str:
     """What should count once by visit: each subject, if many missed some and that can be done."""
     population = comparison.population
-    have_left = fit.dropout is None and count_incomplete(fit) >= LEAVERS_PER_SLOPE
-    if population.over != "clusters" and not (have_left and population.over == "rows"):
+    if population.over == "exposure" or (population.over == "rows" and not many_have_left(fit)):
         return population.over
     try:
         everyone = population.asked_again(fit, by, "clusters")
@@ -115,7 +113,7 @@ def _over(fit: Fit, comparison: Comparison, by: Variable) -> str:
 def _partners(fit: Fit, exposure: Variable) -> list[Variable]:
     """The variables that share a term with the exposure, or with a column made from it."""
     design = fit.design
-    moving = {exposure.name, *(each.name for each in design.followers(exposure.name))}
+    moving = design.moving_with(exposure.name)
     reads = [design.reads(term) for term in fit.variables.terms.columns]
     names = set().union(*(each for each in reads if each & moving)) - moving
     return [variable for name, variable in design.variables.items() if name in names]

@@ -345,10 +345,11 @@ class Fit:
     def slopes(self) -> Array:
         """Which parameters are neither an intercept, a threshold nor `local_coefficients`."""
         varies = np.ptp(self.variables.design, axis=0) > 0
+        return self._by_parameter(varies) & ~self.local_coefficients
+
+    def _by_parameter(self, of_columns: Array) -> Array:
         # A threshold's source, -1, picks the appended False.
-        return (
-            np.append(varies, False)[self.outcome.sources(len(varies))] & ~self.local_coefficients
-        )
+        return np.append(of_columns, False)[self.outcome.sources(len(of_columns))]
 
     @property
     def assumes_independence(self) -> bool:
@@ -496,20 +497,15 @@ class Fit:
         """Whether the clusters, or most of them, each have a coefficient, as in ``C(id)``."""
         return bool(self.design.naming_clusters)
 
-    def _coefficients_of(self, naming: frozenset[str]) -> Array:
-        is_own = self.design.own_columns(naming)
-        # A threshold's source, -1, picks the appended False.
-        return np.append(is_own, False)[self.outcome.sources(len(is_own))]
-
     @cached_property
     def own_coefficients(self) -> Array:
         """Which of the user's parameters are such fixed effects."""
-        return self._coefficients_of(self.design.naming_clusters)
+        return self._by_parameter(self.design.own_columns(self.design.naming_clusters))
 
     @cached_property
     def local_coefficients(self) -> Array:
         """Those, and the coefficients of small strata, which a few clusters' responses decide."""
-        return self._coefficients_of(self._local_variables)
+        return self._by_parameter(self.design.own_columns(self._local_variables))
 
     @cached_property
     def _local_variables(self) -> frozenset[str]:

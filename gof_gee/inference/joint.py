@@ -15,9 +15,14 @@ from gof_gee._arrays import Array, inverse_root
 from gof_gee._errors import counted
 from gof_gee._kinds import Errors
 from gof_gee._limits import CHUNK, MAX_DF_WORK
-from gof_gee.gee.correlation import Covariance
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.sandwich import cluster_factors, hat_functions, sandwich, uncertainty
+from gof_gee.inference.sandwich import (
+    cluster_factors,
+    hat_functions,
+    model_based_factors,
+    sandwich,
+    uncertainty,
+)
 
 _MOST_PRODUCTS = 10 * CHUNK  # numbers held for the df of one test
 
@@ -108,9 +113,8 @@ def covariances(fit: Fit, contrasts: Sequence[Array], errors: Errors) -> list[Ar
 
 def _model_based_covariance(fit: Fit, contrasts: Array) -> Array:
     """``A' Cov(y) A``, where ``A = W V^-1 D B^-T C'``."""
-    loadings = fit.weigh(fit.solved_jacobian) @ (contrasts @ fit.inverse_information).T
-    response_covariance = Covariance(fit.response_sd, fit.working.correlation)
-    return fit.scale * loadings.T @ response_covariance.multiply(loadings)
+    loadings, spread_loadings = model_based_factors(fit, contrasts)
+    return fit.scale * loadings.T @ spread_loadings
 
 
 def wishart_df(fit: Fit, contrasts: Sequence[Array]) -> list[float]:

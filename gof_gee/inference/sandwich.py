@@ -275,16 +275,21 @@ def _require_affordable(fit: Fit, count: int) -> None:
         )
 
 
+def model_based_factors(fit: Fit, contrasts: Array) -> tuple[Array, Array]:
+    """The a and the unscaled ``Cov(y) a`` of `model_based_errors`, each rows by contrasts."""
+    bread = contrasts @ fit.inverse_information
+    loadings = fit.weigh(fit.solved_jacobian) @ bread.T
+    covariance = Covariance(fit.response_sd, fit.working.correlation)
+    return loadings, covariance.multiply(loadings)
+
+
 def model_based_errors(fit: Fit, contrasts: Array) -> Array:
     """Valid only if the working covariance is the true one.
 
     A contrast c has the variance ``a' Cov(y) a``, where ``a = W V^-1 D B^-T c``. Without weights,
     and if Cov(y) is the scale times V, that is the scale times ``c' B^-1 c``.
     """
-    bread = contrasts @ fit.inverse_information
-    loadings = fit.weigh(fit.solved_jacobian) @ bread.T  # a: (rows, contrasts)
-    covariance = Covariance(fit.response_sd, fit.working.correlation)
-    variance = fit.scale * np.einsum("rj,rj->j", loadings, covariance.multiply(loadings))
+    variance = fit.scale * np.einsum("rj,rj->j", *model_based_factors(fit, contrasts))
     # A working correlation that is not positive definite can make a variance negative.
     return np.sqrt(np.abs(variance))
 

@@ -23,7 +23,7 @@ Carter, Schnepel and Steigerwald (2017). *Review of Economics and Statistics* 99
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +52,7 @@ class Support:
     def without_interval(self, names: Sequence[str]) -> list[str]:
         """Sentences on the contrasts that are `alone`. `names` has one for each contrast."""
         return [
-            f"No interval can be given for {which}, which {rest} on {_in_words(clusters)} alone."
+            f"No interval can be given for {which}, which {rest} on {singly(clusters)} alone."
             for which, rest, clusters in self._grouped(self.alone, names)
         ]
 
@@ -88,11 +88,12 @@ class Support:
         return sentences
 
 
-def _named(clusters: tuple[str, ...]) -> str:
+def _named(clusters: Collection[str]) -> str:
     return f"cluster{'' if len(clusters) == 1 else 's'} {a_few(clusters, _FEW)}"
 
 
-def _in_words(clusters: tuple[str, ...]) -> str:
+def singly(clusters: Collection[str]) -> str:
+    """As in "cluster 7", or "each of clusters 7, 9"."""
     return _named(clusters) if len(clusters) == 1 else f"each of {_named(clusters)}"
 
 

@@ -161,6 +161,10 @@ class Design:
         factors = {each.code for each in self.known.terms.factors} - set(self.variables)
         return [each for each in self._moving(name) if each.name not in factors]
 
+    def moving_with(self, name: str) -> set[str]:
+        """The names of the variable and of its `followers`."""
+        return {name, *(each.name for each in self.followers(name))}
+
     def _moving(self, name: str) -> list[Follower]:
         """The same in the order in which to work them out, after the factors that they need."""
         if name in self._given:
