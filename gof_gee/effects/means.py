@@ -186,7 +186,9 @@ class Means(ShowsSummary):
             places = {"x": self.table["by"], "tick": labels["by"], "line": lines}
         points = self.table.assign(**places, panel=self.table.get("quantity", ""))[is_shown]
         under = "" if analysis == "as fitted" else " under the flexible mean"
-        title = f"Adjusted means{under}, with {100 * (1 - self._alpha):g}% intervals"
+        title = f"Adjusted means{under}"
+        if points["lower"].notna().any():
+            title += f", with {100 * (1 - self._alpha):g}% intervals"
         shape = {"curve": self._is_curve, "joined": self._is_course}
         return plot_standardized(points, title, xlabel, self._what, ax, fig, **shape)
 

@@ -103,3 +103,4 @@ def test_fixed_effects_leave_the_means_no_interval():
     means = fit(DATA, "normal ~ x + C(id)").gof.means("x", [0, 1])
     assert means.table.lower.isna().all() and means.table.estimate.notna().all()
     assert means.notes[0].startswith("The means have no intervals")
+    assert means.plot().axes[0].get_title() == "Adjusted means"
