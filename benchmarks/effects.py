@@ -28,6 +28,7 @@ SHAPES = {
     "log": lambda z, w: np.log(z + 1.3) / 0.8,
 }
 FAULTS = ("none", "trial", *SHAPES, "effect differs")
+INTERVALS = ("as fitted", "flexible")
 DATASETS = {100: 60, 300: 20, 40: 20, 20: 20}  # for each response, exposure and fault
 
 
@@ -77,7 +78,10 @@ def outcome(response, exposure, fault, n, rng):
         "bias": error / fitted.se,
         "width": (flexible.upper - flexible.lower) / (fitted.upper - fitted.lower),
     }
-    found |= {word: effect.verdict == word for word in ("stands", "moves", "cannot tell")}
+    for word in ("stands", "moves", "cannot tell"):
+        found[word] = effect.verdict == word
+        found |= {f"{word}, {kind}": found[word] and found[kind] for kind in INTERVALS}
+    found["flexible rejected"] = "flexible mean does not fit" in " ".join(str(effect).split())
     tested = n >= 100 and fault in SHAPES
     return found | {"overall": gof(n_resamples=199).pvalue <= 0.05 if tested else np.nan}
 

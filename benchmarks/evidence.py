@@ -240,12 +240,31 @@ def effects():
     return titled(found.assign(bias=found.bias.round(1) + 0.0))
 
 
+def effects_by_verdict():
+    table = load("effects").sort_values("clusters", kind="stable")
+    is_unbiased = table.fault.isin(("none", "trial", "effect differs"))
+    table["model"] = is_unbiased.map({True: "no bias", False: "lacks a shape"})
+    table["clusters"] = table.clusters.astype(str).replace(["20", "40"], "20 or 40")
+    rows = []
+    for (model, clusters), cells in table.groupby(["model", "clusters"], sort=False):
+        counts = cells.select_dtypes("number").mul(cells.datasets / 100, axis=0).sum()
+        for word in ("stands", "moves", "cannot tell"):
+            covered = counts[[f"{word}, as fitted", f"{word}, flexible"]].to_numpy()
+            coverage = 100 * covered / counts[word] if counts[word] >= 30 else [None, None]
+            rows.append([model, clusters, word, round(counts[word]), *coverage])
+    columns = ["model", "clusters", "verdict", "data sets", "as fitted", "flexible"]
+    found = pd.DataFrame(rows, columns=columns).sort_values("model", kind="stable")
+    return titled(found.set_index(columns[:4]).astype(float))
+
+
 def effects_by_kind():
     table, parts = load("effects").query("clusters >= 100"), []
     for key in ("response", "exposure"):
         part = _pooled(table, [key], ["as fitted", "flexible"])
         harmless = table[table.fault.isin(("none", "trial"))]
         part["moves without a bias"] = _pooled(harmless, [key], ["moves"])
+        true = table[table.fault == "none"]
+        part["flexible rejected, true model"] = _pooled(true, [key], ["flexible rejected"])
         part["width without a bias"] = decimals(harmless.groupby(key).width.median())
         parts.append(part)
     return titled(pd.concat(parts).rename_axis("kind"))
@@ -371,6 +390,7 @@ BLOCKS = [
     repairs,
     unseen_repairs,
     effects,
+    effects_by_verdict,
     effects_by_kind,
     shift_test,
     categorical,

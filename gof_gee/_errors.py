@@ -78,10 +78,10 @@ def close_matches(name: object, known: Iterable[object]) -> str:
     return f"Known names: {a_few(names, 12)}." if names else ""
 
 
-def a_few(items: Iterable[Any], most: int = 5) -> str:
+def a_few(items: Iterable[Any], most: int = 5, between: str = ", ") -> str:
     """The first items, as text for a message."""
     every = list(items)
-    shown = ", ".join(str(each) for each in every[:most])
+    shown = between.join(str(each) for each in every[:most])
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
 
 

@@ -299,7 +299,8 @@ class GofAccessor(TestMethods):
 
         The variable is set to each value in every row, and the fitted means are averaged and
         compared. The same is done under a flexible mean, under independence, without the most
-        influential cluster, and with weights for dropout.
+        influential cluster, and with weights for dropout. The summary leads with the estimate that
+        is safe to quote, which as a rule is the flexible one.
 
         Parameters
         ----------

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -30,13 +31,16 @@ class _Tick(NamedTuple):
 
 def plot_forest(
     blocks: Sequence[tuple[str, pd.DataFrame]],
-    title: str,
+    title: Sequence[str],
     label: str,
     ax: Axes | None,
     *,
     ratios: bool,
 ) -> Figure:
-    """Each block has a heading, and rows with `analysis`, `estimate`, `lower` and `upper`."""
+    """Each block has a heading, and rows with `analysis`, `estimate`, `lower` and `upper`.
+
+    `title` has a sentence for each line.
+    """
     is_own_figure = ax is None  # the user's figure keeps its size
     (ax,) = panels(1, ax)
     ticks = []
@@ -66,9 +70,10 @@ def plot_forest(
     ax.axvline(no_effect, color=GREY, lw=1, ls="--", zorder=0)
     if ratios:
         _use_log_axis(ax)
+    _tick_at(ax, no_effect)
     _label_rows(ax, ticks)
     ax.set_ylim(place - 0.7, -0.7)  # reversed, so that the first row is at the top
-    figure = finish(ax, plain(title, 60), plain(label, 60), "")
+    figure = finish(ax, "\n".join(plain(each, 64) for each in title if each), plain(label, 60), "")
     if is_own_figure:
         figure.set_size_inches(6.4, 1.3 + _ROW * max(place, 4))
     return figure
@@ -81,6 +86,16 @@ def _use_log_axis(ax: Axes) -> None:
         ax.xaxis.set_major_locator(MaxNLocator(6))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(NullLocator())
+
+
+def _tick_at(ax: Axes, value: float) -> None:
+    """Ticks that would crowd it give way."""
+    limits = ax.get_xlim()
+    ticks = np.array([each for each in ax.get_xticks() if limits[0] <= each <= limits[1]])
+    to_scale = ax.xaxis.get_transform().transform
+    gaps = np.abs(to_scale(ticks) - to_scale(np.array([value])))
+    is_clear = gaps > 0.07 * np.ptp(to_scale(np.array(limits)))
+    ax.set_xticks(np.sort(np.append(ticks[is_clear], value)))
 
 
 def _label_rows(ax: Axes, ticks: list[_Tick]) -> None:

@@ -15,7 +15,7 @@ from gof_gee._errors import GofError
 from gof_gee._kinds import AnalysisKind
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible, flexible_mean
-from gof_gee.effects.missed import count_incomplete
+from gof_gee.effects.missed import many_have_left
 from gof_gee.effects.population import OutOfRangeError, Population
 from gof_gee.effects.standardize import (
     Columns,
@@ -48,6 +48,7 @@ class Estimates:
     kind: AnalysisKind
     estimate: Array
     gradient: Array
+    direction: Array  # see `Standardized`
     spread: Uncertainty
     support: Support
     left_out: str | None = None  # the label of the cluster that it is without
@@ -66,11 +67,20 @@ class Estimates:
         spread = uncertainty(model, found.gradient, errors, deletions=kind == "as fitted")
         spread = spread.withheld(rests_on.alone | found.undetermined)
         estimate = np.where(found.undetermined, np.nan, found.estimate)
-        return cls(kind, estimate, found.gradient, spread, rests_on)
+        return cls(kind, estimate, found.gradient, found.direction, spread, rests_on)
 
     @property
     def name(self) -> str:
         return self.kind if self.left_out is None else f"without {self.left_out}"
+
+    @property
+    def shown_name(self) -> str:
+        return self.kind if self.left_out is None else f"without cluster {self.left_out}"
+
+    @property
+    def pvalue(self) -> Array:
+        """For no effect. A contrast that the model fixes at 0 has no error either."""
+        return np.where(self.spread.se == 0, 1.0, self.spread.pvalue(self.estimate))
 
     def shift_pvalue(self, fitted: Estimates) -> Array:
         """The test that this analysis and the `fitted` one estimate the same.
@@ -200,19 +210,12 @@ def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
     Robins, Rotnitzky and Zhao (1995). *Journal of the American Statistical Association* 90,
     106-121.
     """
-    occasions = fit.occasions
-    if fit.dropout is not None:  # it is weighted already
+    if not _has_dropout(fit) or _obstacle_to_weights(fit) is not None:
         return None
-    if not fit.outcome.ordered:  # a nominal response is no number to put in the model of staying
-        return None
-    if occasions is None or not occasions.variable.ordered or not count_incomplete(fit):
-        return None
-    clusters = occasions.in_order
-    visits = occasions.variable
+    assert fit.occasions is not None
+    clusters = fit.occasions.in_order
+    visits = fit.occasions.variable
     leavers = int(leaves_after(clusters, visits.codes).sum())
-    if leavers < LEAVERS_PER_SLOPE:
-        return None
-
     could_leave = at_risk(clusters, visits.codes)
     for predictors in _predictors_of_staying(fit, leavers):
         with suppress(GofError):  # separation, which fewer predictors may escape
@@ -224,6 +227,37 @@ def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
             kind = fit.kind.with_dropout(fit.stack(found.weights))
             solved = usable_solution(replace(fit, kind=kind, estimated_weights=estimated))
             return None if solved is None else (solved, found.weights)
+    return None
+
+
+def _has_dropout(fit: Fit) -> bool:
+    """Whether enough subjects left to model that. Visits in no order show only that they missed."""
+    if not many_have_left(fit) or np.ptp(fit.observations.sizes) == 0:
+        return False
+    assert fit.occasions is not None
+    visits = fit.occasions.variable
+    if not visits.ordered:
+        return True
+    return bool(leaves_after(fit.occasions.in_order, visits.codes).sum() >= LEAVERS_PER_SLOPE)
+
+
+def why_not_weighted(fit: Fit) -> str | None:
+    """A clause, for when no analysis is weighted for dropout. None if there is no dropout."""
+    if not _has_dropout(fit):
+        return None
+    return _obstacle_to_weights(fit) or "the weighted model cannot be fitted"
+
+
+def _obstacle_to_weights(fit: Fit) -> str | None:
+    assert fit.occasions is not None
+    visits = fit.occasions.variable
+    if not visits.ordered:
+        return (
+            f"the labels of {visits.name} show no order. If they are visits, make the column an "
+            "ordered categorical"
+        )
+    if not fit.outcome.ordered:
+        return "a nominal response is no number to put in a model of staying"
     return None
 
 

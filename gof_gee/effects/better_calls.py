@@ -155,7 +155,7 @@ def _in_the_treated(fit: Fit, comparison: Comparison, call: Call) -> Better | No
         f"{exposure.name} = {few}, so the effect in them is extrapolated. For the effect in the "
         f"rows with {exposure.name} = {few}, of which the data can say more"
     )
-    return replace(call.better(sentence, among=query), replaces_advice=True)
+    return replace(call.better(sentence, among=query), is_for_overlap=True)
 
 
 def _propensity(fit: Fit, exposure: Variable, is_smaller: Array) -> Array | None:

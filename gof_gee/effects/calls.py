@@ -23,7 +23,7 @@ class Better:
 
     note: str
     code: str
-    replaces_advice: bool = False  # whether no estimate of the present call should be reported
+    is_for_overlap: bool = False  # whether the present call's estimates are extrapolated
 
 
 @dataclass(frozen=True)

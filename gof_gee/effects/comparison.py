@@ -84,10 +84,10 @@ class Comparison:
     def by(self) -> Variable | None:
         return self.population.by
 
-    def groups(self, fit: Fit) -> list[Any]:
+    def groups(self, fit: Fit, *, with_reference: bool = False) -> list[Any]:
         """The values of `by` that get a row, in the data's own terms."""
         groups = _asked_groups(fit, self.population)
-        return [each for at, each in enumerate(groups) if at != self.against]
+        return [each for at, each in enumerate(groups) if with_reference or at != self.against]
 
     def heading(self, group: Any) -> str:
         """One of the `groups` in words. Empty without `by`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,19 +14,23 @@ from gof_gee._arrays import Array
 from gof_gee._errors import quietly
 from gof_gee._kinds import AnalysisKind
 from gof_gee.diagnostics.review import biases
+from gof_gee.display.latex_layout import INDENT
 from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
-from gof_gee.effects.analyses import Estimates, analyses
+from gof_gee.effects import standardize
+from gof_gee.effects.analyses import Estimates, analyses, why_not_weighted
 from gof_gee.effects.better_calls import Answer, better_calls
-from gof_gee.effects.calls import Call
+from gof_gee.effects.calls import Better, Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
+from gof_gee.effects.flexible_check import FlexibleCheck, misfit
 from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
 from gof_gee.effects.groups import NamedGroups, group_heading
-from gof_gee.effects.missed import many_have_left
-from gof_gee.effects.standardize import as_fitted
+from gof_gee.effects.lead import compared_means, conclusion, lead, misfit_in_words
+from gof_gee.effects.question import Question
+from gof_gee.effects.standardize import as_fitted, own_columns
 from gof_gee.effects.verdict import Verdict, verdict
-from gof_gee.effects.visit_calls import may_differ
+from gof_gee.effects.visit_calls import same_across
 from gof_gee.effects.wording import digits_for, note_blocks, notes_on_estimates, with_interval
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.links import is_log
@@ -37,7 +41,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_IN_FULL = 4  # contrasts, beyond which each shows only its two main analyses
+_MOST_IN_FULL = 4  # contrasts, beyond which each shows only its main analyses
+_LONGEST_BESIDE = 16  # characters of a heading, for which a line has room
 _CAVEAT = "These adjust for the model's own variables. None allows for a confounder that it lacks."
 
 
@@ -76,9 +81,14 @@ class Effect(ShowsSummary):
     _groups_are_named: bool = False  # whether each label of `by` names its variables
     _calls: tuple[str, ...] = ()  # the code with which some of the notes end
     _against: str = ""  # a clause that follows the contrast
+    # An effect that was stored by release 0.3.0 has none of these, and prints as it did.
+    _means: tuple[Paragraph, ...] = ()
+    _lead: str = ""
+    _conclusion: str = ""
+    _hidden: tuple[str, ...] = ()  # the flexible mean, if it is the user's model again
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.3.0 stored the last two fields only as parts of its words."""
+        """Release 0.3.0 stored `_subject` and `_shown_as` only as parts of its words."""
         if "_subject" not in state:
             state["_subject"] = state["_title"].rpartition(f": {state['_scale_in_words']}")[0]
             names = state["table"]["analysis"]
@@ -92,43 +102,70 @@ class Effect(ShowsSummary):
 
         ask_if_in_doubt(fit, comparison.variable.name, estimator)
         found, flexible = analyses(fit, comparison, errors)
-        table = _table(fit, comparison, found, alpha)
-        why = verdict(fit, comparison, found, flexible, alpha)
+        check = FlexibleCheck.of(fit, flexible, found.get("flexible mean"))
+        if not check.failed:
+            lacking = misfit(fit, comparison, flexible, found["flexible mean"], alpha)
+            check = replace(check, misfit=lacking)
         better = better_calls(fit, Answer(comparison, found, flexible), call)
-        if why.word == "moves" and any(each.replaces_advice for each in better):
-            why = replace(why, advice="Before you report any estimate, see the first note.")
+        notes = [
+            *notes_on_estimates(found.values(), contrast_names(fit, comparison)),
+            *fit.cautions,
+            *biases(fit),
+            *notes_on_followers(fit, comparison.variable.name, estimator),
+            *_notes(fit, comparison, found, flexible),
+        ]
+        means = fitted_means(fit, comparison)
+        return cls.filled(fit, comparison, found, check, means, better, notes, alpha)
+
+    @classmethod
+    def filled(
+        cls,
+        fit: Fit,
+        comparison: Comparison,
+        found: dict[AnalysisKind, Estimates],
+        check: FlexibleCheck,
+        means: Array,
+        better: list[Better],
+        notes: list[str],
+        alpha: float,
+    ) -> Effect:
+        """The analyses' numbers, with their verdict and their words.
+
+        :meta private:
+        """
+        question = Question.of(fit, comparison, better)
+        table = _table(fit, comparison, found, question, alpha)
+        why = verdict(question, found, check, alpha)
+        hidden = () if check.added_terms else ("flexible mean",)
+        shown = [each for each in found.values() if each.kind not in hidden]
+        leading = lead(question, found, check, why, table)
+        if check.misfit is not None and misfit_in_words(check.misfit) not in leading:
+            notes = [misfit_in_words(check.misfit), *notes]
 
         subject = f"Effect of {comparison.variable.name} on {fit.response_name}"
         scale_in_words = comparison.scale_in_words(fit)
         labels = comparison.labels()
         what = f"{scale_in_words}, {labels[0]}" if len(labels) == 1 else scale_in_words
         against = comparison.against_in_words(fit)
-        followers = notes_on_followers(fit, comparison.variable.name, estimator)
-        shown_as = {}
-        if "without" in found:
-            shown_as[found["without"].name] = f"without cluster {found['without'].left_out}"
         return cls(
             table=table,
             verdict=why.word,
             scale=comparison.scale,
-            notes=[
-                *(each.note for each in better),
-                *notes_on_estimates(found.values(), _names(fit, comparison)),
-                *fit.cautions,
-                *biases(fit),
-                *followers,
-                *_notes(fit, comparison, found, flexible),
-            ],
+            notes=[*(each.note for each in better), *notes],
             _title=f"{subject}: {what}{against}, {comparison.population.in_words(fit)}",
             _scale_in_words=scale_in_words,
             _by=None if comparison.by is None else comparison.by.name,
             _why=why,
             _alpha=alpha,
             _subject=subject,
-            _shown_as=shown_as,
+            _shown_as={each.name: each.shown_name for each in found.values()},
             _groups_are_named=isinstance(comparison.by, NamedGroups),
             _calls=tuple(each.code for each in better),
             _against=against,
+            _means=tuple(compared_means(fit, comparison, means, table)),
+            _lead=leading,
+            _conclusion=conclusion(question, shown, alpha),
+            _hidden=hidden,
         )
 
     def _blocks(self) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -138,7 +175,9 @@ class Effect(ShowsSummary):
         for start in range(0, len(self.table), n_analyses):
             rows = self.table.iloc[start : start + n_analyses]
             if len(self.table) > _MOST_IN_FULL * n_analyses:
-                rows = rows[rows["analysis"].isin(["as fitted", "flexible mean"])]
+                main = ["as fitted", "flexible mean", *self._why.moved_by]
+                rows = rows[rows["analysis"].isin(main)]
+            rows = rows[~rows["analysis"].isin(self._hidden)]
             heading = [rows["contrast"].iloc[0]] if has_several else []
             if self._by is not None:
                 group = rows["by"].iloc[0]
@@ -146,21 +185,25 @@ class Effect(ShowsSummary):
             shown = [self._shown_as.get(name, name) for name in rows["analysis"]]
             yield ", ".join(heading), rows.assign(analysis=shown)
 
-    def _cells(self) -> list[list[str]]:
-        """The rows of the summary's table. A heading stands beside its contrast's first row."""
+    def _printed(self, blocks: list[tuple[str, pd.DataFrame]]) -> Table:
+        """A heading stands beside its contrast's first row or, if it is long, above it."""
         digits = digits_for(self.table)
+        is_stacked = bool(self._lead) and max(len(each) for each, _ in blocks) > _LONGEST_BESIDE
         cells = []
-        for heading, rows in self._blocks():
+        for heading, rows in blocks:
+            if is_stacked:
+                cells.append(["", heading, "", "", "", ""])
             for at, row in enumerate(rows.itertuples()):
-                cells.append(
-                    [
-                        heading if at == 0 else "",
-                        row.analysis,
-                        *with_interval(row, digits),
-                        pvalue_text(row.shift_pvalue, None),
-                    ]
-                )
-        return cells
+                beside = heading if at == 0 and not is_stacked else ""
+                name = INDENT * is_stacked + row.analysis
+                pvalues = [pvalue_text(each, None) for each in (row.pvalue, row.shift_pvalue)]
+                cells.append([beside, name, *with_interval(row, digits), *pvalues])
+
+        interval = f"{100 * (1 - self._alpha):g}% interval"
+        header = ["", "analysis", "estimate", interval, "p", "shift p"]
+        is_shown = [bool(cells[0][0]), True, True, True, bool(self._lead), True]
+        cells = [list(compress(row, is_shown)) for row in cells]
+        return Table(cells, "".join(compress("llrrrr", is_shown)), list(compress(header, is_shown)))
 
     def _sentence(self) -> str:
         why = self._why
@@ -171,7 +214,7 @@ class Effect(ShowsSummary):
         return f"{opening}: {why.reason}{evidence}. {why.advice}".strip()
 
     def summary(self) -> Summary:
-        """The verdict and the estimates.
+        """The means, the estimate to quote, the verdict, and every analysis.
 
         Returns
         -------
@@ -182,14 +225,14 @@ class Effect(ShowsSummary):
         --------
         >>> latex = res.gof.effect("drug").summary().as_latex()
         """
-        cells = self._cells()
-        header = ["", "analysis", "estimate", f"{100 * (1 - self._alpha):g}% interval", "shift p"]
-        first = 0 if cells[0][0] else 1  # a single contrast needs no column of headings
-        table = Table([row[first:] for row in cells], "llrrr"[first:], header[first:])
+        contrasts = list(self._blocks())
+        table = self._printed(contrasts)
         notes = note_blocks(self.notes, self._calls)
-        if len(cells) < len(self.table):
+        n_printed = sum(len(rows) for _, rows in contrasts)
+        if n_printed < (~self.table["analysis"].isin(self._hidden)).sum():
             notes.append(Paragraph("The other analyses are in .table.", label="Note"))
-        blocks = [GAP, Paragraph(self._sentence()), GAP, table, GAP, *notes, Paragraph(_CAVEAT)]
+        sentences = map(Paragraph, filter(None, [self._lead, self._sentence(), self._conclusion]))
+        blocks = [*self._means, GAP, *sentences, GAP, table, GAP, *notes, Paragraph(_CAVEAT)]
         return Summary(self._title, blocks)  # type: ignore[arg-type]
 
     @quietly
@@ -214,13 +257,17 @@ class Effect(ShowsSummary):
         what = self._scale_in_words.capitalize()
         if self.table["contrast"].nunique() == 1:  # else the headings name them
             what += f", {self.table['contrast'].iloc[0]}"
-        title = f"{self._subject}: {self.verdict}"
+        title = [f"{self._subject}: {self.verdict}", self._conclusion]
         label = f"{what}{self._against} ({100 * (1 - self._alpha):g}% interval)"
         return plot_forest(blocks, title, label, ax, ratios=self.scale != "difference")
 
 
 def _table(
-    fit: Fit, comparison: Comparison, found: dict[AnalysisKind, Estimates], alpha: float
+    fit: Fit,
+    comparison: Comparison,
+    found: dict[AnalysisKind, Estimates],
+    question: Question,
+    alpha: float,
 ) -> pd.DataFrame:
     """`Effect.table`."""
     groups = comparison.groups(fit)
@@ -236,6 +283,8 @@ def _table(
     parts = []
     for each in found.values():
         margin = each.spread.quantile(alpha) * each.spread.se
+        # Without a term for the difference, only the link's bend gives the groups one.
+        is_a_test = question.same_across is None or each.kind == "flexible mean"
         columns = {
             "contrast": contrast_column,
             "by": by_column,
@@ -244,8 +293,7 @@ def _table(
             "lower": back(each.estimate - margin),
             "upper": back(each.estimate + margin),
             "se": each.spread.se,
-            # A contrast that the model fixes at 0 has no error either.
-            "pvalue": np.where(each.spread.se == 0, 1.0, each.spread.pvalue(each.estimate)),
+            "pvalue": each.pvalue if is_a_test else np.nan,
             "shift_pvalue": each.shift_pvalue(found["as fitted"]),
         }
         parts.append(pd.DataFrame(columns))
@@ -253,7 +301,13 @@ def _table(
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
-def _names(fit: Fit, comparison: Comparison) -> list[str]:
+def fitted_means(fit: Fit, comparison: Comparison) -> Array:
+    """By value, group and quantity. One that redundant columns leave open is NaN."""
+    found = standardize.means(fit, comparison, fit, own_columns(fit), comparison.population)
+    return np.where(found.undetermined, np.nan, found.estimate)
+
+
+def contrast_names(fit: Fit, comparison: Comparison) -> list[str]:
     """Each contrast as a note names it."""
     labels = comparison.labels()
     if len(labels) == 1:
@@ -272,10 +326,10 @@ def _notes(
     population = comparison.population
     if population.among is not None:
         yield from population.among.notes
-    by = comparison.by
-    if by is not None and comparison.against is not None and not may_differ(fit, comparison, by):
+    by = same_across(fit, comparison)
+    if by is not None:
         yield (
-            f"No term of the model lets the effect differ by {by.name}, so as fitted this contrast "
+            f"No term of the model lets the effect differ by {by}, so as fitted this contrast "
             "says nothing of that. The flexible mean has such a term."
         )
     if "clusters weighted equally" in found:
@@ -290,12 +344,8 @@ def _notes(
             "On this scale the effect depends on the clusters' own coefficients, whose error no "
             "sandwich can estimate. The interval may not cover."
         )
-    visit = None if fit.occasions is None else fit.occasions.variable
-    if visit is not None and not visit.ordered and many_have_left(fit):
-        yield (
-            f"No analysis allows for dropout, as the labels of {visit.name} show no order. If they "
-            "are visits, make the column an ordered categorical."
-        )
+    if "weighted for dropout" not in found and (reason := why_not_weighted(fit)) is not None:
+        yield f"No analysis allows for dropout, as {reason}."
     if not ("independence" in found or fit.assumes_independence):
         yield "The model cannot be fitted under independence."
     level = modelled_level(fit)

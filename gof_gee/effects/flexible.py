@@ -14,7 +14,12 @@ import numpy as np
 
 from gof_gee._arrays import Array, inverse
 from gof_gee.effects.comparison import Comparison
-from gof_gee.effects.flexible_terms import FlexibleTerm, needed_terms, optional_terms
+from gof_gee.effects.flexible_terms import (
+    EVENTS_PER_COEFFICIENT,
+    FlexibleTerm,
+    needed_terms,
+    optional_terms,
+)
 from gof_gee.effects.standardize import Columns, Rows, own_columns, slack_of
 from gof_gee.gee import solver
 from gof_gee.gee.basis import orthogonal_basis
@@ -25,7 +30,6 @@ from gof_gee.variables import shapes
 from gof_gee.variables.design import Setting
 from gof_gee.variables.levels import Values, Variable
 
-_EVENTS_PER_COEFFICIENT = 10
 _CLUSTERS_PER_COLUMN = 3
 _CLUSTERS_PER_BETWEEN_COLUMN = 6  # a column that is constant within clusters
 _MOST_COLUMNS = 60
@@ -40,18 +44,22 @@ class Chosen:
     term: FlexibleTerm
     kept: list[int]
 
+    @classmethod
+    def whole(cls, term: FlexibleTerm) -> Chosen:
+        return cls(term, list(range(term.shape.width)))
+
     def columns(self, user: Fit, moved: Values | None = None) -> Array:
         """With a row for each of the fit's rows."""
         columns = self.term.shape.columns(moved)[:, self.kept]
         columns = np.broadcast_to(columns, (user.n_observations, len(self.kept)))
-        if self.term.by_threshold:
-            return user.outcome.by_threshold(columns)
+        if self.term.thresholds is not None:
+            return np.kron(columns, self.term.thresholds)
         return user.outcome.added(columns)
 
     def width(self, user: Fit) -> int:
         """The number of its coefficients."""
-        outcome = user.outcome
-        each = outcome.extra_slopes if self.term.by_threshold else outcome.coefficients_per_column
+        thresholds = self.term.thresholds
+        each = user.outcome.coefficients_per_column if thresholds is None else thresholds.shape[1]
         return each * len(self.kept)
 
 
@@ -62,6 +70,7 @@ class Flexible:
     redundant: list[Chosen] = field(default_factory=list)  # their columns that add nothing
     determined_by: str | None = None  # a term that leaves nothing of the exposure
     lacks: str | None = None  # a term that predicts the exposure, and for which there is no room
+    left_out: list[FlexibleTerm] = field(default_factory=list)  # all for which there is no room
     fit: Fit | None = None
 
     def added(self, user: Fit, moved: Values | None = None) -> list[Array]:
@@ -97,11 +106,11 @@ class Flexible:
         start = user.rank + sum(widths[:at])  # the user's own columns come first
         return self.fit.to_params[start : start + widths[at]]
 
-    def shifts(self, user: Fit, gradient: Array) -> dict[str, float]:
-        """How far each term moves a contrast: the change, to first order, on leaving it out.
+    def shifts(self, user: Fit, gradient: Array) -> dict[str, Array]:
+        """How far each term moves the contrasts: their change, to first order, on leaving it out.
 
         With coefficients b, information B, and ``L b`` the term's own coefficients, holding those
-        at 0 moves b by ``B^-1 L' (L B^-1 L')^-1 L b``. The contrast moves by `gradient` times that.
+        at 0 moves b by ``B^-1 L' (L B^-1 L')^-1 L b``. A contrast moves by its gradient times that.
         """
         fit = self.fit
         assert fit is not None
@@ -111,8 +120,38 @@ class Flexible:
             selector = self.selector(user, at)
             pull = fit.inverse_information @ selector.T
             step = pull @ inverse(selector @ pull) @ selector @ coefficients
-            shifts[chosen.term.words] = float(gradient @ step)
+            shifts[chosen.term.words] = gradient @ step
         return shifts
+
+    def widening(self, user: Fit, direction: Array) -> Array:
+        """How many times as wide the terms in the covariates would make a least-squares interval.
+
+        That measures overlap, from the design X alone: it is near 1 in a trial, and has no bound as
+        the covariates come to determine the exposure. With ``S = (X' W X)^-1``, d a contrast's
+        average change of X, and ``L b`` the coefficients of those terms, it is the root of::
+
+            d' S d / (d' S d - d' S L' (L S L')^-1 L S d)
+        """
+        fit = self.fit
+        assert fit is not None
+        optional = range(self.needed, len(self.terms))
+        selectors = [self.selector(user, at) for at in optional if not self.terms[at].term.is_own]
+        if not selectors:
+            return np.ones(len(direction))
+        selector = np.vstack(selectors)
+        covariance = inverse(fit.basis.T @ fit.weigh(fit.basis))
+        variance = np.einsum("cp,cp->c", direction @ covariance, direction)
+        shared = direction @ covariance @ selector.T
+        due_to_terms = shared @ inverse(selector @ covariance @ selector.T)
+        without = variance - np.einsum("cl,cl->c", due_to_terms, shared)
+        # The model may fix a contrast at 0, as at a baseline, and then the terms are all it has.
+        is_free = without > 1e-9 * variance
+        return np.sqrt(np.divide(variance, without, out=np.ones(len(direction)), where=is_free))
+
+    def started_at(self, user: Fit, start: Fit) -> Fit:
+        """Yet to be solved, with the predictor, the correlation and the weights of `start`."""
+        design = np.hstack([user.basis, *self.added(user)])
+        return solver.with_design(start, design, start.linear_predictor)
 
 
 def flexible_mean(user: Fit, independent: Fit, comparison: Comparison) -> Flexible:
@@ -122,15 +161,14 @@ def flexible_mean(user: Fit, independent: Fit, comparison: Comparison) -> Flexib
     """
     model = _choose(user, comparison)
     while True:
-        design = np.hstack([user.basis, *model.added(user)])
-        start = solver.with_design(independent, design, independent.linear_predictor)
-        model.fit = usable_solution(start)
+        model.fit = usable_solution(model.started_at(user, independent))
         optional = len(model.terms) - model.needed
         if model.fit is not None or not optional:
             return model
         staying = model.needed + optional // 2
         if optional == 1:  # not even the most important term can be fitted
             model.lacks = model.lacks or model.terms[staying].term.words
+        model.left_out += [each.term for each in model.terms[staying:]]
         del model.terms[staying:]
 
 
@@ -139,10 +177,12 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
     exposure = comparison.variable
     moving = user.design.moving_with(exposure.name)
     needed = needed_terms(user, comparison)
-    optional = list(optional_terms(user, comparison, moving))
+    optional = list(optional_terms(user, comparison))
     shares = _shares_of_exposure(user, exposure, moving, optional)
 
     def importance(term: FlexibleTerm) -> float:
+        if term.is_last:
+            return -1
         if term.with_exposure:
             # By chance a column explains about one cluster's share. The exposure's own terms come
             # after those that clearly explain more.
@@ -153,46 +193,39 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
     model = Flexible()
     span = _Span(user)
     budget = _budget(user)
-    left_out = []
     for term in [*needed, *sorted(optional, key=importance, reverse=True)]:
         share = shares[term].total if term in shares else 0.0
         if share > 1 - 1e-6:
             model.determined_by = term.words
             continue
 
-        columns = term.shape.columns()
-        if term.by_threshold:  # new to the model in the thresholds' rows, which the span lacks
-            kept = list(range(term.shape.width))
-            basis = columns[:, :0]
-            width = len(kept) * user.outcome.extra_slopes
-        else:
-            # A group needs its own effect even if that rests on one cluster, and has no interval.
-            kept, basis = span.new_in(columns, may_rest_on_one=term in needed)
-            width = len(kept)
+        # A group needs its own effect even if that rests on one cluster, and has no interval.
+        kept, basis = span.new_for(term, may_rest_on_one=term in needed)
+        width = len(kept) * (1 if term.thresholds is None else term.thresholds.shape[1])
         if term in needed and width < term.shape.width:
             others = [at for at in range(term.shape.width) if at not in kept]
             model.redundant.append(Chosen(term, others))
         if not kept:
             continue
 
-        between = budget.is_between(columns)
+        between = budget.is_between(term.shape.columns())
         if term in needed or budget.affords(width, between=between):
             model.terms.append(Chosen(term, kept))
             span.add(basis)
             budget.spend(width, between=between)
-        elif share > _MATTERS:
+            continue
+        model.left_out.append(term)
+        if share > _MATTERS and not term.is_last:
             model.lacks = model.lacks or term.words
-        else:
-            left_out.append(term.words)
-    if left_out and not model.terms:  # there is room for nothing
-        model.lacks = model.lacks or left_out[0]
+    if model.left_out and not model.terms:  # there is room for nothing
+        model.lacks = model.lacks or model.left_out[0].words
     model.needed = sum(each.term in needed for each in model.terms)
     return model
 
 
 def _budget(user: Fit) -> shapes.Budget:
     """The coefficients that the events and the clusters can carry, counted in columns."""
-    by_events = information_count(user) / _EVENTS_PER_COEFFICIENT - user.shared_rank
+    by_events = information_count(user) / EVENTS_PER_COEFFICIENT - user.shared_rank
     by_clusters = user.n_clusters / _CLUSTERS_PER_COLUMN
     coefficients = min(by_events, by_clusters, _MOST_COLUMNS)
     between = user.n_clusters / _CLUSTERS_PER_BETWEEN_COLUMN
@@ -255,8 +288,11 @@ class _Span:
         self._blocks = [orthogonal_basis(design)[0]]
         self._clusters = fit.observations
 
-    def new_in(self, columns: Array, *, may_rest_on_one: bool) -> tuple[list[int], Array]:
+    def new_for(self, term: FlexibleTerm, *, may_rest_on_one: bool) -> tuple[list[int], Array]:
         """Which columns add something that several clusters can estimate, and a basis of those."""
+        columns = term.shape.columns()
+        if term.thresholds is not None:  # new to the model in the thresholds' rows, which it lacks
+            return list(range(term.shape.width)), columns[:, :0]
         beyond_model = columns
         for block in self._blocks:
             beyond_model = _beyond(block, beyond_model)

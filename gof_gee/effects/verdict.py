@@ -1,27 +1,41 @@
-"""Does the effect stand? The rule is stated in docs/effects.md."""
+"""Does the effect stand? Three questions, in the order of docs/effects.md.
+
+Can the data compare the values at all? Does another analysis shift the effect? If none clearly
+does, is there reason for doubt?
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import chain, compress
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._kinds import AnalysisKind, VerdictWord
+from gof_gee.display.numbers import stated
 from gof_gee.effects.analyses import Estimates
-from gof_gee.effects.comparison import Comparison
-from gof_gee.effects.flexible import Flexible
-from gof_gee.effects.flexible_terms import rows_of_own_effect
-from gof_gee.effects.visit_calls import may_differ
-from gof_gee.gee.snapshot import Fit
+from gof_gee.effects.flexible_check import LARGE, FlexibleCheck
+from gof_gee.effects.question import Question, gaps
+from gof_gee.effects.wording import listed
 from gof_gee.inference.reference import holm
-from gof_gee.inference.support import singly
 
 _MATERIAL = 0.5  # standard errors: a smaller shift costs a 95% interval under 3 points of coverage
-_WIDER = 1.5  # times the usual interval: a wider flexible one is too weak a check
-_VAGUE = 0.5  # standard deviations of the response: an effect of this size counts as large
 _FEWEST_CLUSTERS = 10
+
+_CHANGES: dict[AnalysisKind, str] = {
+    "flexible mean": "the model's shape",
+    "independence": "the working correlation",
+    "clusters weighted equally": "the weight of large clusters",
+    "without": "any one cluster",
+    "weighted for dropout": "dropout",
+}
+# An analysis builds on the first of these that exists, or else on the fitted one.
+_BUILDS_ON: dict[AnalysisKind, tuple[AnalysisKind, ...]] = {
+    "flexible mean": ("clusters weighted equally", "independence"),
+    "clusters weighted equally": ("independence",),
+    "weighted for dropout": ("independence",),
+}
 
 
 @dataclass(frozen=True)
@@ -33,211 +47,191 @@ class Verdict:
     advice: str = ""
     pvalue: float | None = None
     cause: str | None = None
+    moved_by: tuple[AnalysisKind, ...] = ()  # the analyses whose own change shifts it
 
 
 def verdict(
-    fit: Fit,
-    comparison: Comparison,
-    found: dict[AnalysisKind, Estimates],
-    flexible: Flexible,
-    alpha: float,
+    question: Question, found: dict[AnalysisKind, Estimates], check: FlexibleCheck, alpha: float
 ) -> Verdict:
-    """It moves if a shift is clear. Otherwise it stands, unless something leaves a doubt."""
-    if found["as fitted"].support.alone.any():  # no shift can be tested
-        return Verdict("cannot tell", _rests_on_one(found["as fitted"]))
-    moved = _moves(fit, found, flexible, alpha)
-    if moved is not None:
-        return moved
-    doubt = _doubt(fit, comparison, found, flexible, alpha)
-    if doubt is not None:
-        return Verdict("cannot tell", doubt)
-    return Verdict("stands", "no other analysis shifts it by more than a standard error")
+    """A contrast that the data cannot check is set aside, and does not condemn the others."""
+    every_gap = list(gaps(question, found, check))
+    judged = np.ones(len(question.contrasts), dtype=bool)
+    for gap in every_gap:
+        judged &= ~gap.contrasts
+    if not judged.any():
+        return Verdict("cannot tell", max(every_gap, key=lambda gap: gap.contrasts.sum()).reason)
+
+    if not check.added_terms:  # it would only repeat another analysis
+        found = {kind: each for kind, each in found.items() if kind != "flexible mean"}
+    of_judged = _Judge(question, found, check, judged, alpha).verdict()
+    if not every_gap:
+        return of_judged
+    gap = every_gap[0]
+    there = f"{question.where(gap.contrasts).strip()}, {gap.reason}"
+    if of_judged.word == "stands":
+        return Verdict("cannot tell", there, "Where the data can tell, it stands.")
+    return replace(of_judged, advice=f"{of_judged.advice} And {there}.".strip())
 
 
-def _rests_on_one(analysis: Estimates) -> str:
-    alone = analysis.support.alone
-    clusters = list(dict.fromkeys(chain(*compress(analysis.support.clusters, alone))))
-    what = "it" if alone.all() else "a contrast"
-    where = "" if analysis.kind == "as fitted" else f'in the analysis "{analysis.name}" '
-    return f"{where}{what} rests on {singly(clusters)} alone, and so has no interval"
+@dataclass(frozen=True)
+class _Judge:
+    """Of the `judged` contrasts."""
 
+    question: Question
+    found: dict[AnalysisKind, Estimates]
+    check: FlexibleCheck
+    judged: Array
+    alpha: float
 
-def _moves(
-    fit: Fit, found: dict[AnalysisKind, Estimates], flexible: Flexible, alpha: float
-) -> Verdict | None:
-    """The verdict, if some analysis clearly shifts some contrast."""
-    tested = [each for each in found.values() if each.has_shift_test]
-    if not tested:
-        return None
-    adjusted = _adjusted_shift_pvalues(tested, found["as fitted"])
-    if adjusted.min() > alpha:
-        return None
-    contrast = int(adjusted.min(axis=0).argmin())  # the one with the strongest evidence
-    clear = {
-        each.kind: pvalue
-        for each, pvalue in zip(tested, adjusted[:, contrast], strict=True)
-        if pvalue <= alpha
-    }
-    return _explained(fit, found, flexible, contrast, clear)
+    def verdict(self) -> Verdict:
+        moved = self._clear_shift() or self._shift_by_one_cluster()
+        if moved is not None:
+            return moved
+        doubt = self._weak_check() or self._unclear_shift()
+        if doubt is not None:
+            return Verdict("cannot tell", doubt)
+        checked = [_CHANGES[kind] for kind in self.found if kind != "as fitted"]
+        return Verdict("stands", f"it is not clearly shifted by {listed(checked, 'or')}")
 
+    @property
+    def fitted(self) -> Estimates:
+        return self.found["as fitted"]
 
-def _adjusted_shift_pvalues(tested: list[Estimates], fitted: Estimates) -> Array:
-    """Analyses by contrasts, adjusted for them all. A shift too small to matter gets 1.
+    @property
+    def tested(self) -> list[Estimates]:
+        return [each for each in self.found.values() if each.has_shift_test]
 
-    References
-    ----------
-    Holm (1979). *Scandinavian Journal of Statistics* 6, 65-70.
-    """
-    pvalues = np.nan_to_num([each.shift_pvalue(fitted) for each in tested], nan=1.0)
-    # statsmodels' multipletests(method="holm") gives the same, but runs a full garbage collection
-    # on every call.
-    adjusted = holm(pvalues.ravel()).reshape(pvalues.shape)
-    shifts = np.array([each.estimate - fitted.estimate for each in tested])
-    adjusted[np.abs(shifts) <= _MATERIAL * fitted.spread.se] = 1
-    return adjusted
+    def _base_of(self, analysis: Estimates) -> Estimates:
+        bases = (kind for kind in _BUILDS_ON.get(analysis.kind, ()) if kind in self.found)
+        return self.found[next(bases, "as fitted")]
 
+    def _adjusted_pvalues(self, analyses: Sequence[Estimates]) -> Array:
+        """Of the shift tests, analyses by contrasts. A contrast that is not judged gets 1.
 
-def _explained(
-    fit: Fit,
-    found: dict[AnalysisKind, Estimates],
-    flexible: Flexible,
-    contrast: int,
-    clear: dict[AnalysisKind, float],
-) -> Verdict:
-    """Why one contrast moves. `clear` has the p-values of the analyses that clearly shift it.
+        References
+        ----------
+        Holm (1979). *Scandinavian Journal of Statistics* 6, 65-70.
+        """
+        own = np.array([each.shift_pvalue(self.fitted)[self.judged] for each in analyses])
+        adjusted = np.ones((len(analyses), len(self.judged)))
+        # statsmodels' multipletests gives the same, but collects garbage on every call.
+        adjusted[:, self.judged] = holm(np.nan_to_num(own, nan=1).ravel()).reshape(own.shape)
+        return adjusted
 
-    The flexible and the weighted analysis are both fitted under independence. So a shift of theirs
-    has two parts: that from giving up the working correlation, and their own. The larger is named.
-    """
-    fitted = found["as fitted"]
-    independent = found.get("independence", fitted).estimate[contrast]
-    by_correlation = abs(independent - fitted.estimate[contrast])
+    def _distance(self, one: Estimates, other: Estimates) -> Array:
+        """In the larger of their standard errors."""
+        se = np.fmax(one.spread.se, other.spread.se)
+        shift = np.abs(one.estimate - other.estimate)
+        return np.divide(shift, se, out=np.zeros(len(se)), where=self.judged & (se > 0))
 
-    # Where each cluster counts once, the flexible mean is fitted with the weights that do so too.
-    balanced = independent
-    if "clusters weighted equally" in found:
-        balanced = found["clusters weighted equally"].estimate[contrast]
-    by_size = abs(balanced - independent)
+    def _is_material(self, shift: Array) -> Array:
+        return np.abs(shift) > _MATERIAL * self.fitted.spread.se
 
-    if "flexible mean" in clear:
-        reshaped = found["flexible mean"]
-        by_shape = reshaped.estimate[contrast] - balanced
-        if abs(by_shape) >= max(by_correlation, by_size) and flexible.terms:
-            by_term = flexible.shifts(fit, reshaped.gradient[contrast])
-            # The term that pushes furthest in the direction of the shift.
-            cause = max(by_term, key=lambda words: by_term[words] * np.sign(by_shape))
-            reason = f"the model's shape matters for it, most of all {cause}"
-            advice = "Report the flexible estimate."
-            return Verdict("moves", reason, advice, clear["flexible mean"], cause)
+    def _at(self, contrast: int) -> str:
+        return self.question.where(np.arange(len(self.judged)) == contrast)
 
-    if by_size > by_correlation:
-        advice = "Report an estimate whose fit weights the clusters equally, as the flexible does."
-        return Verdict("moves", "the clusters' sizes matter for it", advice, min(clear.values()))
+    # ---- It moves
 
-    if "weighted for dropout" in clear:
-        by_dropout = found["weighted for dropout"].estimate[contrast] - independent
-        if abs(by_dropout) >= by_correlation:
-            advice = "Report the weighted estimate, and see res.gof.dropout()."
-            return Verdict("moves", "dropout matters for it", advice, clear["weighted for dropout"])
+    def _clear_shift(self) -> Verdict | None:
+        tested = self.tested
+        if not tested:
+            return None
+        pvalues = self._adjusted_pvalues(tested)
+        shifts = np.array([each.estimate - self.fitted.estimate for each in tested])
+        pvalues[~self._is_material(shifts)] = 1
+        if pvalues.min() > self.alpha:
+            return None
+        analysis, contrast = np.unravel_index(pvalues.argmin(), pvalues.shape)
+        return self._explained(tested[analysis], int(contrast))
 
-    advice = (
-        "Its effects within and between clusters may differ, or the rows may not be missing by "
-        "chance. Say which estimate answers your question."
-    )
-    return Verdict("moves", "the working correlation matters for it", advice, min(clear.values()))
+    def _explained(self, clearest: Estimates, contrast: int) -> Verdict:
+        """Each analysis builds on another, so it is blamed only for its own step from that one."""
+        steps = {}
+        for each in self.tested:
+            base = self._base_of(each)
+            step = each.estimate - base.estimate
+            if (self._is_material(step) & (each.shift_pvalue(base) <= self.alpha))[contrast]:
+                steps[each.kind] = step[contrast]
+        if "weighted for dropout" in steps:
+            # Dropout biases independence itself, and a working correlation mends a part of that.
+            steps.pop("independence", None)
+        at = self._at(contrast)
+        if not steps:  # several add up
+            pvalue = float(clearest.shift_pvalue(self.fitted)[contrast])
+            return Verdict("moves", f'the analysis "{clearest.name}" shifts it{at}', pvalue=pvalue)
 
+        moved_by = sorted(steps, key=lambda kind: -abs(steps[kind]))
+        cause = None
+        clauses: list[str] = []
+        for kind in moved_by:
+            change = _CHANGES[kind]
+            clause = f"so does {change}" if clauses else f"{change} matters{at or ' for it'}"
+            if kind == "flexible mean":
+                # The term that pushes furthest in the direction of the step.
+                by_term = self.check.shifts
+                cause = max(by_term, key=lambda term: by_term[term][contrast] * steps[kind])
+                clause += f", most of all {cause}"
+            # The p-value is the table's. It shows nothing where one step undoes another.
+            pvalue = self.found[kind].shift_pvalue(self.fitted)[contrast]
+            clauses.append(f"{clause} ({stated(pvalue, None)})" if pvalue <= self.alpha else clause)
+        advice = self._about_correlation() if "independence" in steps else ""
+        return Verdict("moves", ", and ".join(clauses), advice, None, cause, tuple(moved_by))
 
-def _doubt(
-    fit: Fit,
-    comparison: Comparison,
-    found: dict[AnalysisKind, Estimates],
-    flexible: Flexible,
-    alpha: float,
-) -> str | None:
-    """Why the effect cannot be said to stand, though no shift is clear. None if it can."""
-    name = comparison.variable.name
-    if fit.n_clusters < _FEWEST_CLUSTERS:
-        return f"{fit.n_clusters} clusters are too few to check the model"
-    by = comparison.by
-    if by is not None and comparison.against is not None and not may_differ(fit, comparison, by):
-        return f"no term of the model lets it differ by {by.name}"
-    if flexible.determined_by is not None:
-        return f"there is no overlap, as {flexible.determined_by} determines {name}"
-    if "flexible mean" not in found:
-        return "the flexible mean cannot be fitted"
-    if np.isnan(found["flexible mean"].estimate).any():
-        return f"there is no overlap, as a group's own rows cannot compare the values of {name}"
-    for each in found.values():
-        if each.support.alone.any():
-            return _rests_on_one(each)
-    if flexible.lacks is not None:
-        return f"the study is too small to allow for {flexible.lacks}"
-
-    reshaped = found["flexible mean"]
-    margin = reshaped.spread.quantile(alpha) * reshaped.spread.se
-    widening = _widening(margin, found, alpha)
-    # The flexible mean gives each group an effect of its own, from that group's share of the data.
-    # That alone can widen the interval by the root of their number.
-    n_groups = len(comparison.population.groups)
-    own, _ = rows_of_own_effect(fit, comparison)
-    share = own.mean() / n_groups
-    if widening > _WIDER / np.sqrt(share):
+    def _about_correlation(self) -> str:
+        whose = self.question.name if self.question.varies_within else "a covariate"
         return (
-            f"the flexible interval is {widening:.1f} times as wide, so the estimate leans on the "
-            f"model's shape. The values of {name} overlap too little, or a few rows are extreme"
+            f"The effects of {whose} within and between clusters may differ, large clusters may "
+            "be unlike small ones, or rows may not be missing by chance."
         )
 
-    shift = _large_shift(found)
-    if shift is not None:
-        return shift
+    def _shift_by_one_cluster(self) -> Verdict | None:
+        """It was chosen for its shift, so there is no test. Only leverage allows one so large."""
+        if "without" not in self.found:
+            return None
+        without = self.found["without"]
+        distance = self._distance(without, self.fitted)
+        if distance.max() <= LARGE:
+            return None
+        reason = (
+            f"cluster {without.left_out} alone shifts it by {distance.max():.1f} standard errors"
+            f"{self._at(int(distance.argmax()))}"
+        )
+        return Verdict("moves", reason, moved_by=("without",))
 
-    holds_no_effect = np.abs(reshaped.estimate) < margin
-    holds_large_effect = margin > _VAGUE * _response_sd(fit, comparison)
-    if (holds_no_effect & holds_large_effect).all():
-        return "the study is too small, as the interval holds both no effect and a large one"
-    return None
+    # ---- Nothing clearly shifts it
 
+    def _weak_check(self) -> str | None:
+        question = self.question
+        check = self.check
+        if question.n_clusters < _FEWEST_CLUSTERS:
+            return f"{question.n_clusters} clusters are too few to check the model"
+        if question.same_across is not None:
+            return f"no term of the model lets it differ by {question.same_across}"
+        if check.failed:
+            return "the flexible mean cannot be fitted"
+        if check.lacks is not None:
+            return f"the study is too small to allow for {check.lacks}"
+        if check.misfit is not None and check.misfit.matters:
+            return "the flexible mean is no check, as it does not fit"
+        if len(self.found) == 1:
+            return "no other analysis could be made"
+        return None
 
-def _widening(margin: Array, found: dict[AnalysisKind, Estimates], alpha: float) -> float:
-    """The flexible `margin` over that of the user's mean, for the contrast where it is largest."""
-    fitted = found["as fitted"]
-    # What independence costs in precision is not the doing of the flexible terms.
-    independent = found.get("clusters weighted equally", found.get("independence", fitted)).spread
-    usual = independent.quantile(alpha) * np.maximum(independent.se, fitted.spread.se)
-    return float(np.max(margin / usual, where=usual > 0, initial=0))
+    def _unclear_shift(self) -> str | None:
+        """A large step by terms or weights, whose own shift test rejects at twice the level.
 
-
-def _large_shift(found: dict[AnalysisKind, Estimates]) -> str | None:
-    """In words, the first analysis that shifts a contrast by more than a standard error."""
-    fitted = found["as fitted"]
-    for each in found.values():
-        se = np.maximum(each.spread.se, fitted.spread.se)
-        shifts = np.abs(each.estimate - fitted.estimate) / se
-        size = float(np.max(shifts, where=se > 0, initial=0))
-        if size > 1:
-            if each.left_out is not None:
-                return f"cluster {each.left_out} alone shifts it by {size:.1f} standard errors"
-            return (
-                f'the analysis "{each.name}" shifts it by {size:.1f} standard errors, which may be '
-                "chance"
-            )
-    return None
-
-
-def _response_sd(fit: Fit, comparison: Comparison) -> float:
-    """A standard deviation of the response in the rows asked about, on the contrast's scale."""
-    population = comparison.population
-    weight = fit.stack(population.weight)
-    mean = float(np.average(fit.response, weights=weight))
-    if fit.kind.trials is None:
-        sd = float(np.sqrt(np.average((fit.response - mean) ** 2, weights=weight)))
-    else:
-        sd = float(np.sqrt(mean * (1 - mean)))  # of one trial, and not of a row's proportion
-    if comparison.scale == "difference" and population.per is not None:
-        return sd * population.per / float(np.average(np.exp(fit.given_offset), weights=weight))
-    if comparison.scale == "difference":
-        return sd
-    # The delta method, for the log and for the logit.
-    if comparison.scale == "ratio":
-        return float(np.divide(sd, abs(mean)))
-    return float(np.divide(sd, abs(mean * (1 - mean))))
+        Independence is not asked. It can be so inefficient that a large step is usual.
+        """
+        for each in self.tested:
+            (pvalues,) = self._adjusted_pvalues([each])
+            distance = self._distance(each, self.fitted)
+            is_large = np.minimum(distance, self._distance(each, self._base_of(each))) > LARGE
+            is_suspect = is_large & (pvalues <= 2 * self.alpha)
+            if each.kind != "independence" and is_suspect.any():
+                contrast = int(np.argmax(distance * is_suspect))
+                return (
+                    f"{_CHANGES[each.kind]} may matter{self._at(contrast) or ' for it'}. The "
+                    f'analysis "{each.name}" shifts it by {distance[contrast]:.1f} standard '
+                    "errors, on weak evidence"
+                )
+        return None

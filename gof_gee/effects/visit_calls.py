@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -157,15 +158,13 @@ def _differs_in_flexible(fit: Fit, flexible: Flexible) -> Variable | None:
     return None
 
 
-def may_differ(fit: Fit, comparison: Comparison, by: Variable) -> bool:
-    """Whether some term of the user's model could give the groups different effects."""
-    if _made_changes(fit, comparison):
-        return True
-    return any(
-        _are_tied(part, partner)
-        for partner in _partners(fit, comparison.variable)
-        for part in parts_of(by)
-    )
+def same_across(fit: Fit, comparison: Comparison) -> str | None:
+    """The name of `by`, if `against` compares groups that no term gives different effects."""
+    by = comparison.by
+    if by is None or comparison.against is None or _made_changes(fit, comparison):
+        return None
+    pairs = product(_partners(fit, comparison.variable), parts_of(by))
+    return None if any(_are_tied(part, partner) for partner, part in pairs) else by.name
 
 
 def refuse_a_product(fit: Fit, call: Call) -> None:

@@ -35,6 +35,12 @@ def with_interval(row: Any, digits: int) -> tuple[str, str]:
     return estimate, f"{row.lower:,.{digits}f} to {row.upper:,.{digits}f}"
 
 
+def listed(items: Sequence[str], last: str, between: str = ", ") -> str:
+    """As in "a, b or c", where `last` is "or"."""
+    *first, final = items
+    return f"{between.join(first)} {last} {final}" if first else final
+
+
 def notes_on_estimates(analyses: Iterable[Estimates], names: Sequence[str]) -> list[str]:
     """On those that rest on one cluster or on few, or that the data leave open.
 

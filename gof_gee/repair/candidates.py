@@ -25,7 +25,6 @@ from gof_gee.variables.levels import Variable
 
 SPLINE_DF = (3, 4, 6)
 _LOG_RANGE = 2  # less than a test asks for: a log replaces the line, and costs no coefficient
-SHARED = 0.1  # of the rows: so many zeros may get a step of their own
 _OFTEN = 0.05  # of the rows: noise may take a positive quantity below 0 in fewer
 SKEWED = 2  # beyond this skewness, a cubic runs wild in the variable's tail
 
@@ -68,15 +67,6 @@ def _mains(model: Model, name: str) -> list[Term]:
     return [term for term in model.terms if model.fit.design.reads(term) == {name}]
 
 
-def _can_be_factor(model: Model, variable: Variable) -> bool:
-    """Whether it has few values, and each occurs in at least 3 clusters."""
-    count = len(variable.distinct)
-    if not 2 < count <= shapes.MOST_LEVELS:
-        return False
-    clusters_per_value = model.fit.observations.count_in(variable.codes, count)
-    return bool(clusters_per_value.min() >= 3)
-
-
 def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
     if not shapes.can_curve(covariate.form):
         return
@@ -105,10 +95,11 @@ def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
         if count > df + 1 and parts.can_be_spline(name):
             spline = parts.spline(variable, df, known)
             yield _Form("spline", f"a spline in {name} ({df} df)", (spline,))
-    if count > 3 and _can_be_factor(model, variable):  # of three values, a square is the same
+    # Of three values, a square is the same as a factor.
+    if count > 3 and shapes.can_be_factor(variable, model.fit.observations):
         factor = parts.levels(f"C({quote(name)})", variable, known)
         yield _Form("factor", f"{name} as a factor", (factor,))
-    starts_at_zero = variable.distinct[0] == 0 and (variable.values == 0).mean() >= SHARED
+    starts_at_zero = variable.distinct[0] == 0 and shapes.has_floor(variable)
     if starts_at_zero and not variable.discrete:
         yield _Form("step", f"a step in {name} at 0", (parts.step_at_zero(variable, known),))
 
@@ -238,7 +229,7 @@ def _time(model: Model) -> Iterator[Change]:
     if time.kind != "label":
         trend = _entering(model, time)
         yield Change("time", f"a trend in {name}", (name,), ((trend,),))
-    if _can_be_factor(model, time) or time.kind == "label":
+    if shapes.can_be_factor(time, fit.observations) or time.kind == "label":
         factor = parts.levels(f"C({quote(name)})", time, known)
         yield Change("factor", f"{name} as a factor", (name,), ((factor,),), opens_with_name=True)
 

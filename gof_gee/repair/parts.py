@@ -107,7 +107,7 @@ def logarithm(variable: Variable, function: np.ufunc) -> Part:
 
 def step_at_zero(variable: Variable, known: Variables) -> Part:
     code = arithmetic(f"1 * ({quote(variable.name)} > 0)", known)
-    return Part(code, shapes.step_at_zero(variable))
+    return Part(code, shapes.step_at_floor(variable))
 
 
 def can_be_spline(name: str) -> bool:

@@ -23,6 +23,7 @@ from gof_gee.variables.levels import Values, Variable
 LOG_RANGE = 8  # over a smaller ratio of largest to smallest, a square imitates the logarithm
 MOST_LEVELS = 12  # values of a number that may each get a coefficient
 MOST_GROUPS = 6  # groups that may each get a curve
+SHARED = 0.1  # of the rows: a lowest value that so many share may get a step of its own
 
 Item = TypeVar("Item")
 
@@ -64,8 +65,9 @@ def power(variable: Variable, exponent: int, centre: float = 0.0) -> Shape:
     return function_of(variable, lambda values: (values - centre) ** exponent)
 
 
-def step_at_zero(variable: Variable) -> Shape:
-    return function_of(variable, lambda values: 1.0 * (values > 0))
+def step_at_floor(variable: Variable) -> Shape:
+    """1 above the lowest value, such as a dose of 0."""
+    return function_of(variable, lambda values: 1.0 * (values > variable.distinct[0]))
 
 
 def levels(variable: Variable, *, with_first: bool = False) -> Shape:
@@ -152,6 +154,19 @@ def side_by_side(*parts: Shape) -> Shape:
 def can_curve(variable: Variable) -> bool:
     """A number needs three values for anything but a line."""
     return variable.kind != "label" and len(variable.distinct) > 2
+
+
+def has_floor(variable: Variable) -> bool:
+    """Whether many rows share its lowest value."""
+    return bool((variable.values == variable.distinct[0]).mean() >= SHARED)
+
+
+def can_be_factor(variable: Variable, clusters: Clusters) -> bool:
+    """Whether it has few values, and each occurs in at least 3 clusters."""
+    count = len(variable.distinct)
+    if not 2 < count <= MOST_LEVELS:
+        return False
+    return bool(clusters.count_in(variable.codes, count).min() >= 3)
 
 
 def is_grouping(variable: Variable, most: int = MOST_GROUPS) -> bool:

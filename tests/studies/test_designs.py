@@ -14,7 +14,6 @@ from gof_gee import GofWarning
 
 FLIPS = 1999
 ONE_TREATED = "one treated cluster"
-STEP = "doses and a placebo"  # the flexible mean is smooth, and has no step at a dose of 0
 
 
 @cache
@@ -38,7 +37,7 @@ def test_only_a_wrong_model_is_firmly_rejected(name):
     assert is_beyond_every_flip != DESIGNS[name].is_true
 
 
-@pytest.mark.parametrize("name", [name for name in DESIGNS if name not in (ONE_TREATED, STEP)])
+@pytest.mark.parametrize("name", [name for name in DESIGNS if name != ONE_TREATED])
 def test_the_answer_to_the_studys_question_is_near_the_truth(name):
     study, _ = fitted(name)
     row = answer(name).loc["as fitted" if DESIGNS[name].is_true else "flexible mean"]

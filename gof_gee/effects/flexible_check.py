@@ -1,0 +1,126 @@
+"""How good a check the flexible mean is: its overlap, its own fit, and what each term does."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from gof_gee._arrays import Array
+from gof_gee._limits import MIN_CLUSTERS
+from gof_gee.effects.analyses import Estimates
+from gof_gee.effects.comparison import Comparison
+from gof_gee.effects.flexible import Chosen, Flexible
+from gof_gee.effects.flexible_terms import FlexibleTerm, finer_terms
+from gof_gee.effects.standardize import contrasts
+from gof_gee.gee.snapshot import Fit
+from gof_gee.inference.analysis import Analysis
+from gof_gee.inference.best_of import score_search
+from gof_gee.inference.directions import Directions
+from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
+
+LARGE = 1.0  # standard errors, of a shift
+_MOST_LEFT_OUT = 30  # terms that are tested, the most important first
+_MOST_ADDED = 5  # of those that are found
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Of the terms that the flexible mean clearly lacks, the one that matters most."""
+
+    words: str
+    pvalue: float  # it allows for the search
+    size: float  # how far the term moves a contrast, in its standard errors
+
+    @property
+    def matters(self) -> bool:
+        return self.size > LARGE
+
+
+@dataclass(frozen=True)
+class FlexibleCheck:
+    """Arrays have an entry for each contrast."""
+
+    widening: Array | float = 1.0  # see `Flexible.widening`
+    shifts: dict[str, Array] = field(default_factory=dict)  # by each term that was added
+    own_terms: frozenset[str] = frozenset()  # those that are the shape of the effect itself
+    determined_by: str | None = None
+    lacks: str | None = None
+    misfit: Misfit | None = None
+    failed: bool = False  # it could not be fitted, or has no contrast on this scale
+
+    @classmethod
+    def of(cls, fit: Fit, flexible: Flexible, found: Estimates | None) -> FlexibleCheck:
+        """`found` are the flexible mean's contrasts, if it has any. The misfit is left to add."""
+        if found is None:
+            return cls(determined_by=flexible.determined_by, lacks=flexible.lacks, failed=True)
+        return cls(
+            widening=flexible.widening(fit, found.direction),
+            shifts=flexible.shifts(fit, found.gradient),
+            own_terms=frozenset(each.term.words for each in flexible.terms if each.term.is_own),
+            determined_by=flexible.determined_by,
+            lacks=flexible.lacks,
+        )
+
+    @property
+    def added_terms(self) -> bool:
+        """If not, the flexible mean is the user's own model again, and no check of it."""
+        return bool(self.shifts)
+
+
+def misfit(
+    fit: Fit, comparison: Comparison, flexible: Flexible, found: Estimates, alpha: float
+) -> Misfit | None:
+    """The test of `checks.added_terms` on the flexible mean. None unless it rejects.
+
+    The candidates are a finer curve in each number, and the terms for which there was no room.
+    A large study rejects a slight misfit, so each term found is added to see how much it matters.
+    """
+    if fit.n_clusters < MIN_CLUSTERS:
+        return None
+    tests = lacking_terms(fit, comparison, flexible)
+    if tests.empty:
+        return None
+    lacking = []
+    for row in tests[tests["adjusted_pvalue"] <= alpha].head(_MOST_ADDED).itertuples():
+        shift = contrasts_with(fit, comparison, flexible, row.term) - found.estimate
+        lacking.append(Misfit(row.name, row.adjusted_pvalue, in_errors(shift, found)))
+    return max(lacking, key=lambda each: each.size, default=None)
+
+
+def lacking_terms(fit: Fit, comparison: Comparison, flexible: Flexible) -> pd.DataFrame:
+    """A score test of each candidate, the most suspect first."""
+    assert flexible.fit is not None
+    terms = [*finer_terms(fit, comparison.variable), *flexible.left_out[:_MOST_LEFT_OUT]]
+    sets = (
+        (term.words, Directions(Chosen.whole(term).columns(fit), added=True, about=term))
+        for term in terms
+    )
+    # The flexible fit's columns have no names, so only the user's fit knows its fixed effects.
+    unshared = fit.linear_predictor - fit.shared_predictor
+    model = flexible.fit.relabelled(shared_predictor=flexible.fit.linear_predictor - unshared)
+    analysis = Analysis(model, DEFAULT_RESAMPLES, DEFAULT_SEED)
+    search = score_search(analysis, sets, "auto", most_df=max(fit.n_clusters // 4, 1))
+    return search.table.assign(term=search.about)
+
+
+def contrasts_with(
+    fit: Fit, comparison: Comparison, flexible: Flexible, term: FlexibleTerm
+) -> Array:
+    """Under the flexible mean with one more term, after one step of Fisher scoring.
+
+    That step exists even where the term would separate the responses.
+    """
+    assert flexible.fit is not None
+    larger = replace(flexible, terms=[*flexible.terms, Chosen.whole(term)])
+    larger.fit = larger.started_at(fit, flexible.fit)
+    at_start = contrasts(fit, comparison, larger.fit, larger.columns(fit), comparison.population)
+    step = larger.fit.inverse_information @ larger.fit.score
+    return at_start.estimate + at_start.gradient @ step
+
+
+def in_errors(shift: Array, found: Estimates) -> float:
+    """The largest shift, in the standard errors of the contrasts that have one."""
+    has_error = found.spread.se > 0
+    return float(np.max(np.abs(shift[has_error]) / found.spread.se[has_error], initial=0))
