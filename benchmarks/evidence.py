@@ -341,6 +341,11 @@ def study_effects():
     return titled(table[columns].astype(float))
 
 
+def imputed():
+    table = load("imputed").set_index(["fault", "missing"]).drop(columns="datasets")
+    return titled(table.astype(float))
+
+
 def study_power():
     table = load("study_power").set_index(["design", "fault", "model"]).drop(columns="datasets")
     return titled(table.astype(float).rename(columns={"added_terms": "`added_terms`"}))
@@ -406,6 +411,7 @@ BLOCKS = [
     studies,
     study_effects,
     study_power,
+    imputed,
     headline,
 ]
 

@@ -16,6 +16,7 @@ from gof_gee.models.fast import fast_fit
 from gof_gee.models.ordinal import OrdinalGEE
 from gof_gee.models.weighted import WeightedGEE
 from gof_gee.models.weighted_ordinal import WeightedOrdinalGEE
+from gof_gee.pooling.pooled import pool
 from gof_gee.report.report import GofReport
 
 __version__ = "0.3.0"
@@ -38,6 +39,7 @@ __all__ = [
     "fast_fit",
     "gof",
     "plot_qq",
+    "pool",
     "register_test",
     "simulation",
 ]

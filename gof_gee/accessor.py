@@ -381,7 +381,7 @@ class GofAccessor(TestMethods):
         call = Call.of(self._as_code(), "effect", name, given)
         fit = self._fit(time, data)
         refuse_a_product(fit, call)
-        fit = _with_derived(fit, name, derived)
+        fit = fit.with_derived(name, derived)
         comparison = Comparison.of(fit, name, at, by, scale, against=against, **whose)
         return Effect.of(fit, comparison, errors, alpha, call)
 
@@ -447,7 +447,7 @@ class GofAccessor(TestMethods):
         whose = {"among": among, "over": over, "per": per}
         given = {"at": at, "by": by, **whose, "derived": derived, "errors": errors, "alpha": alpha}
         call = Call.of(self._as_code(), "means", name, given | {"time": time, "data": data})
-        fit = _with_derived(self._fit(time, data), name, derived)
+        fit = self._fit(time, data).with_derived(name, derived)
         comparison = Comparison.for_means(fit, name, at, by, **whose)
         return Means.of(fit, comparison, errors, alpha, call)
 
@@ -850,10 +850,6 @@ class GofAccessor(TestMethods):
         (1020, 5)
         """
         return simulate(self._fit(time, data), n, rng)
-
-
-def _with_derived(fit: Fit, name: str, derived: Mapping[str, str] | None) -> Fit:
-    return fit if derived is None else fit.relabelled(design=fit.design.declaring(name, derived))
 
 
 def _assessed(analysis: Analysis, tests: Any = None, by: Any = None) -> Assessment:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,8 @@ class Cells:
     time_of: Array  # per cell
     notes: tuple[str, ...]
     inferred: tuple[str, ...] = ()  # what the regions rest on without proof
+    # The bins of each variable that the regions are made of. None if they are made otherwise.
+    cut: Mapping[str, Bins] | None = None
 
     @property
     def count(self) -> int:
@@ -146,7 +148,11 @@ def user_cells(fit: Fit, by: Any) -> Cells:
     parts = user_bins(fit, by)
     # Only a dict can ask for labels to be merged.
     cut = dict(zip(by, parts, strict=True)) if isinstance(by, Mapping) else {}
-    return _cells(_crossed(fit, parts), times, notes, _about_merged_labels(fit, cut))
+    cells = _cells(_crossed(fit, parts), times, notes, _about_merged_labels(fit, cut))
+    names = [by] if isinstance(by, str) else by
+    if isinstance(by, Mapping) or are_names(names, fit.n_observations):
+        return replace(cells, cut=dict(zip(dict.fromkeys(names), parts, strict=True)))
+    return cells
 
 
 def user_bins(fit: Fit, by: Any) -> list[Bins]:
@@ -238,7 +244,8 @@ def automatic_cells(fit: Fit) -> Iterator[Cells]:
         used = a_few(f"{name} ({bins.count})" for name, bins in chosen.items())
         note = f"The regions were chosen automatically, from {used or 'no variable'}."
         regions = _crossed(fit, list(chosen.values()))
-        yield _cells(regions, times, [note, *notes], _about_merged_labels(fit, chosen))
+        cells = _cells(regions, times, [note, *notes], _about_merged_labels(fit, chosen))
+        yield replace(cells, cut=chosen)
     if not variables and times is None:
         raise NotApplicableError("The model has no covariates or occasions to partition. Pass by=.")
 

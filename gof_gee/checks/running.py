@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from gof_gee._errors import GofError, close_matches, warn
+from gof_gee._errors import GofError, NotApplicableError, close_matches, warn
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.finding import Finding
 from gof_gee.checks.registry import TESTS
+from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.analysis import Analysis
 from gof_gee.inference.result import GofResult
 
@@ -29,6 +30,14 @@ def run_one(analysis: Analysis, test: GofTest) -> tuple[GofResult, Finding]:
     for message in finding.warnings:
         warn(message)
     return result, finding
+
+
+def require_no_doubt(fit: Fit, test: GofTest) -> None:
+    """A report leaves out a test that may reject a true model of this kind."""
+    doubt = test.doubt(fit)
+    if doubt is not None:
+        test.check(fit)  # that the test has no meaning at all is the better reason
+        raise NotApplicableError(doubt)
 
 
 def choose_tests(analysis: Analysis, tests: Any, by: Any = None) -> list[GofTest]:

@@ -73,7 +73,9 @@ def plot_forest(
     _tick_at(ax, no_effect)
     _label_rows(ax, ticks)
     ax.set_ylim(place - 0.7, -0.7)  # reversed, so that the first row is at the top
-    figure = finish(ax, "\n".join(plain(each, 64) for each in title if each), plain(label, 60), "")
+    figure = finish(
+        ax, "\n".join(plain(each, 50) for each in title if each), plain(label, 50, 4), ""
+    )
     if is_own_figure:
         figure.set_size_inches(6.4, 1.3 + _ROW * max(place, 4))
     return figure

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
@@ -14,13 +15,13 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee._kinds import AnalysisKind
 from gof_gee.effects.comparison import Comparison
-from gof_gee.effects.flexible import Flexible, flexible_mean
+from gof_gee.effects.flexible import Flexible
+from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
 from gof_gee.effects.missed import many_have_left
 from gof_gee.effects.population import OutOfRangeError, Population
 from gof_gee.effects.standardize import (
     Columns,
     Standardized,
-    contrasts,
     own_columns,
     require_determined,
 )
@@ -36,6 +37,8 @@ from gof_gee.models.dropout_weights import (
     estimate_weights,
     leaves_after,
 )
+from gof_gee.variables import shapes
+from gof_gee.variables.levels import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +104,22 @@ class Estimates:
         if not self.has_shift_test:
             return np.full(len(self.estimate), np.nan)
         shift = self.estimate - fitted.estimate
+        spread = self.shift_spread(fitted)
+        # Where the two are one estimator, t would be a ratio of rounding errors.
+        same = np.abs(shift) <= 1e-6 * np.maximum(self.spread.se, spread.se)
+        return np.where(same, 1.0, spread.pvalue(shift))
+
+    def shift_spread(self, fitted: Estimates) -> Uncertainty:
         # Clusters by contrasts. Both estimates come from the same clusters, so they covary.
         contributions = self.spread.contributions - fitted.spread.contributions
         se = np.sqrt((contributions**2).sum(axis=0))
         df = np.minimum(self.spread.df, fitted.spread.df)
         df = np.where(fitted.spread.se == 0, self.spread.df, df)  # the user's model fixes it
-        pvalue = Uncertainty(se, df, contributions).pvalue(shift)
-        # Where the two are one estimator, t would be a ratio of rounding errors.
-        same = np.abs(shift) <= 1e-6 * np.maximum(self.spread.se, se)
-        return np.where(same, 1.0, pvalue)
+        return Uncertainty(se, df, contributions)
+
+    def further_columns(self) -> dict[str, Array]:
+        """For a table, besides the estimate and its uncertainty."""
+        return {}
 
     @property
     def has_shift_test(self) -> bool:
@@ -117,57 +127,98 @@ class Estimates:
         return self.kind not in ("as fitted", "without")
 
 
-def analyses(
-    fit: Fit, comparison: Comparison, errors: str
-) -> tuple[dict[AnalysisKind, Estimates], Flexible]:
-    """Those that apply and can be fitted, the user's own first."""
-    users_columns = own_columns(fit)
-    everyone = comparison.population
-    own = contrasts(fit, comparison, fit, users_columns, everyone)
-    require_determined(own, f"The effect of {comparison.variable.name!r}")
-    fitted = Estimates.of("as fitted", fit, own, errors)
-    found: dict[AnalysisKind, Estimates] = {"as fitted": fitted}
+Found = dict[AnalysisKind, Estimates]
+Standardize = Callable[[Fit, Comparison, Fit, Columns, Population], Standardized]
 
-    def add(
-        kind: AnalysisKind,
-        model: Fit,
-        columns: Columns = users_columns,
-        population: Population = everyone,
-    ) -> None:
-        with suppress(OutOfRangeError):  # another model may have no ratio at these values
-            contrast = contrasts(fit, comparison, model, columns, population)
-            has_same_design = kind not in ("flexible mean", "without")
-            rests_on = fitted.support if has_same_design else None
-            found[kind] = Estimates.of(kind, model, contrast, errors, rests_on)
 
-    start = solver.under_independence(fit)
-    independent = usable_solution(start)
-    balanced = with_balance(independent or start, everyone)
-    flexible = flexible_mean(fit, balanced, comparison)
-    if flexible.fit is not None:
-        add("flexible mean", flexible.fit, flexible.columns(fit))
-    if independent is not None and not fit.assumes_independence:
-        add("independence", independent)
-    if everyone.balance is not None and (equally := usable_solution(balanced)) is not None:
-        add("clusters weighted equally", equally)
+@dataclass(frozen=True, eq=False)
+class Analyses:
+    """Of one fit. `standardize` gives its contrasts or its means, which errors call `what`."""
 
-    cluster = _most_influential(fit, fitted)
-    if cluster is not None:
-        kept = fit.observations.codes != cluster
-        rest = solution_among(fit, kept)
-        if rest is not None:
-            add("without", rest, population=everyone.only(kept))
+    fit: Fit
+    comparison: Comparison
+    errors: str
+    standardize: Standardize
+    what: str
+
+    def _as_fitted(self, fit: Fit) -> Standardized:
+        comparison = self.comparison
+        return self.standardize(fit, comparison, fit, own_columns(fit), comparison.population)
+
+    def _estimator(self, fit: Fit) -> Array:
+        """`fit` is this one, but for which columns follow the exposure."""
+        return self._as_fitted(fit).estimate
+
+    def fitted(self) -> Estimates:
+        ask_if_in_doubt(self.fit, self.comparison.variable.name, self._estimator)
+        own = self._as_fitted(self.fit)
+        require_determined(own, self.what)
+        return Estimates.of("as fitted", self.fit, own, self.errors)
+
+    def notes_on_followers(self) -> Iterator[str]:
+        return notes_on_followers(self.fit, self.comparison.variable.name, self._estimator)
+
+    @cached_property
+    def _independent(self) -> Fit | None:
+        return usable_solution(solver.under_independence(self.fit))
+
+    @cached_property
+    def balanced(self) -> Fit:
+        """Where the flexible mean starts."""
+        independent = self._independent or solver.under_independence(self.fit)
+        return _with_balance(independent, self.comparison.population)
+
+    def under_flexible(self, flexible: Flexible) -> Found:
+        """Empty if it has no estimates."""
+        if flexible.fit is None:
+            return {}
+        return self._under("flexible mean", flexible.fit, flexible.columns(self.fit))
+
+    def others(self, fitted: Estimates, cluster: int | None) -> Found:
+        """Those that keep the user's mean, apply and can be fitted. One is without `cluster`."""
+        fit = self.fit
+        everyone = self.comparison.population
+        under = partial(self._under, columns=own_columns(fit))
+        found: Found = {}
+        if self._independent is not None and not fit.assumes_independence:
+            found |= under("independence", self._independent, rests_on=fitted.support)
+        if everyone.balance is not None and (equally := usable_solution(self.balanced)) is not None:
+            found |= under("clusters weighted equally", equally, rests_on=fitted.support)
+
+        if cluster is not None:
+            kept = fit.observations.codes != cluster
+            rest = solution_among(fit, kept)
+            if rest is not None:
+                found |= under("without", rest, population=everyone.only(kept))
         if "without" in found:
             found["without"] = replace(found["without"], left_out=f"{fit.cluster_labels[cluster]}")
 
-    weighted = _weighted_for_dropout(start)
-    if weighted is not None:
-        model, weights = weighted
-        add("weighted for dropout", model, population=everyone.with_dropout(weights))
-    return found, flexible
+        weighted = _weighted_for_dropout(solver.under_independence(fit), self.comparison.variable)
+        if weighted is not None:
+            model, weights = weighted
+            stayers = everyone.with_dropout(weights)
+            found |= under(
+                "weighted for dropout", model, population=stayers, rests_on=fitted.support
+            )
+        return found
+
+    def _under(
+        self,
+        kind: AnalysisKind,
+        model: Fit,
+        columns: Columns,
+        population: Population | None = None,
+        rests_on: Support | None = None,
+    ) -> Found:
+        population = population or self.comparison.population
+        try:
+            found = self.standardize(self.fit, self.comparison, model, columns, population)
+        except OutOfRangeError:  # another model may have no ratio at these values
+            return {}
+        return {kind: Estimates.of(kind, model, found, self.errors, rests_on)}
 
 
-def with_balance(fit: Fit, population: Population) -> Fit:
+def _with_balance(fit: Fit, population: Population) -> Fit:
     """With weights under which each cluster counts once, if the population counts them so.
 
     Otherwise an effect that differs by the cluster's size would still be that of the typical row.
@@ -181,7 +232,7 @@ def with_balance(fit: Fit, population: Population) -> Fit:
     return replace(fit, kind=fit.kind.with_dropout(fit.stack(population.balance)))
 
 
-def _most_influential(fit: Fit, fitted: Estimates) -> int | None:
+def most_influential(fit: Fit, fitted: Estimates) -> int | None:
     """The cluster whose deletion would move some contrast by the most standard errors.
 
     Never one on which a contrast rests: without it there would be no estimate.
@@ -198,12 +249,13 @@ def _most_influential(fit: Fit, fitted: Estimates) -> int | None:
     return int(moves.argmax()) if fit.n_clusters > 2 and moves.max() >= 0 else None
 
 
-def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
+def _weighted_for_dropout(fit: Fit, exposure: Variable) -> tuple[Fit, Array] | None:
     """A refit and its weights: 1 over each row's probability of being seen, up to a cap.
 
     That probability is the product, over the earlier visits, of those of staying. They come from
-    one logistic model: each visit's intercept, the last response and, if enough subjects left, the
-    model's covariates. None if there is no dropout to model, or the model fails.
+    one logistic model: each visit's intercept, the last response and, if enough subjects left, its
+    product with the exposure and the model's covariates. None if there is no dropout to model, or
+    the model fails.
 
     References
     ----------
@@ -217,7 +269,7 @@ def _weighted_for_dropout(fit: Fit) -> tuple[Fit, Array] | None:
     visits = fit.occasions.variable
     leavers = int(leaves_after(clusters, visits.codes).sum())
     could_leave = at_risk(clusters, visits.codes)
-    for predictors in _predictors_of_staying(fit, leavers):
+    for predictors in _predictors_of_staying(fit, exposure, leavers):
         with suppress(GofError):  # separation, which fewer predictors may escape
             design = pd.DataFrame(predictors[could_leave]).rename(columns=str)
             found = estimate_weights(clusters, visits, design, pooled=True, cap=EXTREME_WEIGHT)
@@ -261,8 +313,20 @@ def _obstacle_to_weights(fit: Fit) -> str | None:
     return None
 
 
-def _predictors_of_staying(fit: Fit, leavers: int) -> Iterator[Array]:
-    """The sets to try, the richer first."""
-    if leavers >= LEAVERS_PER_SLOPE * fit.variables.design.shape[1]:
-        yield np.column_stack([fit.level, fit.variables.design])
-    yield fit.level[:, None]
+def _predictors_of_staying(fit: Fit, exposure: Variable, leavers: int) -> Iterator[Array]:
+    """The sets to try, the richer first.
+
+    Those who do badly may leave in one arm and stay in the other. That biases a contrast the most.
+    """
+    assert fit.occasions is not None
+    last = fit.level[:, None]
+    design = fit.variables.design
+    sets = [[last, design]]
+    if not fit.occasions.determine(exposure.values):
+        arms = shapes.line(exposure).columns()
+        sets = [[last, arms * last, design], [last, arms * last, arms]]
+    for columns in map(np.hstack, sets):
+        slopes = np.count_nonzero(np.ptp(columns, axis=0))
+        if leavers >= LEAVERS_PER_SLOPE * slopes:
+            yield columns
+    yield last

@@ -6,7 +6,6 @@ None of this changes a number.
 from __future__ import annotations
 
 import keyword
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,14 +15,13 @@ from scipy import special
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError
 from gof_gee._kinds import AnalysisKind, Over
-from gof_gee.effects.analyses import Estimates
+from gof_gee.effects.analyses import Analyses, Found
 from gof_gee.effects.calls import BEYOND_CHANCE, Better, Call, literal
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.groups import own_values
 from gof_gee.effects.missed import Schedule, count_incomplete, many_have_left
-from gof_gee.effects.population import Population
-from gof_gee.effects.standardize import Columns, Standardized, contrasts, own_columns
+from gof_gee.effects.standardize import Columns, own_columns
 from gof_gee.effects.visit_calls import by_visit
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.snapshot import Fit
@@ -36,12 +34,15 @@ _EDGE = 0.05  # of the smaller group: those who are most like the larger
 
 @dataclass(frozen=True)
 class Answer:
-    """What a call gave, and the function that would give it for another population."""
+    """What a call gave for one fit."""
 
-    comparison: Comparison
-    found: dict[AnalysisKind, Estimates]
+    analyses: Analyses
+    found: Found
     flexible: Flexible
-    standardize: Callable[[Fit, Comparison, Fit, Columns, Population], Standardized] = contrasts
+
+    @property
+    def comparison(self) -> Comparison:
+        return self.analyses.comparison
 
     def changes_with(self, fit: Fit, over: Over, by: Variable | None = None) -> bool:
         """Whether that `over` would noticeably shift an estimate, as fitted or flexible.
@@ -56,7 +57,7 @@ class Answer:
         try:
             other = again(over)
             for kind, (model, columns) in models.items():
-                standardize = partial(self.standardize, fit, comparison, model, columns)
+                standardize = partial(self.analyses.standardize, fit, comparison, model, columns)
                 estimate = self.found[kind].estimate
                 se = self.found[kind].spread.se
                 if by is not None:
@@ -153,7 +154,7 @@ def _in_the_treated(fit: Fit, comparison: Comparison, call: Call) -> Better | No
     sentence = (
         f"{beyond:.0%} of the rows with {exposure.name} = {many} are unlike nearly all with "
         f"{exposure.name} = {few}, so the effect in them is extrapolated. For the effect in the "
-        f"rows with {exposure.name} = {few}, of which the data can say more"
+        f"rows with {exposure.name} = {few}, of which the data may say more"
     )
     return replace(call.better(sentence, among=query), is_for_overlap=True)
 

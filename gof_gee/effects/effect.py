@@ -11,27 +11,34 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import quietly
-from gof_gee._kinds import AnalysisKind
+from gof_gee._errors import a_few, quietly
 from gof_gee.diagnostics.review import biases
 from gof_gee.display.latex_layout import INDENT
 from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects import standardize
-from gof_gee.effects.analyses import Estimates, analyses, why_not_weighted
+from gof_gee.effects.analyses import Analyses, Found, most_influential, why_not_weighted
 from gof_gee.effects.better_calls import Answer, better_calls
-from gof_gee.effects.calls import Better, Call
+from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
-from gof_gee.effects.flexible import Flexible
+from gof_gee.effects.flexible import Flexible, flexible_mean
 from gof_gee.effects.flexible_check import FlexibleCheck, misfit
-from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
+from gof_gee.effects.flexible_terms import thin_thresholds
 from gof_gee.effects.groups import NamedGroups, group_heading
 from gof_gee.effects.lead import compared_means, conclusion, lead, misfit_in_words
 from gof_gee.effects.question import Question
-from gof_gee.effects.standardize import as_fitted, own_columns
+from gof_gee.effects.standardize import own_columns
 from gof_gee.effects.verdict import Verdict, verdict
 from gof_gee.effects.visit_calls import same_across
-from gof_gee.effects.wording import digits_for, note_blocks, notes_on_estimates, with_interval
+from gof_gee.effects.wording import (
+    ONE_FIT,
+    Source,
+    digits_for,
+    fmi_cell,
+    note_blocks,
+    notes_on_estimates,
+    with_interval,
+)
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
@@ -57,7 +64,8 @@ class Effect(ShowsSummary):
         `upper`, `se` (of the logarithm, for a ratio), `pvalue` and `shift_pvalue`. The last tests
         that the analysis and "as fitted" estimate the same, and is NaN where there is no such test.
         An estimate that rests on one cluster has NaN for its interval, error and p-values. The
-        flexible mean has NaN for a group whose own rows cannot give the contrast.
+        flexible mean has NaN for a group whose own rows cannot give the contrast. An effect that
+        is pooled over imputed copies also has `fmi`, the fraction of missing information.
     verdict : {"stands", "moves", "cannot tell"}
     scale : {"difference", "ratio", "odds ratio"}
     notes : list of str
@@ -97,42 +105,46 @@ class Effect(ShowsSummary):
 
     @classmethod
     def of(cls, fit: Fit, comparison: Comparison, errors: str, alpha: float, call: Call) -> Effect:
-        def estimator(each: Fit) -> Array:
-            return as_fitted(each, comparison).estimate
+        analyses = effect_analyses(fit, comparison, errors)
+        fitted = analyses.fitted()
+        flexible = flexible_mean(fit, analyses.balanced, comparison)
+        found: Found = {"as fitted": fitted}
+        found |= analyses.under_flexible(flexible)
+        found |= analyses.others(fitted, most_influential(fit, fitted))
 
-        ask_if_in_doubt(fit, comparison.variable.name, estimator)
-        found, flexible = analyses(fit, comparison, errors)
         check = FlexibleCheck.of(fit, flexible, found.get("flexible mean"))
         if not check.failed:
             lacking = misfit(fit, comparison, flexible, found["flexible mean"], alpha)
             check = replace(check, misfit=lacking)
-        better = better_calls(fit, Answer(comparison, found, flexible), call)
-        notes = [
-            *notes_on_estimates(found.values(), contrast_names(fit, comparison)),
-            *fit.cautions,
-            *biases(fit),
-            *notes_on_followers(fit, comparison.variable.name, estimator),
-            *_notes(fit, comparison, found, flexible),
-        ]
-        means = fitted_means(fit, comparison)
-        return cls.filled(fit, comparison, found, check, means, better, notes, alpha)
+        answer = Answer(analyses, found, flexible)
+        return cls.filled(answer, found, check, fitted_means(fit, comparison), alpha, call)
 
     @classmethod
     def filled(
         cls,
-        fit: Fit,
-        comparison: Comparison,
-        found: dict[AnalysisKind, Estimates],
+        answer: Answer,
+        found: Found,
         check: FlexibleCheck,
         means: Array,
-        better: list[Better],
-        notes: list[str],
         alpha: float,
+        call: Call,
+        source: Source = ONE_FIT,
     ) -> Effect:
-        """The analyses' numbers, with their verdict and their words.
+        """The numbers in `found`, with a verdict, and with the words and notes of one `answer`.
 
         :meta private:
         """
+        fit = answer.analyses.fit
+        comparison = answer.comparison
+        better = better_calls(fit, answer, call)
+        notes = [
+            *notes_on_estimates(found.values(), _names(fit, comparison)),
+            *source.notes,
+            *fit.cautions,
+            *biases(fit),
+            *answer.analyses.notes_on_followers(),
+            *_notes(fit, comparison, found, answer.flexible),
+        ]
         question = Question.of(fit, comparison, better)
         table = _table(fit, comparison, found, question, alpha)
         why = verdict(question, found, check, alpha)
@@ -147,12 +159,13 @@ class Effect(ShowsSummary):
         labels = comparison.labels()
         what = f"{scale_in_words}, {labels[0]}" if len(labels) == 1 else scale_in_words
         against = comparison.against_in_words(fit)
+        whose = comparison.population.in_words(fit)
         return cls(
             table=table,
             verdict=why.word,
             scale=comparison.scale,
             notes=[*(each.note for each in better), *notes],
-            _title=f"{subject}: {what}{against}, {comparison.population.in_words(fit)}",
+            _title=f"{subject}: {what}{against}, {whose}{source.words}",
             _scale_in_words=scale_in_words,
             _by=None if comparison.by is None else comparison.by.name,
             _why=why,
@@ -192,18 +205,28 @@ class Effect(ShowsSummary):
         cells = []
         for heading, rows in blocks:
             if is_stacked:
-                cells.append(["", heading, "", "", "", ""])
+                cells.append(["", heading, "", "", "", "", ""])
             for at, row in enumerate(rows.itertuples()):
                 beside = heading if at == 0 and not is_stacked else ""
                 name = INDENT * is_stacked + row.analysis
                 pvalues = [pvalue_text(each, None) for each in (row.pvalue, row.shift_pvalue)]
-                cells.append([beside, name, *with_interval(row, digits), *pvalues])
+                cells.append([beside, name, *with_interval(row, digits), *pvalues, fmi_cell(row)])
 
         interval = f"{100 * (1 - self._alpha):g}% interval"
-        header = ["", "analysis", "estimate", interval, "p", "shift p"]
-        is_shown = [bool(cells[0][0]), True, True, True, bool(self._lead), True]
+        header = ["", "analysis", "estimate", interval, "p", "shift p", "fmi"]
+        is_shown = [
+            bool(cells[0][0]),
+            True,
+            True,
+            True,
+            bool(self._lead),
+            True,
+            "fmi" in self.table,
+        ]
         cells = [list(compress(row, is_shown)) for row in cells]
-        return Table(cells, "".join(compress("llrrrr", is_shown)), list(compress(header, is_shown)))
+        return Table(
+            cells, "".join(compress("llrrrrr", is_shown)), list(compress(header, is_shown))
+        )
 
     def _sentence(self) -> str:
         why = self._why
@@ -257,15 +280,21 @@ class Effect(ShowsSummary):
         what = self._scale_in_words.capitalize()
         if self.table["contrast"].nunique() == 1:  # else the headings name them
             what += f", {self.table['contrast'].iloc[0]}"
-        title = [f"{self._subject}: {self.verdict}", self._conclusion]
+        # For which contrasts the conclusion differs, the plot shows.
+        title = [f"{self._subject}: {self.verdict}", self._conclusion.split(" for ")[0].rstrip(".")]
         label = f"{what}{self._against} ({100 * (1 - self._alpha):g}% interval)"
         return plot_forest(blocks, title, label, ax, ratios=self.scale != "difference")
+
+
+def effect_analyses(fit: Fit, comparison: Comparison, errors: str) -> Analyses:
+    what = f"The effect of {comparison.variable.name!r}"
+    return Analyses(fit, comparison, errors, standardize.contrasts, what)
 
 
 def _table(
     fit: Fit,
     comparison: Comparison,
-    found: dict[AnalysisKind, Estimates],
+    found: Found,
     question: Question,
     alpha: float,
 ) -> pd.DataFrame:
@@ -295,6 +324,7 @@ def _table(
             "se": each.spread.se,
             "pvalue": each.pvalue if is_a_test else np.nan,
             "shift_pvalue": each.shift_pvalue(found["as fitted"]),
+            **each.further_columns(),
         }
         parts.append(pd.DataFrame(columns))
     # Each part's index numbers the contrasts, so sorting brings a contrast's analyses together.
@@ -307,7 +337,7 @@ def fitted_means(fit: Fit, comparison: Comparison) -> Array:
     return np.where(found.undetermined, np.nan, found.estimate)
 
 
-def contrast_names(fit: Fit, comparison: Comparison) -> list[str]:
+def _names(fit: Fit, comparison: Comparison) -> list[str]:
     """Each contrast as a note names it."""
     labels = comparison.labels()
     if len(labels) == 1:
@@ -320,9 +350,7 @@ def contrast_names(fit: Fit, comparison: Comparison) -> list[str]:
     ]
 
 
-def _notes(
-    fit: Fit, comparison: Comparison, found: dict[AnalysisKind, Estimates], flexible: Flexible
-) -> Iterator[str]:
+def _notes(fit: Fit, comparison: Comparison, found: Found, flexible: Flexible) -> Iterator[str]:
     population = comparison.population
     if population.among is not None:
         yield from population.among.notes
@@ -331,6 +359,13 @@ def _notes(
         yield (
             f"No term of the model lets the effect differ by {by}, so as fitted this contrast "
             "says nothing of that. The flexible mean has such a term."
+        )
+    is_thin = thin_thresholds(fit, comparison.variable)
+    if is_thin.any() and flexible.terms:
+        thin = a_few(compress(fit.outcome.quantities(fit.response_name), is_thin))
+        yield (
+            f"Few observations tell {thin} from its neighbours, so in every analysis its effect is "
+            "borrowed from another threshold."
         )
     if "clusters weighted equally" in found:
         yield (

@@ -8,15 +8,17 @@ and Z are each taken less their regression on the other covariates.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import special
 
 from gof_gee._arrays import Array, inverse
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible_terms import (
     EVENTS_PER_COEFFICIENT,
     FlexibleTerm,
+    finer_terms,
     needed_terms,
     optional_terms,
 )
@@ -35,6 +37,7 @@ _CLUSTERS_PER_BETWEEN_COLUMN = 6  # a column that is constant within clusters
 _MOST_COLUMNS = 60
 _ONE_CLUSTER = 0.5  # a column with more of its sum of squares in one cluster cannot be estimated
 _MATTERS = 0.1  # of the exposure's variation: a term that explains more could bias its effect
+_CHANCE = 0.01  # a p-value
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +72,9 @@ class Flexible:
     needed: int = 0  # the leading terms, which give each group of `by` an effect of its own
     redundant: list[Chosen] = field(default_factory=list)  # their columns that add nothing
     determined_by: str | None = None  # a term that leaves nothing of the exposure
-    lacks: str | None = None  # a term that predicts the exposure, and for which there is no room
+    lacks: str | None = None  # a term that could bias the effect, and for which there is no room
     left_out: list[FlexibleTerm] = field(default_factory=list)  # all for which there is no room
+    finer: list[FlexibleTerm] = field(default_factory=list)  # to test it against
     fit: Fit | None = None
 
     def added(self, user: Fit, moved: Values | None = None) -> list[Array]:
@@ -107,20 +111,24 @@ class Flexible:
         return self.fit.to_params[start : start + widths[at]]
 
     def shifts(self, user: Fit, gradient: Array) -> dict[str, Array]:
-        """How far each term moves the contrasts: their change, to first order, on leaving it out.
+        """How far each term moves the contrasts when it joins those before it, to first order.
 
-        With coefficients b, information B, and ``L b`` the term's own coefficients, holding those
-        at 0 moves b by ``B^-1 L' (L B^-1 L')^-1 L b``. A contrast moves by its gradient times that.
+        With coefficients b, information B, and ``L b`` the coefficients of some terms, holding
+        those at 0 moves b by ``B^-1 L' (L B^-1 L')^-1 L b``, and a contrast by its gradient times
+        that. Leaving each out alone would blame neither of two terms that can stand in for another.
         """
         fit = self.fit
         assert fit is not None
         coefficients = solver.coefficients(fit)
+        selectors = [self.selector(user, at) for at in range(len(self.terms))]
         shifts = {}
-        for at, chosen in enumerate(self.terms):
-            selector = self.selector(user, at)
+        by_later_terms = np.zeros(len(gradient))
+        for at in reversed(range(len(self.terms))):
+            selector = np.vstack(selectors[at:])
             pull = fit.inverse_information @ selector.T
-            step = pull @ inverse(selector @ pull) @ selector @ coefficients
-            shifts[chosen.term.words] = gradient @ step
+            by_all = gradient @ pull @ inverse(selector @ pull) @ selector @ coefficients
+            shifts[self.terms[at].term.words] = by_all - by_later_terms
+            by_later_terms = by_all
         return shifts
 
     def widening(self, user: Fit, direction: Array) -> Array:
@@ -153,42 +161,73 @@ class Flexible:
         design = np.hstack([user.basis, *self.added(user)])
         return solver.with_design(start, design, start.linear_predictor)
 
+    def solve(self, user: Fit, independent: Fit) -> bool:
+        """Under independence, which no covariate that reacts to earlier responses can bias."""
+        self.fit = usable_solution(self.started_at(user, independent))
+        return self.fit is not None
+
+    def halve(self) -> bool:
+        """Give up the later half of the optional terms, if there are any."""
+        optional = len(self.terms) - self.needed
+        staying = self.needed + optional // 2
+        if optional == 1:  # not even the most important term can be fitted
+            self.lacks = self.lacks or self.terms[staying].term.words
+        self.left_out += [each.term for each in self.terms[staying:]]
+        del self.terms[staying:]
+        return optional > 0
+
+    def for_copy(self, chosen_on: Fit, copy: Fit, comparison: Comparison) -> Flexible:
+        """The same terms in another imputed copy of the data, yet to be solved."""
+        # Beyond the range in which they were made, a spline runs wild and a logarithm may fail.
+        ranges = {name: each.distinct[[0, -1]] for name, each in chosen_on.design.variables.items()}
+        own = copy.design.variables
+        values = {name: np.clip(own[name].values, *ends) for name, ends in ranges.items()}
+
+        def carried(term: FlexibleTerm) -> FlexibleTerm:
+            return replace(term, shape=term.shape.for_rows(values))
+
+        groups = _chosen(copy, comparison, [])  # which of its rows are in each group
+        optional = [Chosen(carried(each.term), each.kept) for each in self.terms[self.needed :]]
+        return replace(
+            groups,
+            terms=[*groups.terms, *optional],
+            determined_by=self.determined_by,
+            lacks=self.lacks,
+            left_out=list(map(carried, self.left_out)),
+            finer=list(map(carried, self.finer)),
+        )
+
 
 def flexible_mean(user: Fit, independent: Fit, comparison: Comparison) -> Flexible:
-    """Fitted under independence, which no covariate that reacts to earlier responses can bias.
-
-    While the fit fails, as it does under separation, the later half of the optional terms goes.
-    """
-    model = _choose(user, comparison)
-    while True:
-        model.fit = usable_solution(model.started_at(user, independent))
-        optional = len(model.terms) - model.needed
-        if model.fit is not None or not optional:
-            return model
-        staying = model.needed + optional // 2
-        if optional == 1:  # not even the most important term can be fitted
-            model.lacks = model.lacks or model.terms[staying].term.words
-        model.left_out += [each.term for each in model.terms[staying:]]
-        del model.terms[staying:]
+    """Chosen and fitted. While the fit fails, as it does under separation, terms are given up."""
+    model = choose(user, comparison)
+    while not model.solve(user, independent) and model.halve():
+        pass
+    return model
 
 
-def _choose(user: Fit, comparison: Comparison) -> Flexible:
+def choose(user: Fit, comparison: Comparison) -> Flexible:
+    model = _chosen(user, comparison, list(optional_terms(user, comparison)))
+    model.finer = list(finer_terms(user, comparison.variable))
+    return model
+
+
+def _chosen(user: Fit, comparison: Comparison, optional: list[FlexibleTerm]) -> Flexible:
     """Go through the terms in order of importance, and take each that there is room for."""
     exposure = comparison.variable
     moving = user.design.moving_with(exposure.name)
     needed = needed_terms(user, comparison)
-    optional = list(optional_terms(user, comparison))
     shares = _shares_of_exposure(user, exposure, moving, optional)
 
-    def importance(term: FlexibleTerm) -> float:
-        if term.is_last:
-            return -1
-        if term.with_exposure:
-            # By chance a column explains about one cluster's share. The exposure's own terms come
-            # after those that clearly explain more.
-            return 3 / user.n_clusters
+    def importance(term: FlexibleTerm) -> tuple[bool, float, float]:
         # In a balanced design many shares are 0 but for rounding, which must not decide the order.
-        return round(shares[term].per_column, 10)
+        if not term.with_exposure:
+            return not term.is_last, round(shares[term].per_column, 10), 0
+        # By chance a column explains about one cluster's share. The exposure's terms come after
+        # those that clearly explain more: its own shape, and then its products with the covariates
+        # that are most related to it.
+        related = np.inf if term.partner is None else round(_relation(exposure, term.partner), 10)
+        return not term.is_last, 3 / user.n_clusters, related
 
     model = Flexible()
     span = _Span(user)
@@ -215,10 +254,9 @@ def _choose(user: Fit, comparison: Comparison) -> Flexible:
             budget.spend(width, between=between)
             continue
         model.left_out.append(term)
-        if share > _MATTERS and not term.is_last:
+        predicts = term in shares and shares[term].is_clear and not term.is_last
+        if predicts or term.is_own:
             model.lacks = model.lacks or term.words
-    if model.left_out and not model.terms:  # there is room for nothing
-        model.lacks = model.lacks or model.left_out[0].words
     model.needed = sum(each.term in needed for each in model.terms)
     return model
 
@@ -238,7 +276,19 @@ class _Share:
     """A partial R-squared: of a whole term, and for each of its independent columns."""
 
     total: float
-    per_column: float
+    rank: int
+    count: int = 0  # of the exposure's independent values
+
+    @property
+    def per_column(self) -> float:
+        return self.total / max(self.rank, 1)
+
+    @property
+    def is_clear(self) -> bool:
+        """Large, and beyond chance, under which `count` times it is about chi-square."""
+        return (
+            self.total > _MATTERS and special.chdtrc(self.rank, self.count * self.total) < _CHANCE
+        )
 
 
 def _shares_of_exposure(
@@ -254,11 +304,19 @@ def _shares_of_exposure(
     ]
     covariates = orthogonal_basis(np.column_stack([np.ones(len(design)), design[:, staying]]))[0]
     unexplained = _beyond(covariates, shapes.line(exposure).columns())
+    is_of_clusters = user.observations.is_constant(exposure.values)
+    count = user.n_clusters if is_of_clusters else user.n_observations
     return {
-        term: _explained(_beyond(covariates, term.shape.columns()), unexplained)
+        term: _explained(_beyond(covariates, term.shape.columns()), unexplained, count)
         for term in terms
         if not term.with_exposure
     }
+
+
+def _relation(exposure: Variable, other: Variable) -> float:
+    """The R-squared of one on the other."""
+    lines = [shapes.line(each).centred().columns() for each in (other, exposure)]
+    return _explained(lines[0], lines[1]).per_column
 
 
 def _beyond(basis: Array, columns: Array) -> Array:
@@ -266,14 +324,14 @@ def _beyond(basis: Array, columns: Array) -> Array:
     return columns - basis @ (basis.T @ columns / len(basis))
 
 
-def _explained(columns: Array, targets: Array) -> _Share:
+def _explained(columns: Array, targets: Array, count: int = 0) -> _Share:
     """``tr(a' Z (Z'Z)^+ Z' a) / tr(a'a)``, for columns Z and targets a."""
     values, vectors = np.linalg.eigh(columns.T @ columns)
     independent = values > 1e-9 * len(columns)
     along = vectors[:, independent].T @ (columns.T @ targets)
     explained = (along**2 / values[independent, None]).sum()
     share = float(explained / max((targets**2).sum(), 1e-300))
-    return _Share(share, share / max(int(independent.sum()), 1))
+    return _Share(share, int(independent.sum()), count)
 
 
 class _Span:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
 from gof_gee._arrays import Array
 from gof_gee._limits import MIN_CLUSTERS
 from gof_gee.effects.analyses import Estimates
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Chosen, Flexible
-from gof_gee.effects.flexible_terms import FlexibleTerm, finer_terms
+from gof_gee.effects.flexible_terms import FlexibleTerm
 from gof_gee.effects.standardize import contrasts
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.analysis import Analysis
@@ -20,9 +20,10 @@ from gof_gee.inference.best_of import score_search
 from gof_gee.inference.directions import Directions
 from gof_gee.inference.flips import DEFAULT_RESAMPLES, DEFAULT_SEED
 
-LARGE = 1.0  # standard errors, of a shift
+MATERIAL = 0.5  # standard errors: a smaller shift costs a 95% interval under 3 points of coverage
+_WIDEST = 2.0  # times as wide: a quarter of the information is then left
 _MOST_LEFT_OUT = 30  # terms that are tested, the most important first
-_MOST_ADDED = 5  # of those that are found
+MOST_ADDED = 5  # of those that are found
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Misfit:
 
     @property
     def matters(self) -> bool:
-        return self.size > LARGE
+        return self.size > MATERIAL
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class FlexibleCheck:
     own_terms: frozenset[str] = frozenset()  # those that are the shape of the effect itself
     determined_by: str | None = None
     lacks: str | None = None
+    is_full: bool = False  # whether it had no room for some term
     misfit: Misfit | None = None
     failed: bool = False  # it could not be fitted, or has no contrast on this scale
 
@@ -61,7 +63,13 @@ class FlexibleCheck:
             own_terms=frozenset(each.term.words for each in flexible.terms if each.term.is_own),
             determined_by=flexible.determined_by,
             lacks=flexible.lacks,
+            is_full=bool(flexible.left_out),
         )
+
+    @property
+    def is_wide(self) -> Array:
+        """Whether its terms leave too little to compare the values by."""
+        return np.asarray(self.widening > _WIDEST)
 
     @property
     def added_terms(self) -> bool:
@@ -79,30 +87,33 @@ def misfit(
     """
     if fit.n_clusters < MIN_CLUSTERS:
         return None
-    tests = lacking_terms(fit, comparison, flexible)
-    if tests.empty:
-        return None
+    sets = ((each.about.words, each) for each in candidates(fit, flexible))
+    search = score_search(for_testing(fit, flexible), sets, "auto", most_df(fit))
     lacking = []
-    for row in tests[tests["adjusted_pvalue"] <= alpha].head(_MOST_ADDED).itertuples():
-        shift = contrasts_with(fit, comparison, flexible, row.term) - found.estimate
-        lacking.append(Misfit(row.name, row.adjusted_pvalue, in_errors(shift, found)))
+    for term, row in zip(search.about[:MOST_ADDED], search.table.itertuples(), strict=False):
+        if row.adjusted_pvalue <= alpha:
+            shift = contrasts_with(fit, comparison, flexible, term) - found.estimate
+            lacking.append(Misfit(term.words, row.adjusted_pvalue, in_errors(shift, found)))
     return max(lacking, key=lambda each: each.size, default=None)
 
 
-def lacking_terms(fit: Fit, comparison: Comparison, flexible: Flexible) -> pd.DataFrame:
-    """A score test of each candidate, the most suspect first."""
+def candidates(fit: Fit, flexible: Flexible) -> Iterator[Directions]:
+    """The columns of each term that the flexible mean may lack. `about` is the term."""
+    for term in [*flexible.finer, *flexible.left_out[:_MOST_LEFT_OUT]]:
+        yield Directions(Chosen.whole(term).columns(fit), added=True, about=term)
+
+
+def most_df(fit: Fit) -> int:
+    """A candidate may spend a quarter of the clusters."""
+    return max(fit.n_clusters // 4, 1)
+
+
+def for_testing(fit: Fit, flexible: Flexible) -> Analysis:
     assert flexible.fit is not None
-    terms = [*finer_terms(fit, comparison.variable), *flexible.left_out[:_MOST_LEFT_OUT]]
-    sets = (
-        (term.words, Directions(Chosen.whole(term).columns(fit), added=True, about=term))
-        for term in terms
-    )
     # The flexible fit's columns have no names, so only the user's fit knows its fixed effects.
     unshared = fit.linear_predictor - fit.shared_predictor
     model = flexible.fit.relabelled(shared_predictor=flexible.fit.linear_predictor - unshared)
-    analysis = Analysis(model, DEFAULT_RESAMPLES, DEFAULT_SEED)
-    search = score_search(analysis, sets, "auto", most_df=max(fit.n_clusters // 4, 1))
-    return search.table.assign(term=search.about)
+    return Analysis(model, DEFAULT_RESAMPLES, DEFAULT_SEED)
 
 
 def contrasts_with(

@@ -29,7 +29,7 @@ EVENTS_PER_COEFFICIENT = 10
 
 _SPLINE_DF = 3
 _EXPOSURE_DF = 2  # a second bend would widen the interval between its quartiles by half
-_GROUP_DF = 2  # of the curve in each group
+_MIDDLE = (0.025, 0.975)  # quantiles
 _FINER_DF = 8  # of the splines against which the flexible mean is tested
 # As a factor, an exposure is compared in the rows at two of its values alone. So those must be few,
 # unless they are visits, at each of which every cluster has a row.
@@ -55,7 +55,10 @@ def needed_terms(fit: Fit, comparison: Comparison) -> list[FlexibleTerm]:
     by = comparison.by
     codes = comparison.population.parts[0].group
     names = [] if by is None else [by.name]
-    own, narrowed = _rows_of_own_effect(fit, comparison)
+    own, narrowed = rows_of_own_effect(fit, comparison)
+    if not np.ptp(comparison.variable.values[own]):  # they can have no effect of their own
+        own = np.ones(len(own), dtype=bool)
+        narrowed = []
     codes = np.where(own, codes, codes + codes.max() + 1)
     if not np.ptp(codes):
         return []
@@ -84,7 +87,7 @@ def _may_lack_main_effect(fit: Fit, exposure: Variable) -> bool:
     return fit.fixed_params is not None or frozenset([exposure.name]) not in reads
 
 
-def _rows_of_own_effect(fit: Fit, comparison: Comparison) -> tuple[Array, list[str]]:
+def rows_of_own_effect(fit: Fit, comparison: Comparison) -> tuple[Array, list[str]]:
     """The rows at the visits and levels that `among` keeps, and the variables that it narrows.
 
     `among` itself must be no term. It may follow from the treatment, or from the response.
@@ -108,8 +111,6 @@ def _rows_of_own_effect(fit: Fit, comparison: Comparison) -> tuple[Array, list[s
         if not is_kept.all() and each.name not in moving:
             own = own & is_kept[each.codes]
             narrowed.append(each.name)
-    if not np.ptp(exposure.values[own]):  # all are treated there, so others must be their controls
-        return every_row, []
     return own, narrowed
 
 
@@ -163,11 +164,11 @@ def _exposures_shapes(fit: Fit, comparison: Comparison) -> Iterator[FlexibleTerm
     if not shapes.can_curve(exposure):
         return
     name = exposure.name
-    if _has_step(exposure):
-        yield _own(_step_in_words(exposure), shapes.step_at_floor(exposure))
     # The exposure pays for a logarithm with a wider interval, so it gets one only if it is skewed.
     with_log = skewness(exposure.values) >= 1
     yield _own(f"a curve in {name}", _curve(exposure, _EXPOSURE_DF, with_log=with_log))
+    if _has_step(exposure):
+        yield _own(_step_in_words(exposure), shapes.step_at_floor(exposure))
 
     most = _WIDEST_TERM if _is_visit(fit, exposure) else _MOST_DOSES
     # A factor has no value between its levels.
@@ -249,28 +250,44 @@ def _curves_by_group(
     one: Variable, other: Variable, *, with_exposure: bool
 ) -> Iterator[FlexibleTerm]:
     for number, grouping in ((one, other), (other, one)):
-        if shapes.can_curve(number) and shapes.is_grouping(grouping):
+        is_pair = shapes.can_curve(number) and shapes.is_grouping(grouping)
+        if is_pair and abs(skewness(number.values)) <= shapes.SKEWED:
             # With every level, the term does not depend on which is the reference.
             groups = shapes.levels(grouping, with_first=True)
-            curves = shapes.product(shapes.spline(number, _GROUP_DF), groups)
+            curves = shapes.product(_bounded_square(number), groups)
             words = f"a curve in {number.name} that differs by {grouping.name}"
-            yield FlexibleTerm(words, curves, with_exposure, is_last=True)
+            partner = other if with_exposure else None
+            yield FlexibleTerm(words, curves, with_exposure, is_last=True, partner=partner)
+
+
+def _bounded_square(variable: Variable) -> Shape:
+    """Flat in the tails, where one group's curve would be extrapolated to another's extremes."""
+    low, high = np.quantile(variable.values, _MIDDLE)
+    centre = np.clip(variable.values, low, high).mean()
+    return shapes.function_of(variable, lambda values: (np.clip(values, low, high) - centre) ** 2)
 
 
 def _slopes_by_threshold(fit: Fit, exposure: Variable, line: Shape) -> Iterator[FlexibleTerm]:
-    """A threshold with few observations on a side shares its neighbour's slope."""
+    is_thin = thin_thresholds(fit, exposure)
+    if (~is_thin).sum() > 1:
+        # The first of the others keeps the common slope. A thin one shares the slope below it.
+        sharing = np.maximum(np.cumsum(~is_thin) - 1, 0)
+        words = f"slopes of {exposure.name} that differ by threshold"
+        yield replace(_own(words, line), thresholds=np.eye(sharing.max() + 1)[sharing, 1:])
+
+
+def thin_thresholds(fit: Fit, exposure: Variable) -> Array:
+    """Which have too few observations beyond them, or since the last, for a slope of their own.
+
+    Empty unless the exposure has a common slope at several thresholds.
+    """
     outcome = fit.outcome
     has_them = outcome.has_unequal_slopes(fit.design.columns_reading(exposure.name))
     if has_them or not outcome.extra_slopes:
-        return
-    below = np.cumsum(list(outcome.category_counts(fit.response).values()))[:-1]
-    own: list[int] = []
-    for at, count in enumerate(below):
-        between = count - (below[own[-1]] if own else 0)
-        if min(between, fit.n_observations - count) >= EVENTS_PER_COEFFICIENT:
-            own.append(at)
-    if len(own) > 1:
-        # The first of them keeps the common slope.
-        sharing = np.searchsorted(own[1:], np.arange(len(below)), side="right")
-        words = f"slopes of {exposure.name} that differ by threshold"
-        yield replace(_own(words, line), thresholds=np.eye(len(own))[sharing, 1:])
+        return np.zeros(0, dtype=bool)
+    is_thin = []
+    below_last = 0
+    for below in np.cumsum(list(outcome.category_counts(fit.response).values()))[:-1]:
+        is_thin.append(min(below - below_last, fit.n_observations - below) < EVENTS_PER_COEFFICIENT)
+        below_last = below_last if is_thin[-1] else below
+    return np.array(is_thin)

@@ -12,7 +12,7 @@ from gof_gee._arrays import Array
 from gof_gee._kinds import AnalysisKind
 from gof_gee.display.numbers import decimals, stated
 from gof_gee.display.summary import Paragraph
-from gof_gee.effects.analyses import Estimates
+from gof_gee.effects.analyses import Estimates, Found
 from gof_gee.effects.comparison import Comparison, has_risks, per_in_words
 from gof_gee.effects.flexible_check import FlexibleCheck, Misfit
 from gof_gee.effects.question import Question, gaps
@@ -58,8 +58,8 @@ def compared_means(
     lines = []
     for place, line in zip(places, by_line, strict=True):
         pairs = zip(line, values, strict=True)
-        *first, last = (f"{mean:,.{digits}f} with {value}" for mean, value in pairs)
-        text = f"{', '.join(first)}, and {last}"
+        each_mean = [f"{mean:,.{digits}f} with {value}" for mean, value in pairs]
+        text = listed(each_mean, ", ", ", and ")
         heading = ", ".join(filter(None, place))
         lines.append(f"{heading}: {text}" if heading else text)
     lines[-1] += f", {ending}" if len(lines) == 1 else f", all {ending}"
@@ -71,36 +71,51 @@ def compared_means(
 
 def lead(
     question: Question,
-    found: dict[AnalysisKind, Estimates],
+    found: Found,
     check: FlexibleCheck,
     why: Verdict,
     table: pd.DataFrame,
 ) -> str:
     """The safest estimate, and whether to quote it."""
     kind = _safest(found, check, why)
-    rows = table[table["analysis"] == kind]
+    numbers = _numbers(question, table, kind)
+    if not numbers:
+        return ""
+    if check.is_wide.all() and len(question.contrasts) == 1:  # the flexible one then says little
+        (fitted,) = _numbers(question, table, "as fitted")
+        ending = ": see the first note" if question.is_extrapolated else ""
+        return (
+            f"As fitted, the effect is {fitted}, which trusts the model's shape where the data "
+            f"cannot check it. {_HOW[kind]}, it is {numbers[0]}. Neither is safe to quote "
+            f"alone{ending}."
+        )
+
+    opening = f"{_HOW[kind]}, the effect is {listed(numbers, '; ', '; and ')}."
+    if len(numbers) > _MOST_NUMBERS:
+        opening = f'{_HOW[kind]}, the effects are in the rows "{kind}" below.'
+    it = "this" if len(numbers) == 1 else "these"
+    sentences = [opening, _how_to_quote(question, found, check, why, kind, it)]
+    if check.failed:
+        sentences.append("The model's shape is unchecked.")
+    elif not check.added_terms:
+        why_none = "had no room for a term" if check.is_full else "found no term to add"
+        sentences.append(f"The flexible mean {why_none}, so it is no check.")
+    return " ".join(filter(None, sentences))
+
+
+def _numbers(question: Question, table: pd.DataFrame, kind: AnalysisKind) -> list[str]:
+    """Each estimate of one analysis, with its interval."""
     digits = digits_for(table)
+    rows = table[table["analysis"] == kind]
     numbers = []
     for row, contrast in zip(rows.itertuples(), question.contrasts, strict=True):
         estimate, interval = with_interval(row, digits)
         if interval:  # else there is no estimate
             numbers.append(f"{estimate} ({interval})" + (f" for {contrast}" if contrast else ""))
-    if not numbers:
-        return ""
-    opening = f"{_HOW[kind]}, the effect is {listed(numbers, 'and', '; ')}."
-    if len(numbers) > _MOST_NUMBERS:
-        opening = f'{_HOW[kind]}, the effects are in the rows "{kind}" below.'
-
-    it = "this" if len(numbers) == 1 else "these"
-    sentences = [opening, _how_to_quote(question, found, check, why, kind, it)]
-    if not check.added_terms and not check.failed:
-        sentences.append("The flexible mean could add no curve or product, so it is no check.")
-    return " ".join(filter(None, sentences))
+    return numbers
 
 
-def _safest(
-    found: dict[AnalysisKind, Estimates], check: FlexibleCheck, why: Verdict
-) -> AnalysisKind:
+def _safest(found: Found, check: FlexibleCheck, why: Verdict) -> AnalysisKind:
     if "weighted for dropout" in why.moved_by and "flexible mean" not in why.moved_by:
         return "weighted for dropout"
     if check.added_terms:
@@ -110,7 +125,7 @@ def _safest(
 
 def _how_to_quote(
     question: Question,
-    found: dict[AnalysisKind, Estimates],
+    found: Found,
     check: FlexibleCheck,
     why: Verdict,
     kind: AnalysisKind,
@@ -119,6 +134,8 @@ def _how_to_quote(
     name = question.name
     if found[kind].support.alone.all():
         return ""
+    if question.is_in_doubt:
+        return "The fit itself is in doubt: read the notes before you quote any estimate."
     if check.determined_by is not None:
         return f"Quote {it} only with the assumption below."
     if question.is_extrapolated:
@@ -146,11 +163,11 @@ def _how_to_quote(
 
 
 def misfit_in_words(misfit: Misfit) -> str:
-    only = "" if misfit.matters else "only "
+    by = "under 0.1" if misfit.size < 0.1 else f"{misfit.size:.1f}"
     return (
         f"The flexible mean does not fit: it lacks {misfit.words} "
         f"({stated(misfit.pvalue, DEFAULT_RESAMPLES)}). Adding that would shift its estimate by "
-        f"{only}{misfit.size:.1f} standard errors."
+        f"{by} standard errors."
     )
 
 

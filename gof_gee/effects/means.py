@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING
@@ -15,22 +14,27 @@ from statsmodels.genmod.families import links
 
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, check_option, quietly
-from gof_gee._kinds import MEANS_ANALYSES, AnalysisKind
+from gof_gee._kinds import MEANS_ANALYSES
 from gof_gee.diagnostics.review import biases
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects import standardize
-from gof_gee.effects.analyses import Estimates, with_balance
+from gof_gee.effects.analyses import Analyses, Estimates, Found
 from gof_gee.effects.better_calls import Answer, other_averages
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison, has_risks, is_rate, per_in_words
 from gof_gee.effects.flexible import Flexible, flexible_mean
-from gof_gee.effects.followers import ask_if_in_doubt, notes_on_followers
 from gof_gee.effects.groups import group_text, own_values
-from gof_gee.effects.population import OutOfRangeError, Population
-from gof_gee.effects.standardize import Columns, Standardized, own_columns, require_determined
-from gof_gee.effects.wording import digits_for, note_blocks, notes_on_estimates, with_interval
-from gof_gee.gee import solver
-from gof_gee.gee.build import usable_solution
+from gof_gee.effects.population import Population
+from gof_gee.effects.standardize import Columns, Standardized
+from gof_gee.effects.wording import (
+    ONE_FIT,
+    Source,
+    digits_for,
+    fmi_cell,
+    note_blocks,
+    notes_on_estimates,
+    with_interval,
+)
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
@@ -53,7 +57,7 @@ class Means(ShowsSummary):
     table : DataFrame
         A row per value, group and analysis: `value`, `by`, `analysis`, `estimate`, `lower`,
         `upper` and `se` (of the mean itself). An ordinal or nominal fit has such a row for each
-        probability, which a further column, `quantity`, names. NaN means what it does in `Effect`.
+        probability, which a further column, `quantity`, names. NaN and `fmi` are as in `Effect`.
     notes : list of str
     """
 
@@ -72,20 +76,33 @@ class Means(ShowsSummary):
 
     @classmethod
     def of(cls, fit: Fit, comparison: Comparison, errors: str, alpha: float, call: Call) -> Means:
+        analyses = means_analyses(fit, comparison, errors)
+        found: Found = {"as fitted": analyses.fitted()}
+        flexible = flexible_mean(fit, analyses.balanced, comparison)
+        found |= analyses.under_flexible(flexible)
+        return cls.filled(Answer(analyses, found, flexible), found, alpha, call)
+
+    @classmethod
+    def filled(
+        cls, answer: Answer, found: Found, alpha: float, call: Call, source: Source = ONE_FIT
+    ) -> Means:
+        """The numbers in `found`, with the words and notes of one `answer`.
+
+        :meta private:
+        """
+        fit = answer.analyses.fit
+        comparison = answer.comparison
         population = comparison.population
         variable = comparison.variable
-
-        def estimator(each: Fit) -> Array:
-            return _means(each, comparison, each, own_columns(each), population).estimate
-
-        ask_if_in_doubt(fit, variable.name, estimator)
-        found, flexible = _analyses(fit, comparison, errors)
+        if fit.has_fixed_effects:  # they leave no residual between clusters
+            found = {kind: _without_intervals(each) for kind, each in found.items()}
+            answer = replace(answer, found=found)
         keys, labels = _keys(fit, comparison)
         names = [
             " and ".join(filter(None, [f"the mean at {variable.name} = {row.value}", row.heading]))
             for row in labels.itertuples()
         ]
-        better = other_averages(fit, Answer(comparison, found, flexible, _means), call)
+        better = other_averages(fit, answer, call)
         what = _in_words(fit, population)
         by = comparison.by
         across = variable.name if by is None else f"{variable.name} and {by.name}"
@@ -98,12 +115,13 @@ class Means(ShowsSummary):
             notes=[
                 *(each.note for each in better),
                 *notes_on_estimates(found.values(), names),
+                *source.notes,
                 *fit.cautions,
                 *biases(fit),
-                *notes_on_followers(fit, variable.name, estimator),
-                *_notes(fit, along, population, found, flexible),
+                *answer.analyses.notes_on_followers(),
+                *_notes(fit, along, population, found, answer.flexible),
             ],
-            _title=f"{what} by {across}, {population.in_words(fit)}",
+            _title=f"{what} by {across}, {population.in_words(fit)}{source.words}",
             _what=what,
             _name=variable.name,
             _by=None if by is None else by.name,
@@ -135,7 +153,11 @@ class Means(ShowsSummary):
             keys = {self._by: self._labels["by"], **keys}
         if "quantity" in self.table:
             keys = {"": self.table["quantity"], **keys}
-        cells = [with_interval(row, digits) for row in self.table.itertuples()]
+        is_pooled = "fmi" in self.table
+        rows_of_table = self.table.itertuples()
+        cells = [
+            [*with_interval(row, digits), *[fmi_cell(row)] * is_pooled] for row in rows_of_table
+        ]
 
         # The values that a reader compares stand together, within each quantity and group.
         order = np.lexsort([pd.factorize(each)[0] for each in reversed(keys.values())])
@@ -144,8 +166,8 @@ class Means(ShowsSummary):
             numbers = [text for pair in cells[first : first + len(analyses)] for text in pair]
             rows.append([*(each.iloc[first] for each in keys.values()), *numbers])
         interval = f"{100 * (1 - self._alpha):g}% interval"
-        header = [*keys, *(text for each in analyses for text in (each, interval))]
-        table = Table(rows, "l" * len(keys) + "rr" * len(analyses), header)
+        headings = [text for each in analyses for text in (each, interval, *["fmi"] * is_pooled)]
+        table = Table(rows, "l" * len(keys) + "r" * len(headings), [*keys, *headings])
         notes = note_blocks(self.notes, self._calls)
         return Summary(self._title, [GAP, table, GAP, *notes, Paragraph(_CAVEAT)])
 
@@ -199,30 +221,14 @@ def _means(
     return standardize.means(user, comparison, model, columns, population).flat()
 
 
-def _analyses(
-    fit: Fit, comparison: Comparison, errors: str
-) -> tuple[dict[AnalysisKind, Estimates], Flexible]:
-    """The two that `effects.analyses` begins with."""
-    population = comparison.population
-    own = _means(fit, comparison, fit, own_columns(fit), population)
-    require_determined(own, f"The means at each value of {comparison.variable.name!r}")
-    found: dict[AnalysisKind, Estimates] = {
-        "as fitted": Estimates.of("as fitted", fit, own, errors)
-    }
+def means_analyses(fit: Fit, comparison: Comparison, errors: str) -> Analyses:
+    what = f"The means at each value of {comparison.variable.name!r}"
+    return Analyses(fit, comparison, errors, _means, what)
 
-    start = solver.under_independence(fit)
-    balanced = with_balance(usable_solution(start) or start, population)
-    flexible = flexible_mean(fit, balanced, comparison)
-    if flexible.fit is not None:
-        with suppress(OutOfRangeError):
-            reshaped = _means(fit, comparison, flexible.fit, flexible.columns(fit), population)
-            found["flexible mean"] = Estimates.of("flexible mean", flexible.fit, reshaped, errors)
-    if fit.has_fixed_effects:  # they leave no residual between clusters
-        every = np.ones(len(own.estimate), dtype=bool)
-        for kind, each in found.items():
-            spread = each.spread.withheld(every)
-            found[kind] = replace(each, spread=spread, support=each.support.among(~every))
-    return found, flexible
+
+def _without_intervals(means: Estimates) -> Estimates:
+    every = np.ones(len(means.estimate), dtype=bool)
+    return replace(means, spread=means.spread.withheld(every), support=means.support.among(~every))
 
 
 def _keys(fit: Fit, comparison: Comparison) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -245,15 +251,13 @@ def _keys(fit: Fit, comparison: Comparison) -> tuple[pd.DataFrame, pd.DataFrame]
     return pd.DataFrame(keys), pd.DataFrame(labels)
 
 
-def _table(
-    fit: Fit, keys: pd.DataFrame, found: dict[AnalysisKind, Estimates], alpha: float
-) -> pd.DataFrame:
+def _table(fit: Fit, keys: pd.DataFrame, found: Found, alpha: float) -> pd.DataFrame:
     """`Means.table`."""
     parts = []
     for each in found.values():
         lower, upper = _interval(fit, each.estimate, each.spread.quantile(alpha) * each.spread.se)
         numbers = {"estimate": each.estimate, "lower": lower, "upper": upper, "se": each.spread.se}
-        parts.append(keys.assign(analysis=each.name, **numbers))
+        parts.append(keys.assign(analysis=each.name, **numbers, **each.further_columns()))
     # Each part's index numbers the means, so sorting brings a mean's analyses together.
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
@@ -298,7 +302,7 @@ def _notes(
     fit: Fit,
     along: Variable,
     population: Population,
-    found: dict[AnalysisKind, Estimates],
+    found: Found,
     flexible: Flexible,
 ) -> Iterator[str]:
     if fit.has_fixed_effects:

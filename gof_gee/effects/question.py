@@ -10,17 +10,16 @@ import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._errors import a_few
-from gof_gee._kinds import AnalysisKind
-from gof_gee.effects.analyses import Estimates
+from gof_gee.diagnostics.review import biases
+from gof_gee.effects.analyses import Estimates, Found
 from gof_gee.effects.calls import Better
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible_check import FlexibleCheck
+from gof_gee.effects.flexible_terms import rows_of_own_effect
 from gof_gee.effects.visit_calls import same_across
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.support import singly
 from gof_gee.variables import shapes
-
-_WIDEST = 2.0  # times as wide: a quarter of the information is then left
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,8 @@ class Question:
     varies_within: bool  # whether the exposure does, in a cluster
     is_number: bool  # or the time. Then no randomization makes the model's shape in it right
     is_extrapolated: bool  # most of one group is unlike nearly all of the other
+    one_valued: Sequence[str]  # variables at whose levels in `among` the exposure has one value
+    is_in_doubt: bool  # whether the fit itself is, as under separation
     same_across: str | None  # `by`, if `against` asks for a difference that the model lacks
 
     @classmethod
@@ -43,6 +44,7 @@ class Question:
         quantities = fit.outcome.quantities(fit.response_name)
         parts = product(labels if len(labels) > 1 else [""], places, quantities)
         is_time = fit.occasions is not None and fit.occasions.determine(exposure.values)
+        own, narrowed = rows_of_own_effect(fit, comparison)
         return cls(
             name=exposure.name,
             contrasts=[", ".join(filter(None, each)) for each in parts],
@@ -50,6 +52,8 @@ class Question:
             varies_within=not fit.observations.is_constant(exposure.values),
             is_number=is_time or shapes.can_curve(exposure),
             is_extrapolated=any(each.is_for_overlap for each in better),
+            one_valued=[] if np.ptp(exposure.values[own]) else narrowed,
+            is_in_doubt=any(chain(fit.cautions, biases(fit))),
             same_across=same_across(fit, comparison),
         )
 
@@ -68,9 +72,7 @@ class Gap:
     is_overlap: bool = True
 
 
-def gaps(
-    question: Question, found: dict[AnalysisKind, Estimates], check: FlexibleCheck
-) -> Iterator[Gap]:
+def gaps(question: Question, found: Found, check: FlexibleCheck) -> Iterator[Gap]:
     """Where there is no interval or no overlap. The weightiest reason comes first."""
     name = question.name
     every = np.ones(len(question.contrasts), dtype=bool)
@@ -83,13 +85,18 @@ def gaps(
             f"there is no overlap, as {check.determined_by} determines {name}. Every estimate "
             "assumes that the mean has no such term",
         )
+    if question.one_valued:
+        there = " and ".join(question.one_valued)
+        yield Gap(every, f"there is no overlap, as {name} has one value at the chosen {there}")
     if "flexible mean" in found and (is_open := np.isnan(found["flexible mean"].estimate)).any():
-        yield Gap(is_open, f"there is no overlap, as its own rows cannot compare values of {name}")
+        yield Gap(
+            is_open, f"there is no overlap, as {name} does not vary enough in the rows compared"
+        )
     too_little = f"the values of {name} overlap too little"
-    if (is_wide := every & (check.widening > _WIDEST)).any():
+    if (is_wide := every & check.is_wide).any():
         share = np.max(check.widening) ** -2.0
-        left = f"leave {'under 1%' if share < 0.01 else f'{share:.0%}'} of the information on it"
-        yield Gap(is_wide, f"{too_little}. Curves and products of the covariates {left}")
+        left = f"leaves {'under 1%' if share < 0.01 else f'{share:.0%}'} of the information on it"
+        yield Gap(is_wide, f"{too_little}. Allowing for curves and products {left}")
     if question.is_extrapolated:
         yield Gap(every, too_little)
 

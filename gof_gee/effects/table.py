@@ -14,6 +14,7 @@ from gof_gee.diagnostics.review import biases
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary
 from gof_gee.effects.table_cells import cells
 from gof_gee.effects.table_layout import TableLayout
+from gof_gee.effects.wording import ONE_FIT, Source
 from gof_gee.gee import solver
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.snapshot import Fit
@@ -59,30 +60,32 @@ class RegressionTable(ShowsSummary):
     @classmethod
     def of(cls, fit: Fit, errors: Errors, alpha: float, labels: object = None) -> RegressionTable:
         layout = TableLayout.of(fit, labels)
-        numbers, on_support = _coefficients(fit, layout, errors, alpha)
+        numbers, on_support = table_numbers(fit, layout, errors, alpha)
         tests = _tests(fit, layout, errors)
-        size = f"{counted(fit.n_observations, 'row')} in {counted(fit.n_clusters, 'cluster')}"
         return cls.filled(
+            fit,
             layout,
             numbers,
             tests,
+            errors=errors,
             alpha=alpha,
-            title=f"Regression of {layout.response}: {size}",
-            method=[_model_in_words(fit), _errors_in_words(errors)],
-            cautions=[*on_support, *fit.cautions, *biases(fit), *inferences(fit, occasions=False)],
+            method=_references_in_words(errors),
+            cautions=on_support,
         )
 
     @classmethod
     def filled(
         cls,
+        fit: Fit,
         layout: TableLayout,
         numbers: pd.DataFrame,
         tests: Mapping[str, JointTest],
         *,
+        errors: Errors,
         alpha: float,
-        title: str,
-        method: Sequence[str],
+        method: str,
         cautions: Sequence[str],
+        source: Source = ONE_FIT,
     ) -> RegressionTable:
         """A layout with its numbers: by the parameter's position, and by term.
 
@@ -96,7 +99,18 @@ class RegressionTable(ShowsSummary):
             index=pd.Index(list(tests), name="term"),
             columns=["df", "statistic", "pvalue", "df_denominator"],
         )
-        notes = [" ".join(method), *layout.notes, *_about_gaps(layout, tests), *cautions]
+        size = f"{counted(fit.n_observations, 'row')} in {counted(fit.n_clusters, 'cluster')}"
+        title = f"Regression of {layout.response}: {size}{source.words}"
+        notes = [
+            f"{model_in_words(fit)} {_ERRORS[errors]}; {method}",
+            *layout.notes,
+            *_about_gaps(layout, tests),
+            *cautions,
+            *source.notes,
+            *fit.cautions,
+            *biases(fit),
+            *inferences(fit, occasions=False),
+        ]
         rows = _rows(layout, numbers)
         return cls(terms=terms, notes=notes, _rows=rows, _layout=layout, _title=title, _alpha=alpha)
 
@@ -134,7 +148,7 @@ class RegressionTable(ShowsSummary):
         return Summary(self._title, [GAP, table, GAP, *map(Paragraph, self.notes)])
 
 
-def _coefficients(
+def table_numbers(
     fit: Fit, layout: TableLayout, errors: Errors, alpha: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """The numbers by parameter, and notes on those that rest on few clusters."""
@@ -161,10 +175,14 @@ def _coefficients(
     return numbers, notes
 
 
-def _tests(fit: Fit, layout: TableLayout, errors: Errors) -> dict[str, JointTest]:
+def why_untested(fit: Fit, layout: TableLayout, errors: Errors) -> dict[str, str | None]:
+    """By term. None for one that can be tested."""
     reasons = {term: each.reason for term, each in layout.hypotheses.items()}
-    if errors != "model":
-        reasons |= _resting_on_one_cluster(fit, layout)
+    return reasons if errors == "model" else reasons | _resting_on_one_cluster(fit, layout)
+
+
+def _tests(fit: Fit, layout: TableLayout, errors: Errors) -> dict[str, JointTest]:
+    reasons = why_untested(fit, layout, errors)
     tested = [term for term, reason in reasons.items() if reason is None]
     on_parameters = [layout.hypotheses[term].contrasts for term in tested]
     parameters = solver.parameters(fit)
@@ -219,7 +237,7 @@ def _about_gaps(layout: TableLayout, tests: Mapping[str, JointTest]) -> Iterator
             yield f"There is no joint test of {labels[term]}: {test.reason}."
 
 
-def _model_in_words(fit: Fit) -> str:
+def model_in_words(fit: Fit) -> str:
     family = fit.outcome.family_name(fit.family)
     link = type(fit.family.link).__name__.lower()
     model = f"GEE: {family} family, {link} link, {fit.structure_name} working correlation"
@@ -234,7 +252,7 @@ def _model_in_words(fit: Fit) -> str:
     return model + "."
 
 
-def _errors_in_words(errors: Errors) -> str:
+def _references_in_words(errors: Errors) -> str:
     if errors in ("model", "robust"):
         intervals = "the normal distribution"
         reference = "chi-square"
@@ -242,6 +260,6 @@ def _errors_in_words(errors: Errors) -> str:
         intervals = "t on Bell and McCaffrey's degrees of freedom"
         reference = "Tipton and Pustejovsky's approximate Hotelling distribution"
     return (
-        f"{_ERRORS[errors]}; intervals and p from {intervals}. Joint p: the term's type III Wald "
-        f"test, referred to {reference}."
+        f"intervals and p from {intervals}. Joint p: the term's type III Wald test, referred to "
+        f"{reference}."
     )

@@ -10,6 +10,7 @@ from gof_gee.display.numbers import decimals, pvalue_text
 from gof_gee.display.summary import INDENT, Table
 from gof_gee.effects.table_layout import TableLayout
 from gof_gee.effects.table_rows import Section
+from gof_gee.effects.wording import fmi_cell
 
 Cells = list[str]
 
@@ -20,7 +21,8 @@ def cells(layout: TableLayout, rows: pd.DataFrame, terms: pd.DataFrame, alpha: f
     """A term with several rows has a line of its own above them, for its label and joint test."""
     ratio = [] if layout.ratio is None else [layout.ratio]
     interval = f"{100 * (1 - alpha):g}% interval"
-    header = ["", "coefficient", "SE", *ratio, interval, "p", "joint p"]
+    fmi = ["fmi"] if "fmi" in rows else []
+    header = ["", "coefficient", "SE", *ratio, interval, "p", *fmi, "joint p"]
     blank = [""] * (len(header) - 2)
 
     least = _least_digits(rows)
@@ -99,7 +101,8 @@ def _numbers(layout: TableLayout, section: Section, rows: pd.DataFrame, least: i
         elif math.isnan(numbers.se):
             interval = "no interval"
         se = _number(numbers.se, digits)
-        lines.append([estimate, se, *ratio, interval, pvalue_text(numbers.pvalue, None)])
+        fmi = [fmi_cell(numbers)] if "fmi" in rows else []
+        lines.append([estimate, se, *ratio, interval, pvalue_text(numbers.pvalue, None), *fmi])
     return lines
 
 

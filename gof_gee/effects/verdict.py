@@ -14,13 +14,13 @@ import numpy as np
 from gof_gee._arrays import Array
 from gof_gee._kinds import AnalysisKind, VerdictWord
 from gof_gee.display.numbers import stated
-from gof_gee.effects.analyses import Estimates
-from gof_gee.effects.flexible_check import LARGE, FlexibleCheck
+from gof_gee.effects.analyses import Estimates, Found
+from gof_gee.effects.flexible_check import MATERIAL, FlexibleCheck
 from gof_gee.effects.question import Question, gaps
 from gof_gee.effects.wording import listed
 from gof_gee.inference.reference import holm
 
-_MATERIAL = 0.5  # standard errors: a smaller shift costs a 95% interval under 3 points of coverage
+_LARGE = 1.0  # standard errors
 _FEWEST_CLUSTERS = 10
 
 _CHANGES: dict[AnalysisKind, str] = {
@@ -50,9 +50,7 @@ class Verdict:
     moved_by: tuple[AnalysisKind, ...] = ()  # the analyses whose own change shifts it
 
 
-def verdict(
-    question: Question, found: dict[AnalysisKind, Estimates], check: FlexibleCheck, alpha: float
-) -> Verdict:
+def verdict(question: Question, found: Found, check: FlexibleCheck, alpha: float) -> Verdict:
     """A contrast that the data cannot check is set aside, and does not condemn the others."""
     every_gap = list(gaps(question, found, check))
     judged = np.ones(len(question.contrasts), dtype=bool)
@@ -78,7 +76,7 @@ class _Judge:
     """Of the `judged` contrasts."""
 
     question: Question
-    found: dict[AnalysisKind, Estimates]
+    found: Found
     check: FlexibleCheck
     judged: Array
     alpha: float
@@ -91,7 +89,7 @@ class _Judge:
         if doubt is not None:
             return Verdict("cannot tell", doubt)
         checked = [_CHANGES[kind] for kind in self.found if kind != "as fitted"]
-        return Verdict("stands", f"it is not clearly shifted by {listed(checked, 'or')}")
+        return Verdict("stands", f"it is not clearly shifted by {listed(checked, ', ', ' or ')}")
 
     @property
     def fitted(self) -> Estimates:
@@ -125,7 +123,7 @@ class _Judge:
         return np.divide(shift, se, out=np.zeros(len(se)), where=self.judged & (se > 0))
 
     def _is_material(self, shift: Array) -> Array:
-        return np.abs(shift) > _MATERIAL * self.fitted.spread.se
+        return np.abs(shift) > MATERIAL * self.fitted.spread.se
 
     def _at(self, contrast: int) -> str:
         return self.question.where(np.arange(len(self.judged)) == contrast)
@@ -185,18 +183,24 @@ class _Judge:
         )
 
     def _shift_by_one_cluster(self) -> Verdict | None:
-        """It was chosen for its shift, so there is no test. Only leverage allows one so large."""
+        """It was chosen for its shift, so there is no test.
+
+        An outlying cluster inflates the fitted error, so the measure is the interval without it.
+        """
         if "without" not in self.found:
             return None
         without = self.found["without"]
-        distance = self._distance(without, self.fitted)
-        if distance.max() <= LARGE:
+        margin = without.spread.quantile(self.alpha) * without.spread.se
+        shift = without.estimate - self.fitted.estimate
+        is_outside = self.judged & (np.abs(shift) > margin) & self._is_material(shift)
+        if not is_outside.any():
             return None
         reason = (
-            f"cluster {without.left_out} alone shifts it by {distance.max():.1f} standard errors"
-            f"{self._at(int(distance.argmax()))}"
+            f"one cluster matters{self.question.where(is_outside) or ' for it'}. Without cluster "
+            f"{without.left_out}, the interval does not hold the fitted estimate"
         )
-        return Verdict("moves", reason, moved_by=("without",))
+        advice = "Check that cluster's data, and report both."
+        return Verdict("moves", reason, advice, moved_by=("without",))
 
     # ---- Nothing clearly shifts it
 
@@ -208,7 +212,7 @@ class _Judge:
         if question.same_across is not None:
             return f"no term of the model lets it differ by {question.same_across}"
         if check.failed:
-            return "the flexible mean cannot be fitted"
+            return "the flexible mean cannot be fitted, as when some group or level has no events"
         if check.lacks is not None:
             return f"the study is too small to allow for {check.lacks}"
         if check.misfit is not None and check.misfit.matters:
@@ -225,7 +229,7 @@ class _Judge:
         for each in self.tested:
             (pvalues,) = self._adjusted_pvalues([each])
             distance = self._distance(each, self.fitted)
-            is_large = np.minimum(distance, self._distance(each, self._base_of(each))) > LARGE
+            is_large = np.minimum(distance, self._distance(each, self._base_of(each))) > _LARGE
             is_suspect = is_large & (pvalues <= 2 * self.alpha)
             if each.kind != "independence" and is_suspect.any():
                 contrast = int(np.argmax(distance * is_suspect))

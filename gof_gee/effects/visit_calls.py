@@ -146,7 +146,7 @@ def _differs_in_flexible(fit: Fit, flexible: Flexible) -> Variable | None:
     model = flexible.fit
     assert fit.occasions is not None
     for at, chosen in enumerate(flexible.terms):
-        partner = chosen.term.partner
+        partner = None if chosen.term.is_last else chosen.term.partner
         if model is None or partner is None or not fit.occasions.determine(partner.values):
             continue
         selector = flexible.selector(fit, at)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -13,6 +14,17 @@ from gof_gee._errors import a_few
 from gof_gee.display.numbers import decimals
 from gof_gee.display.summary import Paragraph
 from gof_gee.effects.analyses import Estimates
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the numbers come from, if not from one fit: the end of the heading, and notes."""
+
+    words: str = ""
+    notes: Sequence[str] = ()
+
+
+ONE_FIT = Source()
 
 
 def digits_for(table: pd.DataFrame) -> int:
@@ -35,10 +47,16 @@ def with_interval(row: Any, digits: int) -> tuple[str, str]:
     return estimate, f"{row.lower:,.{digits}f} to {row.upper:,.{digits}f}"
 
 
-def listed(items: Sequence[str], last: str, between: str = ", ") -> str:
-    """As in "a, b or c", where `last` is "or"."""
-    *first, final = items
-    return f"{between.join(first)} {last} {final}" if first else final
+def fmi_cell(row: Any) -> str:
+    """The fraction of missing information, which only a pooled row has."""
+    fmi = getattr(row, "fmi", np.nan)
+    return "" if np.isnan(fmi) else f"{fmi:.2f}"
+
+
+def listed(items: Sequence[str], between: str, before_last: str) -> str:
+    """As in "a, b or c"."""
+    *first, last = items
+    return f"{between.join(first)}{before_last}{last}" if first else last
 
 
 def notes_on_estimates(analyses: Iterable[Estimates], names: Sequence[str]) -> list[str]:
@@ -57,7 +75,7 @@ def notes_on_estimates(analyses: Iterable[Estimates], names: Sequence[str]) -> l
         lacking = dict.fromkeys(compress(names, np.isnan(each.estimate)))
         if lacking:
             notes.append(
-                f"The {each.name} has no estimate of {a_few(lacking, 3)}: the rows there do not "
+                f"The {each.name} has no estimate of {a_few(lacking, 3)}: the rows compared do not "
                 "vary enough in the exposure. As fitted, it is borrowed from the other rows."
             )
     return notes

@@ -124,6 +124,12 @@ class Fit:
         """A copy with other notes or variables, which keeps the arrays computed so far."""
         return self._copy_with(changes, forget=["design"] if "variables" in changes else [])
 
+    def with_derived(self, name: str, derived: Mapping[str, str] | None) -> Fit:
+        """The same fit, told how columns that were made by hand follow from a variable."""
+        if derived is None:
+            return self
+        return self.relabelled(design=self.design.declaring(name, derived))
+
     def given(self, time: Any = None, data: Any = None) -> Fit:
         """The same fit, with a further frame to look variables up in, and other occasions."""
         fit = self

@@ -76,9 +76,13 @@ def _whitening(fit: Fit, contrasts: Array) -> Array:
     return (vectors / np.sqrt(np.abs(values))).T @ to_orthonormal
 
 
+def too_few_clusters(fit: Fit, df: int) -> str:
+    return f"{counted(fit.n_clusters, 'cluster')} cannot carry its {df} degrees of freedom"
+
+
 def _test(fit: Fit, errors: Errors, estimate: Array, covariance: Array, eta: float) -> JointTest:
     df = len(estimate)
-    too_few = f"{counted(fit.n_clusters, 'cluster')} cannot carry its {df} degrees of freedom"
+    too_few = too_few_clusters(fit, df)
     # The clusters' contributions sum to about 0, so they span one dimension fewer than their count.
     if errors != "model" and df >= fit.n_clusters:
         return JointTest(reason=too_few)

@@ -26,7 +26,6 @@ from gof_gee.variables.levels import Variable
 SPLINE_DF = (3, 4, 6)
 _LOG_RANGE = 2  # less than a test asks for: a log replaces the line, and costs no coefficient
 _OFTEN = 0.05  # of the rows: noise may take a positive quantity below 0 in fewer
-SKEWED = 2  # beyond this skewness, a cubic runs wild in the variable's tail
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
         is_transformed = covariate.form is not variable and variable.kind == "number"
         base = covariate.code if is_transformed else name
         yield _Form("curvature", f"a square in {base}", parts.powers(covariate, 2, known))
-        if count > 4 and abs(skewness(covariate.form.values)) <= SKEWED:
+        if count > 4 and abs(skewness(covariate.form.values)) <= shapes.SKEWED:
             yield _Form("cubic", f"a cubic in {base}", parts.powers(covariate, 3, known))
 
     # The others start again from the data's own column.

@@ -28,10 +28,11 @@ from gof_gee.gee.time_varying import follows_time
 from gof_gee.inference.analysis import Analysis
 from gof_gee.inference.best_of import score_search
 from gof_gee.inference.directions import Directions
-from gof_gee.repair.candidates import SKEWED, candidates
+from gof_gee.repair.candidates import candidates
 from gof_gee.repair.folds import folds_of, left_out_deviance
 from gof_gee.repair.model import Change, Model, start_under
 from gof_gee.variables.formula import factor_of
+from gof_gee.variables.shapes import SKEWED
 
 CLUSTERS_PER_COEFFICIENT = 3
 EVENTS_PER_COEFFICIENT = 15

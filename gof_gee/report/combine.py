@@ -15,8 +15,9 @@ import pandas as pd
 
 from gof_gee._arrays import Array, skewness
 from gof_gee._errors import GofError, NotApplicableError, warn
+from gof_gee._limits import OVERLAP_SHARE
 from gof_gee.checks.base import GofTest
-from gof_gee.checks.running import run_one
+from gof_gee.checks.running import require_no_doubt, run_one
 from gof_gee.gee.inferred import (
     about_cluster_means,
     about_order_of_occasions,
@@ -33,7 +34,6 @@ from gof_gee.report.content import Heading
 from gof_gee.report.report import GofReport
 
 _FEW_CLUSTERS = 20
-_OVERLAP_SHARE = 0.25  # with equal shares, tests that ask nearly the same crowd out the rest
 _NO_TEST_APPLIES = (
     "No test of the model's fit applies, so there is no overall p-value (it is NaN). The report "
     "gives each reason."
@@ -52,13 +52,13 @@ def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
     adjusted = _adjusted_pvalues(results, draws, overlapping)
     # The smaller share is explained where a reader would notice it: beside a small p-value.
     share_notes = [
-        f"{name} overlaps with {other}, so it has {_OVERLAP_SHARE:.0%} of a test's weight in the "
+        f"{name} overlaps with {other}, so it has {OVERLAP_SHARE:.0%} of a test's weight in the "
         "adjusted p-values."
         for name, other in overlapping.items()
         if results[name].pvalue <= analysis.alpha
     ]
 
-    own_warnings = _design_cautions(fit) if draws else [_NO_TEST_APPLIES]
+    own_warnings = design_cautions(fit) if draws else [_NO_TEST_APPLIES]
     for message in own_warnings:
         warn(message)
     heading = _heading(fit)
@@ -101,7 +101,7 @@ def _run_each(
                 f'"auto". Call res.gof.{test.name}(...) on its own for {test.method!r}.'
             )
         try:
-            _require_no_doubt(analysis.fit, test)
+            require_no_doubt(analysis.fit, test)
             results[test.name], finding = run_one(analysis, test)
         except NotApplicableError as reason:
             skipped = GofResult.skipped(test.name, str(reason), test.in_overall)
@@ -114,19 +114,12 @@ def _run_each(
     return results, draws, inferred
 
 
-def _require_no_doubt(fit: Fit, test: GofTest) -> None:
-    doubt = test.doubt(fit)
-    if doubt is not None:
-        test.check(fit)  # that the test has no meaning at all is the better reason
-        raise NotApplicableError(doubt)
-
-
 def _adjusted_pvalues(
     results: dict[str, GofResult], draws: dict[str, Array], overlapping: Collection[str]
 ) -> dict[str, float]:
     if not draws:
         return {}
-    shares = np.array([_OVERLAP_SHARE if name in overlapping else 1.0 for name in draws])
+    shares = np.array([OVERLAP_SHARE if name in overlapping else 1.0 for name in draws])
     joint = reference.min_p(np.column_stack(list(draws.values())), shares)
     # Ties among the flips are broken in the joint p-value, which could leave it below a test's own.
     pairs = zip(draws, joint, strict=True)
@@ -138,7 +131,7 @@ def _is_saturated(fit: Fit) -> bool:
     return len(pd.DataFrame(fit.stacked_design).drop_duplicates()) <= fit.rank
 
 
-def _design_cautions(fit: Fit) -> list[str]:
+def design_cautions(fit: Fit) -> list[str]:
     """Situations in which the overall p-value is not known to hold its level."""
     if fit.n_clusters < _FEW_CLUSTERS:
         return [

@@ -29,11 +29,13 @@ class Bins:
     """A code per row, and what each code stands for: `labels` such as "site = east".
 
     The bins of one categorical variable also have `levels`, the same without the variable's name.
+    Those of one variable have `cuts`, from which `Variable.cut` gives the codes.
     """
 
     codes: Array
     labels: Sequence[str]
     levels: Sequence[str] = ()
+    cuts: Array | None = None
 
     @property
     def count(self) -> int:
@@ -148,7 +150,8 @@ class Variable:
 
     def own_bins(self) -> Bins:
         labels = self._describe_all(self.distinct)
-        return Bins(self.codes, [f"{self.name} = {label}" for label in labels], labels)
+        named = [f"{self.name} = {label}" for label in labels]
+        return Bins(self.codes, named, labels, self.distinct[:-1])
 
     def quantile_cuts(self, count: int) -> Array:
         """The values that end each of `count` groups of equal size, but the last."""
@@ -190,15 +193,16 @@ class Variable:
     def cut_bins(self, cuts: Array) -> Bins:
         if not len(cuts):
             whole = [f"any {self.name}"]
-            return Bins(self.cut(cuts), whole, whole)
+            return Bins(self.cut(cuts), whole, whole, cuts)
         if self.kind == "label":
             groups = np.split(self.distinct, np.searchsorted(self.distinct, cuts, side="right"))
             levels = [self._one_of(each) for each in groups]
-            return Bins(self.cut(cuts), [f"{self.name} = {each}" for each in levels], levels)
+            return Bins(self.cut(cuts), [f"{self.name} = {each}" for each in levels], levels, cuts)
         name = self.name
         ends = self._describe_all(cuts)
         middle = [f"{low} < {name} <= {high}" for low, high in pairwise(ends)]
-        return Bins(self.cut(cuts), [f"{name} <= {ends[0]}", *middle, f"{name} > {ends[-1]}"])
+        labels = [f"{name} <= {ends[0]}", *middle, f"{name} > {ends[-1]}"]
+        return Bins(self.cut(cuts), labels, cuts=cuts)
 
     def _one_of(self, values: Array) -> str:
         labels = [self.describe(each) for each in values]

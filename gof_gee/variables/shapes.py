@@ -23,6 +23,7 @@ from gof_gee.variables.levels import Values, Variable
 LOG_RANGE = 8  # over a smaller ratio of largest to smallest, a square imitates the logarithm
 MOST_LEVELS = 12  # values of a number that may each get a coefficient
 MOST_GROUPS = 6  # groups that may each get a curve
+SKEWED = 2  # beyond this skewness, a power runs wild in the variable's tail
 SHARED = 0.1  # of the rows: a lowest value that so many share may get a step of its own
 
 Item = TypeVar("Item")
@@ -38,6 +39,10 @@ class Shape:
     def columns(self, moved: Values | None = None) -> Array:
         """A row per observation: at the fitted values, but for the variables that have `moved`."""
         return self.build(moved or {})
+
+    def for_rows(self, values: Values) -> Shape:
+        """The same function, with the same knots and centres, of other rows' `values`."""
+        return Shape(self.width, lambda moved: self.build({**values, **moved}))
 
     def centred(self) -> Shape:
         """Less each column's mean over the fitted rows."""

@@ -1,0 +1,1 @@
+"""What do the fits to several imputed copies of the data say together?"""
