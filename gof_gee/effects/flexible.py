@@ -238,16 +238,22 @@ def _chosen(user: Fit, comparison: Comparison, optional: list[FlexibleTerm]) -> 
             model.determined_by = term.words
             continue
 
-        # A group needs its own effect even if that rests on one cluster, and has no interval.
-        kept, basis = span.new_for(term, may_rest_on_one=term in needed)
-        width = len(kept) * (1 if term.thresholds is None else term.thresholds.shape[1])
+        columns = term.shape.columns()
+        if term.thresholds is not None:  # new in the thresholds' rows, which the span lacks
+            kept = list(range(term.shape.width))
+            basis = columns[:, :0]
+            width = len(kept) * term.thresholds.shape[1]
+        else:
+            # A group needs its own effect even if that rests on one cluster, and has no interval.
+            kept, basis = span.new_in(columns, may_rest_on_one=term in needed)
+            width = len(kept)
         if term in needed and width < term.shape.width:
             others = [at for at in range(term.shape.width) if at not in kept]
             model.redundant.append(Chosen(term, others))
         if not kept:
             continue
 
-        between = budget.is_between(term.shape.columns())
+        between = budget.is_between(columns)
         if term in needed or budget.affords(width, between=between):
             model.terms.append(Chosen(term, kept))
             span.add(basis)
@@ -346,11 +352,8 @@ class _Span:
         self._blocks = [orthogonal_basis(design)[0]]
         self._clusters = fit.observations
 
-    def new_for(self, term: FlexibleTerm, *, may_rest_on_one: bool) -> tuple[list[int], Array]:
+    def new_in(self, columns: Array, *, may_rest_on_one: bool) -> tuple[list[int], Array]:
         """Which columns add something that several clusters can estimate, and a basis of those."""
-        columns = term.shape.columns()
-        if term.thresholds is not None:  # new to the model in the thresholds' rows, which it lacks
-            return list(range(term.shape.width)), columns[:, :0]
         beyond_model = columns
         for block in self._blocks:
             beyond_model = _beyond(block, beyond_model)

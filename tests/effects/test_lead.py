@@ -123,7 +123,7 @@ def test_a_thin_threshold_shares_a_slope_and_condemns_nothing():
 
 
 def test_the_order_of_the_terms_does_not_decide_which_products_there_is_room_for():
-    data = study(24, 6)
+    data = study(10, 12)
     data[["u", "v", "w"]] = np.random.default_rng(0).normal(size=(len(data), 3))
     formulas = "normal ~ arm + x + u + v + w", "normal ~ w + v + u + x + arm"
     one, two = (analyses(fit(data, each).gof.effect("arm")).estimate for each in formulas)

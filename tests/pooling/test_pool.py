@@ -106,7 +106,9 @@ def test_with_next_to_nothing_missing_a_joint_test_is_that_of_one_fit():
     assert pooled.statistic["site"] == approx(single.statistic["site"], rel=1e-3)
     # Barnard and Rubin's df are about 2 fewer, even so.
     assert pooled.df_denominator["site"] == approx(single.df_denominator["site"] - 2, abs=0.5)
-    assert pooled.pvalue["site"] == approx(single.pvalue["site"], rel=0.05)
+    ratio = stats.f.isf(single.pvalue["site"], 2, single.df_denominator["site"])
+    expected = stats.f.sf(ratio, 2, pooled.df_denominator["site"])
+    assert pooled.pvalue["site"] == approx(expected, rel=2e-3)
 
 
 def test_every_copy_compares_the_same_values_in_the_same_groups():
