@@ -155,8 +155,10 @@ class Analyses:
         require_determined(own, self.what)
         return Estimates.of("as fitted", self.fit, own, self.errors)
 
-    def notes_on_followers(self) -> Iterator[str]:
-        return notes_on_followers(self.fit, self.comparison.variable.name, self._estimator)
+    def notes(self) -> Iterator[str]:
+        yield from notes_on_followers(self.fit, self.comparison.variable.name, self._estimator)
+        if self.needs_sandwich:
+            yield "The analyses under independence have sandwich errors, as rows are correlated."
 
     @cached_property
     def _independent(self) -> Fit | None:
@@ -215,7 +217,13 @@ class Analyses:
             found = self.standardize(self.fit, self.comparison, model, columns, population)
         except OutOfRangeError:  # another model may have no ratio at these values
             return {}
-        return {kind: Estimates.of(kind, model, found, self.errors, rests_on)}
+        errors = "kc" if self.needs_sandwich and kind != "without" else self.errors
+        return {kind: Estimates.of(kind, model, found, errors, rests_on)}
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Model-based errors trust the user's working correlation, which a refit gives up."""
+        return self.errors == "model" and not self.fit.assumes_independence
 
 
 def _with_balance(fit: Fit, population: Population) -> Fit:

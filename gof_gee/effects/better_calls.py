@@ -74,7 +74,8 @@ def better_calls(fit: Fit, answer: Answer, call: Call) -> list[Better]:
     """Those for an effect, the weightiest first."""
     comparison = answer.comparison
     notes = [
-        _in_the_treated(fit, comparison, call),
+        # Where the covariates determine the exposure, no group has any controls.
+        None if answer.flexible.determined_by else _in_the_treated(fit, comparison, call),
         *by_visit(fit, comparison, answer.flexible, call),
         *other_averages(fit, answer, call),
         _as_rates(fit, comparison, call),

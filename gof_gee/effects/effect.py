@@ -24,7 +24,7 @@ from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible, flexible_mean
 from gof_gee.effects.flexible_check import FlexibleCheck, misfit
 from gof_gee.effects.flexible_terms import thin_thresholds
-from gof_gee.effects.groups import NamedGroups, group_heading
+from gof_gee.effects.groups import NamedGroups, group_heading, group_values
 from gof_gee.effects.lead import compared_means, conclusion, lead, misfit_in_words
 from gof_gee.effects.question import Question
 from gof_gee.effects.standardize import own_columns
@@ -93,7 +93,7 @@ class Effect(ShowsSummary):
     _means: tuple[Paragraph, ...] = ()
     _lead: str = ""
     _conclusion: str = ""
-    _hidden: tuple[str, ...] = ()  # the flexible mean, if it is the user's model again
+    _hidden: tuple[str, ...] = ()  # the flexible mean, if it is no check
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.3.0 stored `_subject` and `_shown_as` only as parts of its words."""
@@ -142,7 +142,7 @@ class Effect(ShowsSummary):
             *source.notes,
             *fit.cautions,
             *biases(fit),
-            *answer.analyses.notes_on_followers(),
+            *answer.analyses.notes(),
             *_notes(fit, comparison, found, answer.flexible),
         ]
         question = Question.of(fit, comparison, better)
@@ -187,7 +187,7 @@ class Effect(ShowsSummary):
         has_several = self.table["contrast"].nunique() > 1
         for start in range(0, len(self.table), n_analyses):
             rows = self.table.iloc[start : start + n_analyses]
-            if len(self.table) > _MOST_IN_FULL * n_analyses:
+            if len(self.table) > _MOST_IN_FULL * n_analyses and not self._hidden:
                 main = ["as fitted", "flexible mean", *self._why.moved_by]
                 rows = rows[rows["analysis"].isin(main)]
             rows = rows[~rows["analysis"].isin(self._hidden)]
@@ -360,6 +360,8 @@ def _notes(fit: Fit, comparison: Comparison, found: Found, flexible: Flexible) -
             f"No term of the model lets the effect differ by {by}, so as fitted this contrast "
             "says nothing of that. The flexible mean has such a term."
         )
+    if "flexible mean" not in found:
+        yield from _about_empty_cells(fit, comparison)
     is_thin = thin_thresholds(fit, comparison.variable)
     if is_thin.any() and flexible.terms:
         thin = a_few(compress(fit.outcome.quantities(fit.response_name), is_thin))
@@ -389,3 +391,23 @@ def _notes(fit: Fit, comparison: Comparison, found: Found, flexible: Flexible) -
     has_visits = any(each.term.is_visit for each in flexible.terms)
     uses_visits = has_visits or "weighted for dropout" in found or len(population.parts) > 1
     yield from inferences(fit, occasions=uses_visits)
+
+
+def _about_empty_cells(fit: Fit, comparison: Comparison) -> Iterator[str]:
+    """The usual reason that a group of `by` can have no effect of its own."""
+    exposure = comparison.variable
+    by = comparison.by
+    if by is None or not exposure.discrete or not fit.outcome.is_scalar:
+        return
+    cells = pd.Series(fit.response).groupby([by.codes, exposure.codes]).agg(["min", "max"])
+    groups = group_values(fit, by)
+    constant = [
+        f"{comparison.heading(groups[group])} and {exposure.name} = "
+        f"{exposure.describe(exposure.distinct[value])}"
+        for group, value in cells.index[cells["min"] == cells["max"]]
+    ]
+    if constant:
+        yield (
+            f"The response never varies where {a_few(constant, 3, '; ')}, so the flexible mean has "
+            "no finite effect there. Merge that group with another."
+        )

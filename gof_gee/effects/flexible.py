@@ -232,6 +232,7 @@ def _chosen(user: Fit, comparison: Comparison, optional: list[FlexibleTerm]) -> 
     model = Flexible()
     span = _Span(user)
     budget = _budget(user)
+    for_products = _room_for_products(user, exposure)
     for term in [*needed, *sorted(optional, key=importance, reverse=True)]:
         share = shares[term].total if term in shares else 0.0
         if share > 1 - 1e-6:
@@ -254,15 +255,22 @@ def _chosen(user: Fit, comparison: Comparison, optional: list[FlexibleTerm]) -> 
             continue
 
         between = budget.is_between(columns)
-        if term in needed or budget.affords(width, between=between):
+        is_product = term.partner is not None
+        has_room = budget.affords(width, between=between) and width * is_product <= for_products
+        if term in needed or has_room:
+            for_products -= width * is_product
             model.terms.append(Chosen(term, kept))
             span.add(basis)
             budget.spend(width, between=between)
             continue
         model.left_out.append(term)
         predicts = term in shares and shares[term].is_clear and not term.is_last
-        if predicts or term.is_own:
+        has_own_shape = any(each.term.is_own for each in model.terms)
+        if predicts or (term.is_own and not has_own_shape):
             model.lacks = model.lacks or term.words
+    # With no term at all, only an exposure that the covariates do not predict is safe.
+    if model.left_out and not model.terms and _is_predicted(user, exposure, moving):
+        model.lacks = model.lacks or model.left_out[0].words
     model.needed = sum(each.term in needed for each in model.terms)
     return model
 
@@ -275,6 +283,17 @@ def _budget(user: Fit) -> shapes.Budget:
     between = user.n_clusters / _CLUSTERS_PER_BETWEEN_COLUMN
     per_column = user.outcome.coefficients_per_column
     return shapes.Budget(user.observations, coefficients / per_column, between / per_column)
+
+
+def _room_for_products(user: Fit, exposure: Variable) -> float:
+    """The exposure's products are estimated within each of its levels, the rarest too."""
+    if shapes.can_curve(exposure):
+        return np.inf
+    count = len(exposure.distinct)
+    rarest = user.observations.count_in(exposure.codes, count).min()
+    is_of_clusters = user.observations.is_constant(exposure.values)
+    each = _CLUSTERS_PER_BETWEEN_COLUMN if is_of_clusters else _CLUSTERS_PER_COLUMN
+    return float(rarest * (count - 1) / each)
 
 
 @dataclass(frozen=True)
@@ -290,17 +309,39 @@ class _Share:
         return self.total / max(self.rank, 1)
 
     @property
+    def is_beyond_chance(self) -> bool:
+        """By chance, `count` times it is about chi-square."""
+        return bool(special.chdtrc(self.rank, self.count * self.total) < _CHANCE)
+
+    @property
     def is_clear(self) -> bool:
-        """Large, and beyond chance, under which `count` times it is about chi-square."""
-        return (
-            self.total > _MATTERS and special.chdtrc(self.rank, self.count * self.total) < _CHANCE
-        )
+        return self.total > _MATTERS and self.is_beyond_chance
 
 
 def _shares_of_exposure(
     user: Fit, exposure: Variable, moving: set[str], terms: list[FlexibleTerm]
 ) -> dict[FlexibleTerm, _Share]:
     """How much each term without the exposure explains of what the covariates leave of it."""
+    covariates = _covariates(user, moving)
+    unexplained = _beyond(covariates, shapes.line(exposure).columns())
+    count = _independent_values(user, exposure)
+    return {
+        term: _explained(_beyond(covariates, term.shape.columns()), unexplained, count)
+        for term in terms
+        if not term.with_exposure
+    }
+
+
+def _is_predicted(user: Fit, exposure: Variable, moving: set[str]) -> bool:
+    """By the model's own covariates."""
+    covariates = _covariates(user, moving)
+    centred = shapes.line(exposure).centred().columns()
+    count = _independent_values(user, exposure)
+    return _explained(covariates - covariates.mean(axis=0), centred, count).is_beyond_chance
+
+
+def _covariates(user: Fit, moving: set[str]) -> Array:
+    """A basis of the model's columns that do not move with the exposure, and a constant."""
     design = user.variables.design
     staying = [
         column
@@ -308,15 +349,12 @@ def _shares_of_exposure(
         if user.design.reads(term).isdisjoint(moving)
         for column in columns
     ]
-    covariates = orthogonal_basis(np.column_stack([np.ones(len(design)), design[:, staying]]))[0]
-    unexplained = _beyond(covariates, shapes.line(exposure).columns())
+    return orthogonal_basis(np.column_stack([np.ones(len(design)), design[:, staying]]))[0]
+
+
+def _independent_values(user: Fit, exposure: Variable) -> int:
     is_of_clusters = user.observations.is_constant(exposure.values)
-    count = user.n_clusters if is_of_clusters else user.n_observations
-    return {
-        term: _explained(_beyond(covariates, term.shape.columns()), unexplained, count)
-        for term in terms
-        if not term.with_exposure
-    }
+    return user.n_clusters if is_of_clusters else user.n_observations
 
 
 def _relation(exposure: Variable, other: Variable) -> float:

@@ -18,7 +18,7 @@ from gof_gee.gee.snapshot import Fit
 from gof_gee.gee.studies import information_count
 from gof_gee.variables import shapes
 from gof_gee.variables.clusters import Clusters
-from gof_gee.variables.levels import FEW_VALUES, Variable
+from gof_gee.variables.levels import FEW_VALUES, Values, Variable
 from gof_gee.variables.shapes import Shape
 
 # The name under which the groups are a variable. No column has it, so the groups stay as they are
@@ -229,12 +229,16 @@ def _as_factor(fit: Fit, variable: Variable, spline_df: int) -> Iterator[Flexibl
 def _partner(exposure: Variable, other: Variable, lines: dict[str, Shape]) -> Shape:
     """What the exposure is multiplied by, to let its effect differ by another variable.
 
+    A skewed number is bounded, as its few extreme rows would else decide the average effect.
+
     A level at which the exposure has one value, as in a stepped wedge's first period, can have no
     effect of its own. Plain indicators would give it that of whichever level is the reference.
     These are centred among the other levels and are 0 there, which gives it their average.
     """
     if other.kind != "label":
-        return lines[other.name]
+        line = lines[other.name]
+        is_skewed = shapes.can_curve(other) and abs(skewness(line.columns()[:, 0])) > shapes.SKEWED
+        return _bounded(line, other) if is_skewed else line
     by_level = Clusters(other.codes, len(other.distinct))
     deviations = exposure.values - by_level.mean(exposure.values)
     varies = by_level.sum(np.abs(deviations)) > 1e-9 * by_level.sizes * np.ptp(exposure.values)
@@ -254,17 +258,22 @@ def _curves_by_group(
         if is_pair and abs(skewness(number.values)) <= shapes.SKEWED:
             # With every level, the term does not depend on which is the reference.
             groups = shapes.levels(grouping, with_first=True)
-            curves = shapes.product(_bounded_square(number), groups)
+            square = shapes.power(number, 2, centre=number.values.mean())
+            curves = shapes.product(_bounded(square, number), groups)
             words = f"a curve in {number.name} that differs by {grouping.name}"
             partner = other if with_exposure else None
             yield FlexibleTerm(words, curves, with_exposure, is_last=True, partner=partner)
 
 
-def _bounded_square(variable: Variable) -> Shape:
+def _bounded(shape: Shape, variable: Variable) -> Shape:
     """Flat in the tails, where one group's curve would be extrapolated to another's extremes."""
-    low, high = np.quantile(variable.values, _MIDDLE)
-    centre = np.clip(variable.values, low, high).mean()
-    return shapes.function_of(variable, lambda values: (np.clip(values, low, high) - centre) ** 2)
+    limits = np.quantile(variable.values, _MIDDLE)
+
+    def build(moved: Values) -> Array:
+        values = moved.get(variable.name, variable.values)
+        return shape.columns({variable.name: np.clip(values, *limits)})
+
+    return Shape(shape.width, build)
 
 
 def _slopes_by_threshold(fit: Fit, exposure: Variable, line: Shape) -> Iterator[FlexibleTerm]:

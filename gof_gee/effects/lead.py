@@ -116,7 +116,7 @@ def _numbers(question: Question, table: pd.DataFrame, kind: AnalysisKind) -> lis
 
 
 def _safest(found: Found, check: FlexibleCheck, why: Verdict) -> AnalysisKind:
-    if "weighted for dropout" in why.moved_by and "flexible mean" not in why.moved_by:
+    if "weighted for dropout" in why.moved_by:
         return "weighted for dropout"
     if check.added_terms:
         return "flexible mean"
@@ -142,20 +142,21 @@ def _how_to_quote(
         return "No estimate here is safe to quote: see the first note."
     if any(gap.contrasts.all() and gap.is_overlap for gap in gaps(question, found, check)):
         return "No estimate here is safe to quote without saying that it is extrapolated."
+    if kind == "weighted for dropout" and "flexible mean" in why.moved_by:
+        return (
+            "No analysis here allows for both dropout and the shape. For one that does, ask again "
+            "of the weighted fit that res.gof.dropout() advises."
+        )
     if kind == "weighted for dropout":
         return f"Quote {it} if leaving depends only on what was seen before: see res.gof.dropout()."
-    if "weighted for dropout" in why.moved_by:
-        return (
-            "No analysis here allows for both the shape and dropout. Add that term to the fit "
-            "that res.gof.dropout() advises."
-        )
     if check.misfit is not None and check.misfit.matters:
         return f"Do not rely on {it}. {misfit_in_words(check.misfit)} Try res.gof.refine()."
     if "independence" in why.moved_by:
         return "Before you quote any, decide which working correlation answers your question."
-    if kind != "flexible mean":
+    if kind == "as fitted":
         return ""
-    if why.cause in check.own_terms and not question.is_number:
+    is_of_own_shape = why.cause in check.own_terms and not question.is_number
+    if is_of_own_shape or "clusters weighted equally" in found:
         return f"Quote {it}, even if {name} was randomized."
     if question.is_number or question.same_across is not None:
         return f"Quote {it}."

@@ -118,7 +118,7 @@ class Means(ShowsSummary):
                 *source.notes,
                 *fit.cautions,
                 *biases(fit),
-                *answer.analyses.notes_on_followers(),
+                *answer.analyses.notes(),
                 *_notes(fit, along, population, found, answer.flexible),
             ],
             _title=f"{what} by {across}, {population.in_words(fit)}{source.words}",

@@ -83,7 +83,8 @@ def gaps(question: Question, found: Found, check: FlexibleCheck) -> Iterator[Gap
         yield Gap(
             every,
             f"there is no overlap, as {check.determined_by} determines {name}. Every estimate "
-            "assumes that the mean has no such term",
+            f"assumes that this acts only through {name}, as a difference in differences assumes "
+            "parallel trends",
         )
     if question.one_valued:
         there = " and ".join(question.one_valued)

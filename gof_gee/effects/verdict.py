@@ -150,13 +150,13 @@ class _Judge:
             step = each.estimate - base.estimate
             if (self._is_material(step) & (each.shift_pvalue(base) <= self.alpha))[contrast]:
                 steps[each.kind] = step[contrast]
-        if "weighted for dropout" in steps:
-            # Dropout biases independence itself, and a working correlation mends a part of that.
-            steps.pop("independence", None)
         at = self._at(contrast)
         if not steps:  # several add up
             pvalue = float(clearest.shift_pvalue(self.fitted)[contrast])
             return Verdict("moves", f'the analysis "{clearest.name}" shifts it{at}', pvalue=pvalue)
+
+        if "weighted for dropout" in steps:
+            return self._by_dropout(contrast, with_shape="flexible mean" in steps)
 
         moved_by = sorted(steps, key=lambda kind: -abs(steps[kind]))
         cause = None
@@ -174,6 +174,22 @@ class _Judge:
             clauses.append(f"{clause} ({stated(pvalue, None)})" if pvalue <= self.alpha else clause)
         advice = self._about_correlation() if "independence" in steps else ""
         return Verdict("moves", ", and ".join(clauses), advice, None, cause, tuple(moved_by))
+
+    def _by_dropout(self, contrast: int, *, with_shape: bool) -> Verdict:
+        """Dropout biases independence itself, and can bend the means that are seen.
+
+        So the working correlation, which mends a part of that, is not blamed beside it.
+        """
+        reason = f"dropout matters{self._at(contrast) or ' for it'}"
+        pvalue = float(self.found["weighted for dropout"].shift_pvalue(self.fitted)[contrast])
+        if pvalue <= self.alpha:
+            reason += f" ({stated(pvalue, None)})"
+        else:
+            reason += ", as its weights clearly shift the estimate under independence"
+        if not with_shape:
+            return Verdict("moves", reason, moved_by=("weighted for dropout",))
+        advice = "The model's shape may matter too, or dropout may mimic one."
+        return Verdict("moves", reason, advice, moved_by=("weighted for dropout", "flexible mean"))
 
     def _about_correlation(self) -> str:
         whose = self.question.name if self.question.varies_within else "a covariate"
@@ -212,7 +228,7 @@ class _Judge:
         if question.same_across is not None:
             return f"no term of the model lets it differ by {question.same_across}"
         if check.failed:
-            return "the flexible mean cannot be fitted, as when some group or level has no events"
+            return "the flexible mean cannot be fitted"
         if check.lacks is not None:
             return f"the study is too small to allow for {check.lacks}"
         if check.misfit is not None and check.misfit.matters:

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from pytest import approx
 from scipy import stats
 from scipy.special import expit
+from statsmodels.genmod.families import Poisson
 
 import gof_gee
 from tests.effects.test_verdict import analyses, confounded, linear
@@ -249,3 +250,37 @@ def test_a_difference_that_only_the_link_makes_has_no_pvalue():
     res = smf.gee("y ~ arm + t", "id", study(200), family=sm.families.Binomial()).fit()
     table = res.gof.effect("arm", by="t", against=0).table
     assert list(table.pvalue.notna()) == list(table.analysis == "flexible mean")
+
+
+def test_a_refit_under_independence_does_not_take_its_errors_from_the_model():
+    gof = fit(study(80), "normal ~ arm + x", cov_struct=cov.Exchangeable()).gof
+    trusting, usual = (analyses(gof.effect("arm", errors=each)).se for each in ("model", "kc"))
+    refits = ["flexible mean", "independence"]
+    assert list(trusting[refits]) == approx(list(usual[refits]))
+    assert trusting["as fitted"] == approx(gof.coefficients("model").se["arm"])
+
+
+def test_one_extreme_baseline_does_not_decide_the_flexible_effect_of_a_trial():
+    data = gof_gee.datasets.load_epilepsy()
+
+    def flexible(rows):
+        res = smf.gee("seizures ~ base + progabide + visit", "id", rows, family=Poisson()).fit()
+        return analyses(res.gof.effect("progabide")).loc["flexible mean"]
+
+    without = flexible(data[data.base < data.base.max()])
+    assert without.lower < flexible(data).estimate < without.upper
+
+
+def test_a_rare_random_exposure_does_not_lack_overlap():
+    rng = np.random.default_rng(0)
+    data = cohort(300, rng).assign(a=lambda d: 1 * (d.id < 8), y=lambda d: d.error)
+    data[list("pqrsuv")] = rng.normal(size=(300, 6))[data.id]
+    assert "overlap" not in text(linear(data, "y ~ a + z + p + q + r + s + u + v").gof.effect("a"))
+
+
+def test_an_empty_cell_is_named():
+    data = study(100)
+    data.loc[(data.t == 2) & (data.arm == 0), "y"] = 0
+    effect = fit(data, "y ~ arm + C(t)").gof.effect("arm", by="t")
+    assert effect.verdict == "cannot tell"
+    assert "never varies where t = 2 and arm = 0" in text(effect)
