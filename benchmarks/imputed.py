@@ -125,12 +125,17 @@ DESIGNS = {
     ("normal response", "none"): (missing_response, 500),
     ("binary response", "none"): (partial(missing_response, binary=True), 500),
     ("covariate", "none"): (missing_covariate, 500),
+    ("normal response, 40 subjects", "none"): (partial(missing_response, n=40), 500),
     ("normal response", "lacks a square"): (partial(missing_response, square=0.17), 300),
     ("binary response", "lacks a square"): (
         partial(missing_response, square=0.4, binary=True),
         300,
     ),
     ("covariate", "lacks a square"): (partial(missing_covariate, square=0.17), 300),
+    ("normal response, 40 subjects", "lacks a square"): (
+        partial(missing_response, square=0.5, n=40),
+        300,
+    ),
     ("normal response", "none, but the imputer lacks a product"): (
         partial(missing_response, product=1.5),
         300,

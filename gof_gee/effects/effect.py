@@ -11,25 +11,24 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._arrays import Array
-from gof_gee._errors import a_few, quietly
+from gof_gee._errors import quietly
 from gof_gee.diagnostics.review import biases
 from gof_gee.display.latex_layout import INDENT
 from gof_gee.display.numbers import pvalue_text, stated
 from gof_gee.display.summary import GAP, Paragraph, ShowsSummary, Summary, Table
 from gof_gee.effects import standardize
-from gof_gee.effects.analyses import Analyses, Found, most_influential, why_not_weighted
+from gof_gee.effects.analyses import Analyses, Found, most_influential
 from gof_gee.effects.better_calls import Answer, better_calls
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
-from gof_gee.effects.flexible import Flexible, flexible_mean
 from gof_gee.effects.flexible_check import FlexibleCheck, misfit
-from gof_gee.effects.flexible_terms import thin_thresholds
-from gof_gee.effects.groups import NamedGroups, group_heading, group_values
+from gof_gee.effects.flexible_choice import flexible_mean
+from gof_gee.effects.groups import NamedGroups, group_heading
 from gof_gee.effects.lead import compared_means, conclusion, lead, misfit_in_words
+from gof_gee.effects.notes import contrast_names, notes_on_effect
 from gof_gee.effects.question import Question
 from gof_gee.effects.standardize import own_columns
 from gof_gee.effects.verdict import Verdict, verdict
-from gof_gee.effects.visit_calls import same_across
 from gof_gee.effects.wording import (
     ONE_FIT,
     Source,
@@ -39,10 +38,7 @@ from gof_gee.effects.wording import (
     notes_on_estimates,
     with_interval,
 )
-from gof_gee.gee.inferred import inferences
-from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.soundness import modelled_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,19 +134,19 @@ class Effect(ShowsSummary):
         comparison = answer.comparison
         better = better_calls(fit, answer, call)
         notes = [
-            *notes_on_estimates(found.values(), _names(fit, comparison)),
+            *notes_on_estimates(found.values(), contrast_names(fit, comparison)),
             *source.notes,
             *fit.cautions,
             *biases(fit),
             *answer.analyses.notes(),
-            *_notes(fit, comparison, found, answer.flexible),
+            *notes_on_effect(fit, comparison, found, answer.flexible),
         ]
         question = Question.of(fit, comparison, better)
         table = _table(fit, comparison, found, question, alpha)
         why = verdict(question, found, check, alpha)
         hidden = () if check.added_terms else ("flexible mean",)
         shown = [each for each in found.values() if each.kind not in hidden]
-        leading = lead(question, found, check, why, table)
+        leading = lead(question, found, check, why, table, source.one_fit)
         if check.misfit is not None and misfit_in_words(check.misfit) not in leading:
             notes = [misfit_in_words(check.misfit), *notes]
 
@@ -170,7 +166,7 @@ class Effect(ShowsSummary):
             _by=None if comparison.by is None else comparison.by.name,
             _why=why,
             _alpha=alpha,
-            _subject=subject,
+            _subject=subject + source.words,
             _shown_as={each.name: each.shown_name for each in found.values()},
             _groups_are_named=isinstance(comparison.by, NamedGroups),
             _calls=tuple(each.code for each in better),
@@ -335,79 +331,3 @@ def fitted_means(fit: Fit, comparison: Comparison) -> Array:
     """By value, group and quantity. One that redundant columns leave open is NaN."""
     found = standardize.means(fit, comparison, fit, own_columns(fit), comparison.population)
     return np.where(found.undetermined, np.nan, found.estimate)
-
-
-def _names(fit: Fit, comparison: Comparison) -> list[str]:
-    """Each contrast as a note names it."""
-    labels = comparison.labels()
-    if len(labels) == 1:
-        labels = ["the effect"]
-    places = [comparison.heading(each) for each in comparison.groups(fit)]
-    quantities = fit.outcome.quantities(fit.response_name)
-    return [
-        f"{label} at {place}" if place else label
-        for label, place, _ in product(labels, places, quantities)
-    ]
-
-
-def _notes(fit: Fit, comparison: Comparison, found: Found, flexible: Flexible) -> Iterator[str]:
-    population = comparison.population
-    if population.among is not None:
-        yield from population.among.notes
-    by = same_across(fit, comparison)
-    if by is not None:
-        yield (
-            f"No term of the model lets the effect differ by {by}, so as fitted this contrast "
-            "says nothing of that. The flexible mean has such a term."
-        )
-    if "flexible mean" not in found:
-        yield from _about_empty_cells(fit, comparison)
-    is_thin = thin_thresholds(fit, comparison.variable)
-    if is_thin.any() and flexible.terms:
-        thin = a_few(compress(fit.outcome.quantities(fit.response_name), is_thin))
-        yield (
-            f"Few observations tell {thin} from its neighbours, so in every analysis its effect is "
-            "borrowed from another threshold."
-        )
-    if "clusters weighted equally" in found:
-        yield (
-            "As fitted, large clusters count for more in the coefficients. If the effect may "
-            'differ by a cluster\'s size, quote "clusters weighted equally" or the flexible mean.'
-        )
-    is_free_of_level = np.ptp(fit.slope) == 0 and comparison.scale == "difference"
-    is_free_of_level |= is_log(fit.family.link) and comparison.scale == "ratio"
-    if fit.has_fixed_effects and not is_free_of_level:
-        yield (
-            "On this scale the effect depends on the clusters' own coefficients, whose error no "
-            "sandwich can estimate. The interval may not cover."
-        )
-    if "weighted for dropout" not in found and (reason := why_not_weighted(fit)) is not None:
-        yield f"No analysis allows for dropout, as {reason}."
-    if not ("independence" in found or fit.assumes_independence):
-        yield "The model cannot be fitted under independence."
-    level = modelled_level(fit)
-    if level is not None:
-        yield f"The risk is that of {level}, the level that statsmodels models."
-    has_visits = any(each.term.is_visit for each in flexible.terms)
-    uses_visits = has_visits or "weighted for dropout" in found or len(population.parts) > 1
-    yield from inferences(fit, occasions=uses_visits)
-
-
-def _about_empty_cells(fit: Fit, comparison: Comparison) -> Iterator[str]:
-    """The usual reason that a group of `by` can have no effect of its own."""
-    exposure = comparison.variable
-    by = comparison.by
-    if by is None or not exposure.discrete or not fit.outcome.is_scalar:
-        return
-    cells = pd.Series(fit.response).groupby([by.codes, exposure.codes]).agg(["min", "max"])
-    groups = group_values(fit, by)
-    constant = [
-        f"{comparison.heading(groups[group])} and {exposure.name} = "
-        f"{exposure.describe(exposure.distinct[value])}"
-        for group, value in cells.index[cells["min"] == cells["max"]]
-    ]
-    if constant:
-        yield (
-            f"The response never varies where {a_few(constant, 3, '; ')}, so the flexible mean has "
-            "no finite effect there. Merge that group with another."
-        )

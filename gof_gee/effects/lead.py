@@ -19,7 +19,6 @@ from gof_gee.effects.question import Question, gaps
 from gof_gee.effects.verdict import Verdict
 from gof_gee.effects.wording import digits_for, listed, with_interval
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.flips import DEFAULT_RESAMPLES
 
 _MOST_LINES = 6  # of means, and the most means on a line. For more there is `means`
 _MOST_NUMBERS = 3  # contrasts in one sentence
@@ -75,8 +74,9 @@ def lead(
     check: FlexibleCheck,
     why: Verdict,
     table: pd.DataFrame,
+    gof: str,
 ) -> str:
-    """The safest estimate, and whether to quote it."""
+    """The safest estimate, and whether to quote it. `gof` is the code for a fit's accessor."""
     kind = _safest(found, check, why)
     numbers = _numbers(question, table, kind)
     if not numbers:
@@ -94,7 +94,7 @@ def lead(
     if len(numbers) > _MOST_NUMBERS:
         opening = f'{_HOW[kind]}, the effects are in the rows "{kind}" below.'
     it = "this" if len(numbers) == 1 else "these"
-    sentences = [opening, _how_to_quote(question, found, check, why, kind, it)]
+    sentences = [opening, _how_to_quote(question, found, check, why, kind, it, gof)]
     if check.failed:
         sentences.append("The model's shape is unchecked.")
     elif not check.added_terms:
@@ -130,6 +130,7 @@ def _how_to_quote(
     why: Verdict,
     kind: AnalysisKind,
     it: str,
+    gof: str,
 ) -> str:
     name = question.name
     if found[kind].support.alone.all():
@@ -145,12 +146,12 @@ def _how_to_quote(
     if kind == "weighted for dropout" and "flexible mean" in why.moved_by:
         return (
             "No analysis here allows for both dropout and the shape. For one that does, ask again "
-            "of the weighted fit that res.gof.dropout() advises."
+            f"of the weighted fit that {gof}.dropout() advises."
         )
     if kind == "weighted for dropout":
-        return f"Quote {it} if leaving depends only on what was seen before: see res.gof.dropout()."
+        return f"Quote {it} if leaving depends only on what was seen before: see {gof}.dropout()."
     if check.misfit is not None and check.misfit.matters:
-        return f"Do not rely on {it}. {misfit_in_words(check.misfit)} Try res.gof.refine()."
+        return f"Do not rely on {it}. {misfit_in_words(check.misfit)} Try {gof}.refine()."
     if "independence" in why.moved_by:
         return "Before you quote any, decide which working correlation answers your question."
     if kind == "as fitted":
@@ -167,7 +168,7 @@ def misfit_in_words(misfit: Misfit) -> str:
     by = "under 0.1" if misfit.size < 0.1 else f"{misfit.size:.1f}"
     return (
         f"The flexible mean does not fit: it lacks {misfit.words} "
-        f"({stated(misfit.pvalue, DEFAULT_RESAMPLES)}). Adding that would shift its estimate by "
+        f"({stated(misfit.pvalue, None)}). Adding that would shift its estimate by "
         f"{by} standard errors."
     )
 

@@ -22,7 +22,8 @@ from gof_gee.effects.analyses import Analyses, Estimates, Found
 from gof_gee.effects.better_calls import Answer, other_averages
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison, has_risks, is_rate, per_in_words
-from gof_gee.effects.flexible import Flexible, flexible_mean
+from gof_gee.effects.flexible import Flexible
+from gof_gee.effects.flexible_choice import flexible_mean
 from gof_gee.effects.groups import group_text, own_values
 from gof_gee.effects.population import Population
 from gof_gee.effects.standardize import Columns, Standardized
@@ -119,7 +120,7 @@ class Means(ShowsSummary):
                 *fit.cautions,
                 *biases(fit),
                 *answer.analyses.notes(),
-                *_notes(fit, along, population, found, answer.flexible),
+                *_notes(fit, along, population, found, answer.flexible, call.accessor),
             ],
             _title=f"{what} by {across}, {population.in_words(fit)}{source.words}",
             _what=what,
@@ -304,11 +305,12 @@ def _notes(
     population: Population,
     found: Found,
     flexible: Flexible,
+    accessor: str,
 ) -> Iterator[str]:
     if fit.has_fixed_effects:
         yield (
             "The means have no intervals: their level rests on the clusters' own coefficients, "
-            "whose error no sandwich can estimate. res.gof.effect gives that of a contrast."
+            f"whose error no sandwich can estimate. {accessor}.effect gives that of a contrast."
         )
     is_visit = fit.occasions is not None and fit.occasions.variable.orders_like(along)
     if is_visit and not along.ordered:

@@ -122,6 +122,9 @@ class _Judge:
         shift = np.abs(one.estimate - other.estimate)
         return np.divide(shift, se, out=np.zeros(len(se)), where=self.judged & (se > 0))
 
+    def _margin(self, analysis: Estimates) -> Array:
+        return analysis.spread.quantile(self.alpha) * analysis.spread.se
+
     def _is_material(self, shift: Array) -> Array:
         return np.abs(shift) > MATERIAL * self.fitted.spread.se
 
@@ -136,6 +139,10 @@ class _Judge:
             return None
         pvalues = self._adjusted_pvalues(tested)
         shifts = np.array([each.estimate - self.fitted.estimate for each in tested])
+        # Where a few clusters leave the test few df, two intervals that do not meet still show it.
+        margins = np.array([self._margin(each) + self._margin(self.fitted) for each in tested])
+        are_apart = self.judged & (np.abs(shifts) > margins)
+        pvalues[are_apart] = np.minimum(pvalues[are_apart], self.alpha)
         pvalues[~self._is_material(shifts)] = 1
         if pvalues.min() > self.alpha:
             return None
@@ -206,9 +213,10 @@ class _Judge:
         if "without" not in self.found:
             return None
         without = self.found["without"]
-        margin = without.spread.quantile(self.alpha) * without.spread.se
         shift = without.estimate - self.fitted.estimate
-        is_outside = self.judged & (np.abs(shift) > margin) & self._is_material(shift)
+        is_outside = (
+            self.judged & (np.abs(shift) > self._margin(without)) & self._is_material(shift)
+        )
         if not is_outside.any():
             return None
         reason = (

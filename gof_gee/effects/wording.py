@@ -22,6 +22,7 @@ class Source:
 
     words: str = ""
     notes: Sequence[str] = ()
+    one_fit: str = "res.gof"  # the code for what only a single fit can be asked
 
 
 ONE_FIT = Source()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class PooledResult:
     test: FTest | None = None
     pvalue: float = np.nan  # it allows for any search
     best: str = ""  # the set that a search found
+    untried: Sequence[str] = ()  # those that only some copies have
     reason: str = ""
     cannot_be_pooled: bool = False  # though it applies to each copy
 
@@ -83,8 +84,8 @@ class _Plan:
 
     test: GofTest
     cells: Cells | None  # of a partition
-    names: dict[Hashable, str]  # of the sets of a search
     most_df: int
+    names: dict[Hashable, str] = field(default_factory=dict)  # of the sets that a search has met
 
     @classmethod
     def of(cls, lead: Analysis, test: GofTest) -> _Plan:
@@ -94,7 +95,7 @@ class _Plan:
             )
         test.check(lead.fit)
         if not test.in_overall:
-            raise _CannotBePooledError("It is no test of the mean.")
+            raise _CannotBePooledError("It is no part of the overall p-value.")
         require_no_doubt(lead.fit, test)
         if type(test).reduce is not GofTest.reduce or not test.standardized:
             raise _CannotBePooledError("Only sign flips give its null distribution.")
@@ -103,12 +104,10 @@ class _Plan:
         directions = test.directions(lead.fit)
         if isinstance(directions, Moments):
             raise _CannotBePooledError("It is not linear in the residuals.")
-        names = {}
         most_df = lead.most_df()
         if isinstance(directions, BestOf):
-            names = {_key(test, name, each): name for name, each in directions.sets}
             most_df = directions.most_df or most_df
-        return cls(test, finding.about if type(test) is Partition else None, names, most_df)
+        return cls(test, finding.about if type(test) is Partition else None, most_df)
 
     def sums(self, analysis: Analysis) -> Sets:
         fit = analysis.fit
@@ -119,10 +118,14 @@ class _Plan:
             return {"": Sums.of(analysis, Directions(columns, added=True))}
         directions = self.test.directions(fit)
         if isinstance(directions, BestOf):
-            sets = ((_key(self.test, name, each), each) for name, each in directions.sets)
-            return {key: _sums(analysis, each) for key, each in sets if key in self.names}
+            sums = {}
+            for name, each in directions.sets:
+                key = _key(self.test, name, each)
+                self.names.setdefault(key, name)
+                sums[key] = Sums.of(analysis, as_directions(each))
+            return sums
         choices = directions.choices if isinstance(directions, FirstOf) else [directions]
-        every = (_sums(analysis, each) for each in choices)
+        every = (Sums.of(analysis, as_directions(each)) for each in choices)
         first = next((each for each in every if each.df), None)
         return {} if first is None else {"": first}
 
@@ -131,20 +134,13 @@ class _Plan:
         line_up = type(self.test) in _LINE_UP and (self.cells is None or self.cells.cut is not None)
         table = pooled_search(sets, self.most_df, line_up=line_up)
         if table.empty:
-            return PooledResult(question, reason="In some copy it adds nothing to the model.")
+            return PooledResult(question, reason="In some copy it adds nothing, or too many df.")
         best = table.iloc[0]
         name = self.names.get(best["key"], "")
-        return PooledResult(question, best["test"], float(best["adjusted_pvalue"]), name)
-
-
-def _sums(analysis: Analysis, given: Any) -> Sums:
-    directions = as_directions(given)
-    sums = Sums.of(analysis, directions)
-    if directions.then is None:
-        return sums
-    # `then` multiplies by some M on the right, and the covariance becomes M' Var(U) M.
-    covariance = directions.then(directions.then(sums.covariance).T)
-    return Sums(directions.then(sums.total), covariance, int(np.linalg.matrix_rank(covariance)))
+        untried = [
+            name for key, name in self.names.items() if any(key not in each for each in sets)
+        ]
+        return PooledResult(question, best["test"], float(best["adjusted_pvalue"]), name, untried)
 
 
 def _key(test: GofTest, name: str, directions: Any) -> Hashable:

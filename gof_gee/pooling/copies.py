@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from gof_gee.accessor import GofAccessor
 from gof_gee.effects.wording import Source
 from gof_gee.gee import solver
 from gof_gee.gee.snapshot import Fit
+from gof_gee.variables.formula import words
 
 Result = TypeVar("Result")
 
@@ -28,21 +30,21 @@ _SAME_MODEL = "Fit the same model, with the same options, to each copy."
 class Copies:
     """The first is the `lead`, on which cuts, values and terms are chosen for all.
 
-    They stand in the order of their coefficients, so that the order given does not matter.
+    It has the most typical coefficients, so that the order given does not matter.
     """
 
     fits: Sequence[Fit]
     places: Sequence[int]  # of each in the user's list
 
     @classmethod
-    def of(cls, given: Any) -> Copies:
-        fits = [_read(each, at) for at, each in enumerate(_as_list(given))]
+    def of(cls, results: Sequence[Any]) -> Copies:
+        fits = [_read(each, at) for at, each in enumerate(results)]
         for at, fit in enumerate(fits[1:], 1):
             _require_same_model(fits[0], fit, at)
             _require_same_rows(fits[0], fit, at)
         parameters = np.array([solver.parameters(each) for each in fits])
         _require_different(parameters)
-        places = np.lexsort(parameters.T).tolist()
+        places = _most_typical_first(parameters)
         return cls([fits[at] for at in places], places)
 
     @property
@@ -101,36 +103,55 @@ class Copies:
     def _cautions(self) -> list[str]:
         return list(dict.fromkeys(caution for fit in self.fits for caution in fit.cautions))
 
-    def source(self, fmi: Any, notes: Sequence[str] = ()) -> Source:
-        """What to say of a result whose fractions of missing information are `fmi`."""
-        others = [
-            f"In some copies: {each}" for each in self._cautions if each not in self.lead.cautions
+    def source(self, shares: Any, notes: Sequence[str] = ()) -> Source:
+        """What to say of a result. The missing values add these `shares` to its variances."""
+        others = [each for each in self._cautions if each not in self.lead.cautions]
+        every = [
+            *_still_missing(self.lead),
+            *self._too_few(np.asarray(shares, dtype=float)),
+            *notes,
+            *(f"In some copies: {each}" for each in others),
         ]
-        words = f", pooled over {len(self.fits):,} imputed copies"
-        return Source(words, [*self._too_few(fmi), *notes, *others])
+        return Source(f", pooled over {len(self.fits):,} imputed copies", every, "fits[0].gof")
 
-    def _too_few(self, fmi: Any) -> Iterator[str]:
-        """A copy for each percent of missing information keeps the results of two analysts close.
+    def _too_few(self, shares: Array) -> Iterator[str]:
+        """A copy for each percent keeps the results of two analysts close.
 
         References
         ----------
         White, Royston and Wood (2011). *Statistics in Medicine* 30, 377-399.
         """
-        fmi = np.asarray(fmi, dtype=float)
-        percent = round(100 * np.max(fmi, where=~np.isnan(fmi), initial=0))
+        percent = round(100 * np.max(shares, where=~np.isnan(shares), initial=0))
         if percent > len(self.fits):
             yield (
-                f"Up to {percent}% of the information is missing, and for that {len(self.fits)} "
-                "copies are too few: another set of them could give other p-values. Make about "
-                f"{10 * math.ceil(percent / 10)}."
+                f"The missing values make up to {percent}% of a variance, and for that "
+                f"{len(self.fits)} copies are too few: another set of them could give other "
+                f"p-values. Make about {10 * math.ceil(percent / 10)}."
             )
 
 
-def _as_list(given: Any) -> list[Any]:
+def _still_missing(fit: Fit) -> Iterator[str]:
+    """On rows that the fit left out, unless it is weighted for them."""
+    if fit.dropout is not None or fit.variables.formula is None:
+        return
+    with suppress(GofError):  # the fit has kept no frame
+        frame, fitted_rows = fit.variables.source
+        names = [name for name in frame if name in words(fit.variables.formula)]
+        is_missing = frame[names].isna()
+        is_missing.iloc[fitted_rows] = False  # the formula fills those in
+        if is_missing.any(axis=None):
+            rows = counted(int(is_missing.any(axis=1).sum()), "row")
+            which = a_few(is_missing.columns[is_missing.any()])
+            yield f"The fits leave out {rows}, in which {which} was not imputed."
+
+
+def as_list(given: Any) -> list[Any]:
     if isinstance(given, Mapping):
         given = given.values()
     is_several = isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame)
     fits = list(given) if is_several else [given]
+    if not is_several:
+        GofAccessor(given)  # which says so if it is no fit at all
     if len(fits) < 2:
         raise GofError(
             f"pool needs a list of at least 2 fits, one for each imputed copy, and was given "
@@ -149,12 +170,22 @@ def _read(results: Any, at: int) -> Fit:
         raise GofError(f"In fits[{at}]: {error}") from error
 
 
+def _most_typical_first(parameters: Array) -> list[int]:
+    """By distance from the medians, in standard deviations. Rounding must not decide a tie."""
+    spread = parameters.std(axis=0)
+    varies = spread > 1e-9 * np.abs(parameters).max(axis=0)
+    standardized = (parameters - np.median(parameters, axis=0))[:, varies] / spread[varies]
+    distance = (standardized**2).sum(axis=1)
+    return list(map(int, np.lexsort([*standardized.round(3).T, distance.round(3)])))
+
+
 def _facts(fit: Fit) -> dict[str, Any]:
     """What must be the same in every copy, by what an error calls it."""
     formula = fit.variables.formula
     link = fit.family.link
     power = getattr(link, "power", None)
     law = fit.kind.law
+    estimated = fit.estimated_weights
     return {
         "formula": formula and " ".join(formula.replace(" ", "").replace("~", " ~ ").split()),
         "response": fit.response_name,
@@ -162,9 +193,11 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "variance power": law.parameter if law.form == "power" else None,
         "link": type(link).__name__ + ("" if power is None else f"({power:g})"),
         "working correlation": fit.structure_name,
+        "number of correlation parameters": fit.structure.n_params,
         "offset": "one" if fit.given_offset.any() else "none",
         "weights": "none" if fit.weights is None else "some",
         "weights for dropout": "none" if fit.dropout is None else "some",
+        "number of coefficients for dropout": estimated and estimated.gradient.shape[1],
         "constraint": "none" if fit.fixed_params is None else "one",
     }
 
@@ -191,18 +224,15 @@ def _require_same_rows(first: Fit, other: Fit, at: int) -> None:
         "Every copy must hold the same rows, with no missing value left in the model's variables. "
         "Leave out the original data, which R numbers .imp = 0 and Stata _mi_m = 0."
     )
+    pair = f"fits[0] and fits[{at}] differ in their clusters"
+    if first.n_clusters != other.n_clusters:
+        raise GofError(f"{pair}: they have {first.n_clusters:,} and {other.n_clusters:,}. {remedy}")
     if not first.cluster_labels.equals(other.cluster_labels):
-        counts = f"{first.n_clusters:,} and {other.n_clusters:,} of them"
-        how = "other labels" if first.n_clusters == other.n_clusters else counts
-        raise GofError(
-            f"fits[0] and fits[{at}] differ in their clusters: they have {how}. {remedy}"
-        )
+        raise GofError(f"{pair}: the labels are not the same. Fit each with the same groups.")
     differs = first.observations.sizes != other.observations.sizes
     if differs.any():
-        raise GofError(
-            f"fits[0] and fits[{at}] differ in the rows of their clusters, as of "
-            f"{a_few(first.cluster_labels[differs], 3)}. {remedy}"
-        )
+        which = a_few(first.cluster_labels[differs], 3)
+        raise GofError(f"{pair}: some have other numbers of rows ({which}). {remedy}")
 
 
 def _require_different(parameters: Array) -> None:

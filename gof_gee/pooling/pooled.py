@@ -19,7 +19,7 @@ from gof_gee.effects.table import RegressionTable
 from gof_gee.effects.visit_calls import refuse_a_product
 from gof_gee.gee.snapshot import Fit
 from gof_gee.pooling.checks import for_tests
-from gof_gee.pooling.copies import Copies
+from gof_gee.pooling.copies import Copies, as_list
 from gof_gee.pooling.regression import pooled_coefficients, pooled_table
 from gof_gee.pooling.report import PooledReport
 from gof_gee.pooling.standardized import pooled_effect, pooled_means, same_comparisons
@@ -63,7 +63,7 @@ def pool(fits: Iterable[Any]) -> Pooled:
     >>> list(pooled.coefficients().index)
     ['Intercept', 'time', 'severe', 'drug']
     """
-    return Pooled(Copies.of(fits))
+    return Pooled(as_list(fits))
 
 
 class Pooled:
@@ -73,8 +73,13 @@ class Pooled:
     for each copy.
     """
 
-    def __init__(self, copies: Copies) -> None:
-        self._copies = copies
+    def __init__(self, fits: list[Any]) -> None:
+        self._fits = fits
+        self._copies = Copies.of(fits)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What was read from the fits holds patsy's records, which cannot be pickled."""
+        return pool, (self._fits,)
 
     def __repr__(self) -> str:
         return (
@@ -264,7 +269,7 @@ class Pooled:
 
         Notes
         -----
-        Each copy gives a test's sums U, and their sandwich covariance. Where the sums mean the same
+        Each copy gives a test's sums U, and their covariance. Where the sums mean the same
         in every copy they are pooled by D1, and else their chi-squares by D2. The overall p-value
         is Bonferroni's. :doc:`/methods` has the equations.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from gof_gee._kinds import Errors
 from gof_gee.diagnostics.standard_errors import coefficients
 from gof_gee.effects.table import RegressionTable, table_numbers, why_untested
 from gof_gee.effects.table_layout import TableLayout
+from gof_gee.effects.wording import Source
 from gof_gee.gee import solver
 from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.snapshot import Fit
@@ -35,8 +35,8 @@ def pooled_coefficients(copies: Copies, errors: Errors, alpha: float) -> pd.Data
         ratios = np.exp(table[["estimate", "lower", "upper"]])
         table[["ratio", "ratio_lower", "ratio_upper"]] = ratios
     table["fmi"] = table.pop("fmi")  # the last column
-    own = dict.fromkeys(note for each in tables for note in each.attrs.get("notes", []))
-    source = copies.source(table["fmi"], _about_moving_terms(copies))
+    own = _weightiest([each.attrs.get("notes", []) for each in tables])
+    source = _source(copies, table)
     table.attrs["notes"] = [*own, *source.notes]
     return with_inferences(table, copies.lead, occasions=False)
 
@@ -73,9 +73,20 @@ def pooled_table(copies: Copies, errors: Errors, alpha: float, labels: object) -
         errors=errors,
         alpha=alpha,
         method=_METHOD,
-        cautions=list(dict.fromkeys(note for _, notes in each_copy for note in notes)),
-        source=copies.source(numbers["fmi"], _about_moving_terms(copies)),
+        cautions=_weightiest([notes for _, notes in each_copy]),
+        source=_source(copies, numbers),
     )
+
+
+def _weightiest(notes: Sequence[list[str]]) -> list[str]:
+    """Every copy's reasons for a missing interval, or else the lead's doubts about the others."""
+    missing = [each for own in notes for each in own if "no interval" in each.lower()]
+    return list(dict.fromkeys(missing if set(missing) - set(notes[0]) else notes[0]))
+
+
+def _source(copies: Copies, rows: pd.DataFrame) -> Source:
+    shares = rules.missing_share(rows["fmi"], rows["df"])
+    return copies.source(shares, _about_moving_terms(copies))
 
 
 # ---- Joint tests
@@ -121,8 +132,7 @@ def _joint_test(copies: Copies, estimates: Array, matrices: Array, etas: Array) 
     test = rules.d1(estimates, matrices, complete_df)
     if test is None or test.df < k:
         return JointTest(reason="the covariance of its estimates is singular")
-    scaled = replace(test, statistic=test.statistic * (1 - (k - 1) / eta))
-    return JointTest(k * test.statistic, test.df_denominator, scaled.pvalue)
+    return JointTest(k * test.statistic, test.df_denominator, test.as_hotellings(eta).pvalue)
 
 
 # ---- Coefficients that mean something else in each copy
@@ -135,7 +145,8 @@ def _about_moving_terms(copies: Copies) -> list[str]:
     sentence = (
         f"The columns of {a_few(moving, 3)} are worked out afresh in each copy, as a spline's "
         "knots or a mean are, so their coefficients do not mean quite the same in each. Write the "
-        "constants into the formula. Effects and means do not need that."
+        "constants into the formula, a spline's lower_bound and upper_bound too. Effects and means "
+        "do not need that."
     )
     warn(sentence)
     return [sentence]

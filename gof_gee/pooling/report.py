@@ -148,6 +148,12 @@ class PooledReport(ShowsSummary):
         others = [name for name in left_out if name not in unpooled]
         if unpooled:
             yield f"Left out, as not to be pooled: {a_few(unpooled, len(unpooled))}."
+        untried = [name for each in self._results.values() for name in each.untried]
+        if untried:
+            yield (
+                f"Not tried, as some copies' values do not allow it: {a_few(untried)}. A positive "
+                "variable should be imputed on the log scale."
+            )
         if others:
             listed = a_few(others, len(others))
             yield f"Left out, as not for this model: {listed}. .to_frame() has each reason."

@@ -11,7 +11,8 @@ Reiter (2007). *Biometrika* 94, 502-508.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -51,6 +52,12 @@ def rubin(estimates: Array, se: Array, complete_df: Array | float) -> Combined:
     return Combined(estimates.mean(axis=0), Uncertainty(np.sqrt(total), df, np.zeros(0)), fmi)
 
 
+def missing_share(fmi: Any, df: Any) -> Array:
+    """lambda again. Unlike fmi it is 0 if the copies agree, however few the df are."""
+    floor = 2 / (np.asarray(df) + 3)
+    return (np.asarray(fmi) - floor) / (1 - floor)
+
+
 def _observed_df(complete_df: Array | float, share: Array | float) -> Array:
     """Barnard and Rubin's ``(1 - lambda) v (v + 1) / (v + 3)``, for v df in the complete data."""
     return np.asarray((1 - share) * complete_df * (1 - 2 / (complete_df + 3)))
@@ -71,6 +78,10 @@ class FTest:
         if self.df_denominator > _NORMAL_DF:
             return float(special.chdtrc(self.df, self.df * self.statistic))
         return float(special.fdtrc(self.df, self.df_denominator, self.statistic))
+
+    def as_hotellings(self, eta: float) -> FTest:
+        """Scaled by ``(eta - k + 1) / eta``, for a covariance that has `eta` df."""
+        return replace(self, statistic=self.statistic * (1 - (self.df - 1) / eta))
 
     @property
     def fmi(self) -> float:

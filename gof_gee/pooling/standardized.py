@@ -18,10 +18,12 @@ from gof_gee.effects.better_calls import Answer
 from gof_gee.effects.calls import Call
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.effect import Effect, effect_analyses, fitted_means
-from gof_gee.effects.flexible import Flexible, choose
+from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.flexible_check import FlexibleCheck, Misfit
+from gof_gee.effects.flexible_choice import choose, for_copy
 from gof_gee.effects.groups import NamedGroups, groups_of
 from gof_gee.effects.means import Means, means_analyses
+from gof_gee.effects.wording import Source
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.sandwich import Uncertainty
 from gof_gee.inference.support import Support
@@ -145,8 +147,17 @@ def _pooled(copies: Copies, by_copy: Sequence[Found]) -> Found:
     return {kind: PooledEstimates.over(copies, [each[kind] for each in by_copy]) for kind in kinds}
 
 
-def _fmi(found: Found) -> Array:
-    return np.array([each.further_columns()["fmi"] for each in found.values()])
+def _source(copies: Copies, comparisons: Sequence[Comparison], found: Found) -> Source:
+    shares = [rules.missing_share(e.further_columns()["fmi"], e.spread.df) for e in found.values()]
+    chosen = [each.population.among for each in comparisons]
+    counts = [int(each.rows.sum()) for each in chosen if each is not None]
+    notes = []
+    if len(set(counts)) > 1:
+        notes.append(
+            f"among= chooses {min(counts):,} to {max(counts):,} rows, as it reads imputed values. "
+            "The heading has one copy's count."
+        )
+    return copies.source(shares, notes)
 
 
 # ---- The same flexible mean
@@ -168,7 +179,7 @@ def _under_flexible(
     """
 
     def of_copy(each: Analyses) -> Result:
-        flexible = terms.for_copy(copies.lead, each.fit, each.comparison)
+        flexible = for_copy(terms, copies.lead, each.fit, each.comparison)
         if not flexible.solve(each.fit, each.balanced):
             raise _FitFailedError
         return work(each, flexible)
@@ -203,7 +214,7 @@ def pooled_means(
     if flexible := _under_flexible(copies, analyses, terms, Analyses.under_flexible):
         found |= _pooled(copies, flexible)
     answer = _lead_answer(analyses[0], fitted[0], terms)
-    return Means.filled(answer, found, alpha, call, copies.source(_fmi(found)))
+    return Means.filled(answer, found, alpha, call, _source(copies, comparisons, found))
 
 
 @dataclass(frozen=True)
@@ -249,7 +260,9 @@ def pooled_effect(
 
     means = np.mean(list(copies.each(fitted_means, copies.fits, comparisons)), axis=0)
     answer = _lead_answer(analyses[0], fitted[0], terms)
-    return Effect.filled(answer, found, check, means, alpha, call, copies.source(_fmi(found)))
+    return Effect.filled(
+        answer, found, check, means, alpha, call, _source(copies, comparisons, found)
+    )
 
 
 def _mean_check(checks: Sequence[FlexibleCheck]) -> FlexibleCheck:

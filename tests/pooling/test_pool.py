@@ -179,14 +179,14 @@ def test_a_pooled_effect_moves_and_its_flexible_mean_is_tested():
 
 
 def score_of(res, columns):
-    """U and its sandwich covariance, from dense matrices."""
+    """U and the clusters' spread around their mean, from dense matrices."""
     dense = Dense(res)
     solved = dense.precision @ dense.jacobian
     beyond = columns - dense.jacobian @ np.linalg.solve(
         dense.jacobian.T @ solved, solved.T @ columns
     )
     contributions = dense.contributions(dense.precision @ beyond)
-    return contributions.sum(axis=0), contributions.T @ contributions
+    return contributions.sum(axis=0), len(contributions) * np.atleast_2d(np.cov(contributions.T))
 
 
 def test_an_added_term_is_tested_by_rubins_rules_on_its_scores():
@@ -243,11 +243,23 @@ def test_too_few_copies_are_pointed_out():
     for each in (few.gof(), few.table(), few.effect("x"), few.means("arm")):
         assert "4 copies are too few" in text(each)
     assert "too few" in few.coefficients().attrs["notes"][0]
-    data = study()
+    data = study(12)  # with so few df, fmi is well above 0
     alike = [
         fit(data.assign(normal=data.normal + k * 0.01 * data.other), FORMULA) for k in range(9)
     ]
-    assert "too few" not in text(gof_gee.pool(alike).gof())
+    assert "too few" not in text(gof_gee.pool(alike).table())
+
+
+def test_what_the_copies_do_not_share_is_said():
+    copies = [
+        each.assign(x=np.exp(each.x), age=each.age.mask(each.id == 5)) for each in copies_of()
+    ]
+    copies[1].loc[0, "x"] = -0.1
+    pooled = gof_gee.pool(fit(each, FORMULA) for each in copies)
+    assert "do not allow it: np.log(x)" in text(pooled.gof())
+    assert "leave out 4 rows, in which age was not imputed" in text(pooled.table())
+    counts = [(each.dropna().x > 1).sum() for each in copies]
+    assert f"{min(counts)} to {max(counts)} rows" in text(pooled.effect("arm", among="x > 1"))
 
 
 # ---- Invariance, and what is stored
@@ -265,6 +277,7 @@ def test_the_order_of_the_fits_and_of_their_rows_does_not_matter(order, seed):
 def test_results_pickle_and_keep_names_as_text():
     copies = [each.assign(arm=np.where(each.arm, "<b>$1_%", "A&B")) for each in copies_of()]
     pooled = gof_gee.pool({at: fit(each, FORMULA) for at, each in enumerate(copies)})
+    assert str(pickle.loads(pickle.dumps(pooled)).table()) == str(pooled.table())
     for each in (pooled.table(), pooled.effect("arm"), pooled.means("arm", by="t"), pooled.gof()):
         assert str(pickle.loads(pickle.dumps(each))) == str(each)
         assert "<b>$" not in each._repr_html_() and "A&B" not in each.summary().as_latex()
