@@ -210,19 +210,11 @@ class Effect(ShowsSummary):
 
         interval = f"{100 * (1 - self._alpha):g}% interval"
         header = ["", "analysis", "estimate", interval, "p", "shift p", "fmi"]
-        is_shown = [
-            bool(cells[0][0]),
-            True,
-            True,
-            True,
-            bool(self._lead),
-            True,
-            "fmi" in self.table,
-        ]
-        cells = [list(compress(row, is_shown)) for row in cells]
-        return Table(
-            cells, "".join(compress("llrrrrr", is_shown)), list(compress(header, is_shown))
-        )
+        optional = {"": bool(cells[0][0]), "p": bool(self._lead), "fmi": "fmi" in self.table}
+        is_shown = [optional.get(each, True) for each in header]
+        align = "".join(compress("llrrrrr", is_shown))
+        header, *cells = (list(compress(row, is_shown)) for row in [header, *cells])
+        return Table(cells, align, header)
 
     def _sentence(self) -> str:
         why = self._why

@@ -95,9 +95,10 @@ def _chosen(user: Fit, comparison: Comparison, optional: list[FlexibleTerm]) -> 
     budget = _budget(user)
     for_products = _room_for_products(user, exposure)
     for term in [*needed, *sorted(optional, key=importance, reverse=True)]:
-        share = shares[term].total if term in shares else 0.0
-        if share > 1 - 1e-6:
-            model.determined_by = term.words
+        if term in shares and shares[term].total > 1 - 1e-6:
+            # Among a few clusters, a term with as many columns determines anything.
+            if shares[term].is_beyond_chance:
+                model.determined_by = term.words
             continue
 
         columns = term.shape.columns()

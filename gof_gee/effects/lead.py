@@ -79,9 +79,10 @@ def lead(
     """The safest estimate, and whether to quote it. `gof` is the code for a fit's accessor."""
     kind = _safest(found, check, why)
     numbers = _numbers(question, table, kind)
-    if not numbers:
-        return ""
-    if check.is_wide.all() and len(question.contrasts) == 1:  # the flexible one then says little
+    if not numbers:  # there is no overlap in any group
+        kind = "as fitted"
+        numbers = _numbers(question, table, kind)
+    elif check.is_wide.all() and len(question.contrasts) == 1:  # the flexible one says little
         (fitted,) = _numbers(question, table, "as fitted")
         ending = ": see the first note" if question.is_extrapolated else ""
         return (

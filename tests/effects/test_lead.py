@@ -284,3 +284,9 @@ def test_an_empty_cell_is_named():
     effect = fit(data, "y ~ arm + C(t)").gof.effect("arm", by="t")
     assert effect.verdict == "cannot tell"
     assert "never varies where t = 2 and arm = 0" in text(effect)
+
+
+def test_a_term_with_a_column_for_each_cluster_shows_no_lack_of_overlap():
+    data = cohort(12, np.random.default_rng(0), 10)
+    data = data.assign(y=data.error, pair=(data.id // 2).astype(str))
+    assert "determines" not in text(linear(data, "y ~ arm + pair + z").gof.effect("arm"))
