@@ -51,8 +51,8 @@ class _CannotBePooledError(NotApplicableError):
     pass
 
 
-def for_tests(fit: Fit, alpha: float = 0.05) -> Analysis:
-    return Analysis(fit, _FEW_FLIPS, DEFAULT_SEED, alpha)
+def for_tests(fit: Fit) -> Analysis:
+    return Analysis(fit, _FEW_FLIPS, DEFAULT_SEED)
 
 
 def pooled_results(copies: Copies, tests: Sequence[GofTest]) -> dict[str, PooledResult]:
