@@ -22,8 +22,8 @@ from gof_gee.report.combine import design_cautions
 
 _NO_TEST = "No test of the model's fit can be pooled, so there is no overall p-value (it is NaN)."
 _CAVEAT = (
-    "Imputed values fit the imputer's model. One that lacks a term of this model creates misfit, "
-    "and one that shares its faults hides them."
+    "Imputed values fit the imputer's model. One that lacks a term of this model can create "
+    "misfit, and one that shares its faults hides them."
 )
 
 
