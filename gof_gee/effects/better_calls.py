@@ -22,7 +22,7 @@ from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.groups import own_values
 from gof_gee.effects.missed import Schedule, count_incomplete, many_have_left
 from gof_gee.effects.standardize import Columns, own_columns
-from gof_gee.effects.visit_calls import by_visit
+from gof_gee.effects.visit_calls import by_visit, stands_for_time
 from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables.levels import Variable
@@ -164,7 +164,9 @@ def _propensity(fit: Fit, exposure: Variable, is_smaller: Array) -> Array | None
     """Least squares of being in the smaller group on the covariates. None if it may be chance."""
     design = fit.design
     moving = design.moving_with(exposure.name)
-    shared = {each.variable.name for each in fit.covariates} - moving
+    # That nobody is treated in the first periods is the design. It sets no subjects apart.
+    variables = [each.variable for each in fit.covariates]
+    shared = {each.name for each in variables if not stands_for_time(fit, exposure, each)} - moving
     terms = fit.variables.terms.columns
     columns = [at for term, own in terms.items() if design.reads(term) <= shared for at in own]
     covariates = np.column_stack([np.ones(len(is_smaller)), fit.variables.design[:, columns]])

@@ -31,7 +31,7 @@ _MOST_CHOICES = 12  # calls in one error
 def by_visit(fit: Fit, comparison: Comparison, flexible: Flexible, call: Call) -> list[Better]:
     """If the call averages over visits at which the effect differs."""
     exposure = comparison.variable
-    in_model = [each for each in _partners(fit, exposure) if _is_time(fit, exposure, each)]
+    in_model = [each for each in _partners(fit, exposure) if stands_for_time(fit, exposure, each)]
     if in_model:
         visit: Variable | None = in_model[0]
         opening = "The model lets the effect differ"
@@ -71,7 +71,7 @@ def by_visit(fit: Fit, comparison: Comparison, flexible: Flexible, call: Call) -
     return [*notes, call.better(sentence, **changes, against=first)]
 
 
-def _is_time(fit: Fit, exposure: Variable, variable: Variable) -> bool:
+def stands_for_time(fit: Fit, exposure: Variable, variable: Variable) -> bool:
     """A function of the occasions or, with none, a variable that gives each cluster a baseline."""
     if fit.occasions is not None:
         follows_time = fit.occasions.determine

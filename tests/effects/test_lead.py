@@ -290,3 +290,11 @@ def test_a_term_with_a_column_for_each_cluster_shows_no_lack_of_overlap():
     data = cohort(12, np.random.default_rng(0), 10)
     data = data.assign(y=data.error, pair=(data.id // 2).astype(str))
     assert "determines" not in text(linear(data, "y ~ arm + pair + z").gof.effect("arm"))
+
+
+@pytest.mark.parametrize("periods", [2, 8])
+def test_periods_before_a_policy_are_no_lack_of_overlap(periods):
+    data = cohort(150, np.random.default_rng(0), periods)
+    data = data.assign(law=data.arm * (data.visit >= periods // 2), y=data.error)
+    effect = linear(data, "y ~ law + C(id) + C(visit)", cov.Independence).gof.effect("law")
+    assert "overlap" not in text(effect) and "extrapolated" not in text(effect)
