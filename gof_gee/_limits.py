@@ -14,7 +14,3 @@ MAX_VISITS = 100
 
 # Numbers in one working array. Wide problems are cut into pieces of about this size.
 CHUNK = 2_000_000
-
-# Of a test's weight in an overall p-value, for one that asks nearly the same as another. With equal
-# shares such tests would crowd out the rest.
-OVERLAP_SHARE = 0.25

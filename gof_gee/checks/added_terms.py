@@ -139,8 +139,7 @@ class AddedTerms(GofTest):
 
     def directions(self, fit: Fit) -> BestOf:
         notes: list[str] = []  # filled as the search goes through the candidates
-        # A default candidate may spend a quarter of the clusters. The user's may spend them all.
-        most_df = None if self.terms else max(fit.n_clusters // 4, 1)
+        most_df = None if self.terms else most_default_df(fit)  # the user's may spend them all
         return self.best_of(self._sets(fit, notes), most_df=most_df, about=notes)
 
     def conclude(self, finding: Finding) -> TermsResult:
@@ -175,6 +174,11 @@ class AddedTerms(GofTest):
         return finding.result(
             TermsResult, score=score, notes=notes, table=table, _variables=variables[0]
         )
+
+
+def most_default_df(fit: Fit) -> int:
+    """A default candidate may spend a quarter of the clusters."""
+    return max(fit.n_clusters // 4, 1)
 
 
 def _why_none(fit: Fit, search: Search, notes: list[str]) -> str:

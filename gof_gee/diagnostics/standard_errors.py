@@ -62,22 +62,17 @@ def coefficients(fit: Fit, errors: str, alpha: float) -> pd.DataFrame:
     behind = coefficient_support(fit)
     # Model-based errors need no residuals, so one cluster can give them.
     spread = _uncertainty(fit, errors, behind.alone & (errors != "model"))
-    margin = spread.quantile(alpha) * spread.se
-    table = pd.DataFrame(
-        {
-            "estimate": estimate,
-            "se": spread.se,
-            "df": spread.df,
-            "pvalue": spread.pvalue(estimate),
-            "lower": estimate - margin,
-            "upper": estimate + margin,
-        },
-        list(fit.param_names),
-    )
-    if has_ratios(fit.family.link):
-        ratios = np.exp(table[["estimate", "lower", "upper"]])
-        table[["ratio", "ratio_lower", "ratio_upper"]] = ratios
+    table = pd.DataFrame(spread.wald_columns(estimate, alpha), list(fit.param_names))
+    table = with_ratios(fit, table)
     return _with_notes(fit, _where_identified(fit, table), behind, errors)
+
+
+def with_ratios(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """The exponentials of the estimates and their limits too, if the link makes those ratios."""
+    if not has_ratios(fit.family.link):
+        return table
+    ratios = np.exp(table[["estimate", "lower", "upper"]])
+    return table.join(ratios.set_axis(["ratio", "ratio_lower", "ratio_upper"], axis=1))
 
 
 def coefficient_support(fit: Fit) -> Support:

@@ -220,7 +220,7 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
             notes += rests_on.notes(list(table.index))
             table[side] = np.array([each.estimate[side] for each in shown])
             table[f"{side}_se"] = spread.se
-            table[f"{side}_margin"] = spread.quantile(alpha) * spread.se
+            table[f"{side}_margin"] = spread.margin(alpha)
     table["variable"] = [each.variable for each in shown]
     table.attrs |= {"scale": scale, "ratios": ratios, "withheld": withheld}
     table.attrs["notes"] = list(dict.fromkeys(notes))

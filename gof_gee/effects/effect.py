@@ -133,15 +133,15 @@ class Effect(ShowsSummary):
         fit = answer.analyses.fit
         comparison = answer.comparison
         better = better_calls(fit, answer, call)
+        doubts = [*fit.cautions, *biases(fit)]
         notes = [
             *notes_on_estimates(found.values(), contrast_names(fit, comparison)),
             *source.notes,
-            *fit.cautions,
-            *biases(fit),
+            *doubts,
             *answer.analyses.notes(),
             *notes_on_effect(fit, comparison, found, answer.flexible),
         ]
-        question = Question.of(fit, comparison, better)
+        question = Question.of(fit, comparison, better, is_in_doubt=bool(doubts))
         table = _table(fit, comparison, found, question, alpha)
         why = verdict(question, found, check, alpha)
         hidden = () if check.added_terms else ("flexible mean",)
@@ -299,7 +299,7 @@ def _table(
     back: Any = np.asarray if comparison.scale == "difference" else np.exp
     parts = []
     for each in found.values():
-        margin = each.spread.quantile(alpha) * each.spread.se
+        margin = each.spread.margin(alpha)
         # Without a term for the difference, only the link's bend gives the groups one.
         is_a_test = question.same_across is None or each.kind == "flexible mean"
         columns = {

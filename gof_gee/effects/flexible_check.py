@@ -9,6 +9,7 @@ import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._limits import MIN_CLUSTERS
+from gof_gee.checks.added_terms import most_default_df
 from gof_gee.effects.analyses import Estimates
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Chosen, Flexible
@@ -88,7 +89,7 @@ def misfit(
     if fit.n_clusters < MIN_CLUSTERS:
         return None
     sets = ((each.about.words, each) for each in candidates(fit, flexible))
-    search = score_search(for_testing(fit, flexible), sets, "auto", most_df(fit))
+    search = score_search(for_testing(fit, flexible), sets, "auto", most_default_df(fit))
     lacking = []
     for term, row in zip(search.about[:MOST_ADDED], search.table.itertuples(), strict=False):
         if row.adjusted_pvalue <= alpha:
@@ -101,11 +102,6 @@ def candidates(fit: Fit, flexible: Flexible) -> Iterator[Directions]:
     """The columns of each term that the flexible mean may lack. `about` is the term."""
     for term in [*flexible.finer, *flexible.left_out[:_MOST_LEFT_OUT]]:
         yield Directions(Chosen.whole(term).columns(fit), added=True, about=term)
-
-
-def most_df(fit: Fit) -> int:
-    """A candidate may spend a quarter of the clusters."""
-    return max(fit.n_clusters // 4, 1)
 
 
 def for_testing(fit: Fit, flexible: Flexible) -> Analysis:

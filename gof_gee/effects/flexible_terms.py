@@ -145,9 +145,7 @@ def finer_terms(fit: Fit, exposure: Variable) -> Iterator[FlexibleTerm]:
     """Curves with more bends than the flexible mean has, to test it against."""
     for each in [exposure, *_other_variables(fit, exposure)]:
         if shapes.can_curve(each):
-            words = f"a finer curve in {each.name}"
-            is_own = each is exposure
-            yield FlexibleTerm(words, shapes.spline(each, _FINER_DF), is_own, is_own)
+            yield FlexibleTerm(f"a finer curve in {each.name}", shapes.spline(each, _FINER_DF))
 
 
 def _other_variables(fit: Fit, exposure: Variable) -> list[Variable]:

@@ -256,7 +256,7 @@ def _table(fit: Fit, keys: pd.DataFrame, found: Found, alpha: float) -> pd.DataF
     """`Means.table`."""
     parts = []
     for each in found.values():
-        lower, upper = _interval(fit, each.estimate, each.spread.quantile(alpha) * each.spread.se)
+        lower, upper = _interval(fit, each.estimate, each.spread.margin(alpha))
         numbers = {"estimate": each.estimate, "lower": lower, "upper": upper, "se": each.spread.se}
         parts.append(keys.assign(analysis=each.name, **numbers, **each.further_columns()))
     # Each part's index numbers the means, so sorting brings a mean's analyses together.

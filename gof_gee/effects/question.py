@@ -10,7 +10,6 @@ import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._errors import a_few
-from gof_gee.diagnostics.review import biases
 from gof_gee.effects.analyses import Estimates, Found
 from gof_gee.effects.calls import Better
 from gof_gee.effects.comparison import Comparison
@@ -37,7 +36,9 @@ class Question:
     same_across: str | None  # `by`, if `against` asks for a difference that the model lacks
 
     @classmethod
-    def of(cls, fit: Fit, comparison: Comparison, better: Sequence[Better]) -> Question:
+    def of(
+        cls, fit: Fit, comparison: Comparison, better: Sequence[Better], *, is_in_doubt: bool
+    ) -> Question:
         exposure = comparison.variable
         labels = comparison.labels()
         places = [comparison.heading(each) for each in comparison.groups(fit)]
@@ -53,7 +54,7 @@ class Question:
             is_number=is_time or shapes.can_curve(exposure),
             is_extrapolated=any(each.is_for_overlap for each in better),
             one_valued=[] if np.ptp(exposure.values[own]) else narrowed,
-            is_in_doubt=any(chain(fit.cautions, biases(fit))),
+            is_in_doubt=is_in_doubt,
             same_across=same_across(fit, comparison),
         )
 

@@ -169,9 +169,8 @@ def table_numbers(
         is_news = resting.alone | ~fit.local_coefficients[free]
         notes = resting.among(is_news).notes([names[at] for at in free])
     estimate = numbers.loc[free, "estimate"].to_numpy()
-    margin = spread.quantile(alpha) * spread.se
-    columns = [spread.se, spread.df, spread.pvalue(estimate), estimate - margin, estimate + margin]
-    numbers.loc[free, _NUMBERS[1:]] = np.column_stack(columns)
+    columns = spread.wald_columns(estimate, alpha)
+    numbers.loc[free, list(columns)] = np.column_stack(list(columns.values()))
     return numbers, notes
 
 

@@ -122,9 +122,6 @@ class _Judge:
         shift = np.abs(one.estimate - other.estimate)
         return np.divide(shift, se, out=np.zeros(len(se)), where=self.judged & (se > 0))
 
-    def _margin(self, analysis: Estimates) -> Array:
-        return analysis.spread.quantile(self.alpha) * analysis.spread.se
-
     def _is_material(self, shift: Array) -> Array:
         return np.abs(shift) > MATERIAL * self.fitted.spread.se
 
@@ -140,7 +137,8 @@ class _Judge:
         pvalues = self._adjusted_pvalues(tested)
         shifts = np.array([each.estimate - self.fitted.estimate for each in tested])
         # Where a few clusters leave the test few df, two intervals that do not meet still show it.
-        margins = np.array([self._margin(each) + self._margin(self.fitted) for each in tested])
+        margins = np.array([each.spread.margin(self.alpha) for each in tested])
+        margins += self.fitted.spread.margin(self.alpha)
         are_apart = self.judged & (np.abs(shifts) > margins)
         pvalues[are_apart] = np.minimum(pvalues[are_apart], self.alpha)
         pvalues[~self._is_material(shifts)] = 1
@@ -214,9 +212,8 @@ class _Judge:
             return None
         without = self.found["without"]
         shift = without.estimate - self.fitted.estimate
-        is_outside = (
-            self.judged & (np.abs(shift) > self._margin(without)) & self._is_material(shift)
-        )
+        margin = without.spread.margin(self.alpha)
+        is_outside = self.judged & (np.abs(shift) > margin) & self._is_material(shift)
         if not is_outside.any():
             return None
         reason = (

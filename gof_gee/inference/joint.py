@@ -58,11 +58,16 @@ def joint_tests(
     contrasts = [root @ each for root, each in zip(roots, contrasts, strict=True)]
     estimates = [root @ each for root, each in zip(roots, estimates, strict=True)]
 
-    etas = [np.inf] * len(contrasts)
-    if errors not in ("model", "robust"):
-        etas = wishart_df(fit, contrasts)
+    etas = covariance_df(fit, contrasts, errors)
     found = zip(estimates, covariances(fit, contrasts, errors), etas, strict=True)
     return [_test(fit, errors, *each) for each in found]
+
+
+def covariance_df(fit: Fit, contrasts: Sequence[Array], errors: Errors) -> list[float]:
+    """eta for each set. It is infinite under the plain errors, whose reference is chi-square."""
+    if errors in ("model", "robust"):
+        return [np.inf] * len(contrasts)
+    return wishart_df(fit, contrasts)
 
 
 def _whitening(fit: Fit, contrasts: Array) -> Array:

@@ -312,6 +312,22 @@ class Uncertainty:
         """The quantile of t(df) for a two-sided interval at level 1 - alpha."""
         return special.stdtrit(np.minimum(self.df, _NORMAL_DF), 1 - alpha / 2)
 
+    def margin(self, alpha: float) -> Array:
+        """Half the width of that interval."""
+        return self.quantile(alpha) * self.se
+
+    def wald_columns(self, estimate: Array, alpha: float) -> dict[str, Array]:
+        """Those of a table of coefficients."""
+        margin = self.margin(alpha)
+        return {
+            "estimate": estimate,
+            "se": self.se,
+            "df": self.df,
+            "pvalue": self.pvalue(estimate),
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+        }
+
     def pvalue(self, estimate: Array) -> Array:
         """Two-sided, for ``estimate / se`` under t(df)."""
         t = np.abs(estimate / self.se)

@@ -10,14 +10,14 @@ import pandas as pd
 from gof_gee._arrays import Array
 from gof_gee._errors import a_few, warn
 from gof_gee._kinds import Errors
-from gof_gee.diagnostics.standard_errors import coefficients
+from gof_gee.diagnostics.standard_errors import coefficients, with_ratios
 from gof_gee.effects.table import RegressionTable, table_numbers, why_untested
 from gof_gee.effects.table_layout import TableLayout
 from gof_gee.effects.wording import Source
 from gof_gee.gee import solver
 from gof_gee.gee.inferred import with_inferences
 from gof_gee.gee.snapshot import Fit
-from gof_gee.inference.joint import JointTest, covariances, too_few_clusters, wishart_df
+from gof_gee.inference.joint import JointTest, covariance_df, covariances, too_few_clusters
 from gof_gee.pooling import rules
 from gof_gee.pooling.copies import Copies
 from gof_gee.variables.formula import Term, term_name
@@ -30,10 +30,7 @@ _METHOD = (
 
 def pooled_coefficients(copies: Copies, errors: Errors, alpha: float) -> pd.DataFrame:
     tables = list(copies.each(lambda fit: coefficients(fit, errors, alpha)))
-    table = _pooled_rows(copies, tables, alpha)
-    if "ratio" in tables[0]:
-        ratios = np.exp(table[["estimate", "lower", "upper"]])
-        table[["ratio", "ratio_lower", "ratio_upper"]] = ratios
+    table = with_ratios(copies.lead, _pooled_rows(copies, tables, alpha))
     table["fmi"] = table.pop("fmi")  # the last column
     own = _weightiest([each.attrs.get("notes", []) for each in tables])
     source = _source(copies, table)
@@ -47,16 +44,7 @@ def _pooled_rows(copies: Copies, tables: Sequence[pd.DataFrame], alpha: float) -
         np.array([each[name] for each in tables]) for name in ("estimate", "se", "df")
     )
     pooled = rules.rubin(estimates, se, copies.complete_df(df))
-    margin = pooled.spread.quantile(alpha) * pooled.spread.se
-    columns = {
-        "estimate": pooled.estimate,
-        "se": pooled.spread.se,
-        "df": pooled.spread.df,
-        "pvalue": pooled.spread.pvalue(pooled.estimate),
-        "lower": pooled.estimate - margin,
-        "upper": pooled.estimate + margin,
-        "fmi": pooled.fmi,
-    }
+    columns = pooled.spread.wald_columns(pooled.estimate, alpha) | {"fmi": pooled.fmi}
     return pd.DataFrame(columns, tables[0].index)
 
 
@@ -106,8 +94,7 @@ def _joint_tests(copies: Copies, layout: TableLayout, errors: Errors) -> dict[st
         """For each term: the estimates, their covariance, and that matrix's df."""
         contrasts = [each @ fit.to_params for each in hypotheses]
         estimates = [each @ solver.parameters(fit) for each in hypotheses]
-        is_corrected = errors not in ("model", "robust")
-        etas = wishart_df(fit, contrasts) if is_corrected else [np.inf] * len(contrasts)
+        etas = covariance_df(fit, contrasts, errors)
         return list(zip(estimates, covariances(fit, contrasts, errors), etas, strict=True))
 
     for term, by_copy in zip(tested, zip(*copies.each(of_copy), strict=True), strict=True):

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._errors import a_few, counted, warn
-from gof_gee._limits import OVERLAP_SHARE
 from gof_gee.checks.base import GofTest
 from gof_gee.diagnostics.review import biases
 from gof_gee.display.numbers import pvalue_text, stated
@@ -18,7 +17,7 @@ from gof_gee.effects.table import model_in_words
 from gof_gee.gee.inferred import inferences
 from gof_gee.pooling.checks import PooledResult, pooled_results
 from gof_gee.pooling.copies import Copies
-from gof_gee.report.combine import design_cautions
+from gof_gee.report.combine import design_cautions, overlaps_among, weight_of
 
 _NO_TEST = "No test of the model's fit can be pooled, so there is no overall p-value (it is NaN)."
 _CAVEAT = (
@@ -52,8 +51,8 @@ class PooledReport(ShowsSummary):
         fit = copies.lead
         results = pooled_results(copies, tests)
         adjusted = _adjusted_pvalues(results, tests)
-        cautions = design_cautions(fit) if adjusted else [_NO_TEST]
-        for each in cautions:
+        cautions = design_cautions(fit) if adjusted else []
+        for each in cautions if adjusted else [_NO_TEST]:
             warn(each)
         pooled = [each.test for each in results.values() if each.test is not None]
         # D2's estimate of the missing information is too noisy to go by.
@@ -64,7 +63,7 @@ class PooledReport(ShowsSummary):
             alpha=alpha,
             notes=[
                 *source.notes,
-                *(each for each in cautions if each != _NO_TEST),
+                *cautions,
                 *fit.cautions,
                 *biases(fit),
                 *inferences(fit, occasions="partition" in adjusted),
@@ -163,11 +162,8 @@ def _adjusted_pvalues(
     results: Mapping[str, PooledResult], tests: Sequence[GofTest]
 ) -> dict[str, float]:
     """Bonferroni's ``p_k sum(w) / w_k``, with the weights w of a single fit's report."""
-    pooled = {name for name, each in results.items() if each.test is not None}
-    weights = {
-        each.name: OVERLAP_SHARE if each.overlaps in pooled else 1.0
-        for each in tests
-        if each.name in pooled
-    }
+    pooled = [name for name, each in results.items() if each.test is not None]
+    overlapping = overlaps_among(tests, pooled)
+    weights = {name: weight_of(name, overlapping) for name in pooled}
     total = sum(weights.values())
     return {name: min(results[name].pvalue * total / w, 1.0) for name, w in weights.items()}

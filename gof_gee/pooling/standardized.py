@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from gof_gee._arrays import Array
 from gof_gee._errors import GofError, a_few
 from gof_gee._limits import MIN_CLUSTERS
+from gof_gee.checks.added_terms import most_default_df
 from gof_gee.checks.regions import are_names, user_bins
 from gof_gee.effects import flexible_check
 from gof_gee.effects.analyses import Analyses, Estimates, Found, most_influential
@@ -147,6 +149,12 @@ def _pooled(copies: Copies, by_copy: Sequence[Found]) -> Found:
     return {kind: PooledEstimates.over(copies, [each[kind] for each in by_copy]) for kind in kinds}
 
 
+def _as_fitted(copies: Copies, analyses: Sequence[Analyses]) -> tuple[list[Estimates], Found]:
+    """Each copy's, and pooled."""
+    fitted = list(copies.each(Analyses.fitted, analyses))
+    return fitted, {"as fitted": PooledEstimates.over(copies, fitted)}
+
+
 def _source(copies: Copies, comparisons: Sequence[Comparison], found: Found) -> Source:
     shares = [rules.missing_share(e.further_columns()["fmi"], e.spread.df) for e in found.values()]
     chosen = [each.population.among for each in comparisons]
@@ -205,11 +213,8 @@ def _lead_answer(analyses: Analyses, fitted: Estimates, terms: Flexible) -> Answ
 def pooled_means(
     copies: Copies, comparisons: Sequence[Comparison], errors: str, alpha: float, call: Call
 ) -> Means:
-    analyses = [
-        means_analyses(*each, errors) for each in zip(copies.fits, comparisons, strict=True)
-    ]
-    fitted = list(copies.each(Analyses.fitted, analyses))
-    found: Found = {"as fitted": PooledEstimates.over(copies, fitted)}
+    analyses = list(map(means_analyses, copies.fits, comparisons, repeat(errors)))
+    fitted, found = _as_fitted(copies, analyses)
     terms = choose(copies.lead, comparisons[0])
     if flexible := _under_flexible(copies, analyses, terms, Analyses.under_flexible):
         found |= _pooled(copies, flexible)
@@ -240,11 +245,8 @@ class _Checked:
 def pooled_effect(
     copies: Copies, comparisons: Sequence[Comparison], errors: str, alpha: float, call: Call
 ) -> Effect:
-    analyses = [
-        effect_analyses(*each, errors) for each in zip(copies.fits, comparisons, strict=True)
-    ]
-    fitted = list(copies.each(Analyses.fitted, analyses))
-    found: Found = {"as fitted": PooledEstimates.over(copies, fitted)}
+    analyses = list(map(effect_analyses, copies.fits, comparisons, repeat(errors)))
+    fitted, found = _as_fitted(copies, analyses)
 
     terms = choose(copies.lead, comparisons[0])
     checked = _under_flexible(copies, analyses, terms, _Checked.of)
@@ -284,7 +286,7 @@ def _misfit(
     alpha: float,
 ) -> Misfit | None:
     """As `flexible_check.misfit`, with the pooled tests."""
-    most_df = flexible_check.most_df(copies.lead)
+    most_df = most_default_df(copies.lead)
     tests = pooled_search([each.candidates for each in checked], most_df, line_up=True)
     tests = tests[tests["adjusted_pvalue"] <= alpha].head(flexible_check.MOST_ADDED)
     if tests.empty:

@@ -7,7 +7,7 @@ p-value comes from the step-down form of this (Westfall and Young 1993).
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,6 @@ import pandas as pd
 
 from gof_gee._arrays import Array, skewness
 from gof_gee._errors import GofError, NotApplicableError, warn
-from gof_gee._limits import OVERLAP_SHARE
 from gof_gee.checks.base import GofTest
 from gof_gee.checks.running import require_no_doubt, run_one
 from gof_gee.gee.inferred import (
@@ -34,6 +33,7 @@ from gof_gee.report.content import Heading
 from gof_gee.report.report import GofReport
 
 _FEW_CLUSTERS = 20
+_OVERLAP_SHARE = 0.25  # with equal shares, tests that ask nearly the same crowd out the rest
 _NO_TEST_APPLIES = (
     "No test of the model's fit applies, so there is no overall p-value (it is NaN). The report "
     "gives each reason."
@@ -45,14 +45,11 @@ def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
     results, draws, by_tests = _run_each(analysis, tests)
     analysis.projection.forget_kernels()
 
-    # A test counts for less only if the one that it overlaps is in the overall p-value too.
-    overlapping = {
-        each.name: each.overlaps for each in tests if each.name in draws and each.overlaps in draws
-    }
+    overlapping = overlaps_among(tests, draws)
     adjusted = _adjusted_pvalues(results, draws, overlapping)
     # The smaller share is explained where a reader would notice it: beside a small p-value.
     share_notes = [
-        f"{name} overlaps with {other}, so it has {OVERLAP_SHARE:.0%} of a test's weight in the "
+        f"{name} overlaps with {other}, so it has {_OVERLAP_SHARE:.0%} of a test's weight in the "
         "adjusted p-values."
         for name, other in overlapping.items()
         if results[name].pvalue <= analysis.alpha
@@ -87,6 +84,20 @@ def run_report(analysis: Analysis, tests: list[GofTest]) -> GofReport:
     )
 
 
+def overlaps_among(tests: Sequence[GofTest], counted: Collection[str]) -> dict[str, str]:
+    """A test counts for less only if the one that it overlaps is in the overall p-value too."""
+    return {
+        each.name: each.overlaps
+        for each in tests
+        if each.name in counted and each.overlaps is not None and each.overlaps in counted
+    }
+
+
+def weight_of(name: str, overlapping: Collection[str]) -> float:
+    """In the overall p-value."""
+    return _OVERLAP_SHARE if name in overlapping else 1.0
+
+
 def _run_each(
     analysis: Analysis, tests: list[GofTest]
 ) -> tuple[dict[str, GofResult], dict[str, Array], list[str]]:
@@ -119,7 +130,7 @@ def _adjusted_pvalues(
 ) -> dict[str, float]:
     if not draws:
         return {}
-    shares = np.array([OVERLAP_SHARE if name in overlapping else 1.0 for name in draws])
+    shares = np.array([weight_of(name, overlapping) for name in draws])
     joint = reference.min_p(np.column_stack(list(draws.values())), shares)
     # Ties among the flips are broken in the joint p-value, which could leave it below a test's own.
     pairs = zip(draws, joint, strict=True)
