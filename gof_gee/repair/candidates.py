@@ -162,7 +162,8 @@ def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[
     # A product of the two that the model has would repeat a part of the new one.
     old_products = [term for term in model.terms if fit.design.reads(term) == set(names)]
     for form in forms:
-        alone = _reshaped(model, covariate, form)
+        # A curve that the model has stays as it is in its other products.
+        alone = Change(form.kind, form.words) if has_curve else _reshaped(model, covariate, form)
         margins = [*((part,) for part in form.mains), *_missing(model, group)]
         products = [(part, member) for part in form.mains]
         change = Change(

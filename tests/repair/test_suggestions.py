@@ -151,3 +151,11 @@ def test_a_clear_curve_is_not_drowned_by_noise_between_clusters():
     truth = 0.1 * ((data.t - 4.5) ** 2).std() / np.sqrt(res.scale)
     size = res.gof().misfit
     assert 0 < size.lower < truth < size.upper and size.estimate > 0.8 * truth
+
+
+def test_a_curve_by_group_leaves_the_curves_other_products_alone():
+    data = DATA.assign(u=DATA.normal + DATA.arm * DATA.x**2)
+    formula = "u ~ arm + x + I(x ** 2) + other + x:other"
+    first = smf.gee(formula, "id", data).fit().gof().suggestions.iloc[0]
+    assert first["change"] == "the curve in x, differing by arm"
+    assert first["term"] == "x:arm + I(x ** 2):arm" and first["df"] == 2
