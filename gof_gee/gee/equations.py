@@ -3,6 +3,7 @@
 With D the derivative of the means mu by the coefficients, V the working covariance and W the
 weights, the coefficients solve ``U = D' V^-1 W (y - mu) = 0``. Each step estimates the dependence
 from the residuals, and then adds ``B^-1 U`` to the coefficients, where ``B = D' V^-1 W D``.
+Steps that swing to and fro are shortened: see `_LastStep`.
 
 The solver takes a *batch* of responses at once, such as simulated data sets. Predictors, means and
 residuals then have shape (rows, batch), and the dependence has the batch as its first axis.
@@ -29,6 +30,7 @@ TOLERANCE = 1e-8  # of a step, in standard errors
 MOST_STEPS = 100
 _MOST_HALVINGS = 12
 _MOST_GROWTH = 100  # in one step, of the largest mean beyond itself and every response
+_SWING = 1.5  # a step over the distance to the root: at 2, full steps would swing for ever
 _EDGE = 1e-7  # of the largest predictor: a mean so near the end of its range is stuck there
 _COLD_STEPS = 2  # from a far start, before the residuals can estimate the dependence
 
@@ -50,6 +52,35 @@ class Solutions:
     dependence: Array
     converged: Array
     steps: int
+
+
+@dataclass(frozen=True)
+class _LastStep:
+    """Of each response in a batch: the score U, the full step d, and the share a that was taken.
+
+    Under a link that is not canonical, U can fall much faster than B says, as when a skewed cost
+    lies far above its mean. The score U+ after the step shows by how much::
+
+        overshoot = (1 - d' U+ / d' U) / a
+
+    If that is large, the next step is divided by it, which is the secant method along d.
+
+    References
+    ----------
+    Barzilai and Borwein (1988). *IMA Journal of Numerical Analysis* 8, 141-148.
+    """
+
+    score: Array
+    change: Array
+    share: Array
+
+    def next_share(self, score: Array) -> Array:
+        left = (self.change * score).sum(axis=1) / (self.change * self.score).sum(axis=1)
+        overshoot = (1 - left) / self.share
+        return np.where(overshoot > _SWING, 1 / overshoot, 1.0)
+
+    def among(self, kept: Array) -> _LastStep:
+        return _LastStep(self.score[kept], self.change[kept], self.share[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +192,7 @@ class Equations:
         active = np.arange(batch)
         response = responses
         current = predictors.copy()
+        last: _LastStep | None = None
         steps = 0
         with np.errstate(all="ignore"):
             mean = self.outcome.mean(self.family.link, current)
@@ -186,7 +218,12 @@ class Equations:
                 squared_step = np.abs((change * score).sum(axis=1)) / scale
                 # Under a log link a step can overshoot so far that the way back takes hundreds.
                 ceiling = _MOST_GROWTH * np.maximum(mean.max(axis=0), largest[active])
-                current, mean, valid = self._moved(current, self.basis @ change.T, ceiling, guarded)
+                # The first estimate of the dependence changes the score more than the step did.
+                share = np.ones(len(active))
+                if last is not None and step > first_update:
+                    share = last.next_share(score)
+                current, mean, share = self._moved(current, change, share, ceiling, guarded)
+                last = _LastStep(score, change, share)
                 if record is not None:
                     projection = current[:, 0] @ self.basis / len(current)
                     record.append(Step(score[0], dependences.copy(), projection))
@@ -196,13 +233,14 @@ class Equations:
                 converged[active[done]] = True
 
                 # A response leaves the batch once it is solved, has diverged, or has no valid step.
-                going_on = ~done & np.isfinite(squared_step) & valid
+                going_on = ~done & np.isfinite(squared_step) & (share > 0)
                 if not going_on.all():
                     predictors[:, active] = current
                     active = active[going_on]
                     response = response[:, going_on]
                     current = current[:, going_on]
                     mean = mean[:, going_on]
+                    last = last.among(going_on)
                 if not len(active):
                     break
             predictors[:, active] = current
@@ -259,19 +297,19 @@ class Equations:
         return change[:, :, 0], score[:, :, 0]
 
     def _moved(
-        self, predictor: Array, step: Array, ceiling: Array, guarded: bool
+        self, predictor: Array, change: Array, share: Array, ceiling: Array, guarded: bool
     ) -> tuple[Array, Array, Array]:
-        """The predictors and means after a step, and for which a valid one was found."""
+        """The predictors and means after a step, and the share of it taken: 0 if none is valid."""
         for _ in range(_MOST_HALVINGS):
-            moved = predictor + step
+            moved = predictor + self.basis @ (change.T * share)
             mean = self.outcome.mean(self.family.link, moved)
             valid = mean.max(axis=0) <= ceiling
             if guarded:
                 valid &= self._is_valid(moved, mean)
             if valid.all():
                 break
-            step = step * np.where(valid, 1.0, 0.5)  # only for the responses that need it
-        return moved, mean, valid
+            share = share * np.where(valid, 1.0, 0.5)  # only for the responses that need it
+        return moved, mean, share * valid
 
     def _valid_dependence(self, before: Array, wanted: Array) -> Array:
         """`wanted`, moved halfway back to `before` until it is valid, or else `before` itself."""
