@@ -39,7 +39,6 @@ from gof_gee.effects.wording import (
     with_interval,
 )
 from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.soundness import ALL_BUT_SOLVED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,16 +133,15 @@ class Effect(ShowsSummary):
         fit = answer.analyses.fit
         comparison = answer.comparison
         better = better_calls(fit, answer, call)
-        doubts = [*fit.cautions, *biases(fit)]
+        question = Question.of(fit, comparison, better, found, source.other_fits)
         notes = [
             *notes_on_estimates(found.values(), contrast_names(fit, comparison)),
             *source.notes,
-            *doubts,
+            *fit.cautions,
+            *biases(fit),
             *answer.analyses.notes(),
-            *notes_on_effect(fit, comparison, found, answer.flexible),
+            *notes_on_effect(fit, comparison, question, found, answer.flexible),
         ]
-        is_in_doubt = any(doubt != ALL_BUT_SOLVED for doubt in doubts)
-        question = Question.of(fit, comparison, better, is_in_doubt=is_in_doubt)
         table = _table(fit, comparison, found, question, alpha)
         why = verdict(question, found, check, alpha)
         hidden = () if check.added_terms else ("flexible mean",)

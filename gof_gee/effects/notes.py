@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._errors import a_few
-from gof_gee.effects.analyses import Found, most_influential
+from gof_gee.effects.analyses import Found
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible import Flexible
 from gof_gee.effects.flexible_terms import thin_thresholds
 from gof_gee.effects.groups import group_values
 from gof_gee.effects.leavers import why_not_weighted
-from gof_gee.effects.visit_calls import same_across
+from gof_gee.effects.question import Question
 from gof_gee.gee.inferred import inferences
 from gof_gee.gee.links import is_log
 from gof_gee.gee.snapshot import Fit
-from gof_gee.gee.soundness import modelled_level
+from gof_gee.gee.soundness import is_separated, modelled_level
 
 
 def contrast_names(fit: Fit, comparison: Comparison) -> list[str]:
@@ -36,12 +36,12 @@ def contrast_names(fit: Fit, comparison: Comparison) -> list[str]:
 
 
 def notes_on_effect(
-    fit: Fit, comparison: Comparison, found: Found, flexible: Flexible
+    fit: Fit, comparison: Comparison, question: Question, found: Found, flexible: Flexible
 ) -> Iterator[str]:
     population = comparison.population
     if population.among is not None:
         yield from population.among.notes
-    by = same_across(fit, comparison)
+    by = question.same_across
     if by is not None:
         yield (
             f"No term of the model lets the effect differ by {by}, so as fitted this contrast "
@@ -70,16 +70,22 @@ def notes_on_effect(
         )
     if "weighted for dropout" not in found and (reason := why_not_weighted(fit)) is not None:
         yield f"No analysis allows for dropout, as {reason}."
-    if not ("independence" in found or fit.assumes_independence):
-        yield "The model cannot be fitted under independence."
-    if "without" not in found and most_influential(fit, found["as fitted"]) is not None:
-        yield "Without its most influential cluster, the model gives no estimate."
+    yield from _about_failed_refits(fit, question, found)
     level = modelled_level(fit)
     if level is not None:
         yield f"The risk is that of {level}, the level that statsmodels models."
     has_visits = any(each.term.is_visit for each in flexible.terms)
     uses_visits = has_visits or "weighted for dropout" in found or len(population.parts) > 1
     yield from inferences(fit, occasions=uses_visits)
+
+
+def _about_failed_refits(fit: Fit, question: Question, found: Found) -> Iterator[str]:
+    if is_separated(fit):  # then all fail, for a reason that has its own note
+        return
+    if not ("independence" in found or fit.assumes_independence):
+        yield "The refit under independence gave no usable estimate."
+    if question.lacks_deletion:
+        yield "The refit without the most influential cluster gave no usable estimate."
 
 
 def _about_empty_cells(fit: Fit, comparison: Comparison) -> Iterator[str]:

@@ -10,12 +10,14 @@ import numpy as np
 
 from gof_gee._arrays import Array
 from gof_gee._errors import a_few
-from gof_gee.effects.analyses import Estimates, Found
+from gof_gee.diagnostics.review import biases
+from gof_gee.effects.analyses import Estimates, Found, most_influential
 from gof_gee.effects.calls import Better
 from gof_gee.effects.comparison import Comparison
 from gof_gee.effects.flexible_check import FlexibleCheck
 from gof_gee.effects.flexible_terms import rows_of_own_effect
 from gof_gee.effects.visit_calls import same_across
+from gof_gee.gee import soundness
 from gof_gee.gee.snapshot import Fit
 from gof_gee.inference.support import singly
 from gof_gee.variables import shapes
@@ -32,12 +34,19 @@ class Question:
     is_number: bool  # or the time. Then no randomization makes the model's shape in it right
     is_extrapolated: bool  # most of one group is unlike nearly all of the other
     one_valued: Sequence[str]  # variables at whose levels in `among` the exposure has one value
+    is_solved: bool  # whether the fit solves its equations. Of imputed copies, every one
     is_in_doubt: bool  # whether the fit itself is, as under separation
+    lacks_deletion: bool  # the refit without the most influential cluster failed
     same_across: str | None  # `by`, if `against` asks for a difference that the model lacks
 
     @classmethod
     def of(
-        cls, fit: Fit, comparison: Comparison, better: Sequence[Better], *, is_in_doubt: bool
+        cls,
+        fit: Fit,
+        comparison: Comparison,
+        better: Sequence[Better],
+        found: Found,
+        other_copies: Sequence[Fit],
     ) -> Question:
         exposure = comparison.variable
         labels = comparison.labels()
@@ -46,6 +55,7 @@ class Question:
         parts = product(labels if len(labels) > 1 else [""], places, quantities)
         is_time = fit.occasions is not None and fit.occasions.determine(exposure.values)
         own, narrowed = rows_of_own_effect(fit, comparison)
+        doubtful = list(filter(soundness.is_in_doubt, [fit, *other_copies]))
         return cls(
             name=exposure.name,
             contrasts=[", ".join(filter(None, each)) for each in parts],
@@ -54,7 +64,11 @@ class Question:
             is_number=is_time or shapes.can_curve(exposure),
             is_extrapolated=any(each.is_for_overlap for each in better),
             one_valued=[] if np.ptp(exposure.values[own]) else narrowed,
-            is_in_doubt=is_in_doubt,
+            is_solved=all(soundness.is_solved(each, converged=True) for each in doubtful),
+            is_in_doubt=bool(doubtful) or any(biases(fit)),
+            lacks_deletion=(
+                "without" not in found and most_influential(fit, found["as fitted"]) is not None
+            ),
             same_across=same_across(fit, comparison),
         )
 

@@ -52,6 +52,9 @@ class Verdict:
 
 def verdict(question: Question, found: Found, check: FlexibleCheck, alpha: float) -> Verdict:
     """A contrast that the data cannot check is set aside, and does not condemn the others."""
+    if not question.is_solved:  # any refit would shift it, whatever that allows for
+        return Verdict("cannot tell", "the fit does not solve its estimating equations")
+
     every_gap = list(gaps(question, found, check))
     judged = np.ones(len(question.contrasts), dtype=bool)
     for gap in every_gap:
@@ -90,6 +93,8 @@ class _Judge:
             return Verdict("cannot tell", doubt)
         if self.question.is_in_doubt:
             return Verdict("cannot tell", "the checks build on a fit that is in doubt")
+        if self.question.lacks_deletion:  # which may be just because that cluster matters
+            return Verdict("cannot tell", "whether one cluster decides it could not be checked")
         checked = [_CHANGES[kind] for kind in self.found if kind != "as fitted"]
         return Verdict("stands", f"it is not clearly shifted by {listed(checked, ', ', ' or ')}")
 

@@ -14,6 +14,7 @@ from gof_gee._errors import a_few
 from gof_gee.display.numbers import decimals, fixed
 from gof_gee.display.summary import Paragraph
 from gof_gee.effects.analyses import Estimates
+from gof_gee.gee.snapshot import Fit
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Source:
     words: str = ""
     notes: Sequence[str] = ()
     one_fit: str = "res.gof"  # the code for what only a single fit can be asked
+    other_fits: Sequence[Fit] = ()  # beside the one whose words and notes the result has
 
 
 ONE_FIT = Source()

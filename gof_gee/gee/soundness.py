@@ -16,7 +16,7 @@ from gof_gee.variables.covariates import untested_factors
 
 FEW_EVENTS = 50
 RARE_CATEGORY = 10  # observations; so is any category below 1%
-ALL_BUT_SOLVED = (
+_ALL_BUT_SOLVED = (
     "statsmodels reports that the fit did not converge, although its parameters all but solve the "
     "estimating equations. Rescale large variables, or raise maxiter or ctol."
 )
@@ -52,12 +52,15 @@ def _on_boundary(fit: Fit) -> Array:
 
 def is_separated(fit: Fit) -> bool:
     """Whether some combination of parameters rests only on rows fitted at the boundary."""
-    boundary = _on_boundary(fit)
-    if not boundary.any():
+    return _rests_only_on(fit, _on_boundary(fit))
+
+
+def _rests_only_on(fit: Fit, rows: Array) -> bool:
+    """Whether the other rows leave some combination of parameters open."""
+    if not rows.any():
         return False
-    inside = fit.basis[~boundary]
-    rank_inside = inverse_root(inside.T @ inside, 1e-9).shape[1]
-    return rank_inside < fit.rank
+    others = fit.basis[~rows]
+    return inverse_root(others.T @ others, 1e-9).shape[1] < fit.rank
 
 
 def require_usable(fit: Fit) -> None:
@@ -83,6 +86,11 @@ def vetted(fit: Fit, *, converged: bool) -> Fit:
     return fit.relabelled(cautions=cautions, notes=(*about_weights(fit), *notes_about(fit)))
 
 
+def is_in_doubt(fit: Fit) -> bool:
+    """Whether a caution on a vetted fit concerns its estimates."""
+    return any(caution != _ALL_BUT_SOLVED for caution in fit.cautions)
+
+
 def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
     """What makes the tests of this fit unreliable."""
     cautions = []
@@ -100,18 +108,7 @@ def cautions_about(fit: Fit, *, converged: bool) -> tuple[str, ...]:
 def _caution_about_solution(fit: Fit, *, converged: bool) -> str | None:
     """Only the gravest, since separation can bring the others with it."""
     if is_separated(fit):
-        is_at_edge = fit.clusters.sum(1.0 * ~_on_boundary(fit)) == 0
-        if fit.has_fixed_effects and is_at_edge.any():
-            return (
-                f"The fit shows separation: in {counted(is_at_edge.sum(), 'cluster')} "
-                f"({a_few(fit.cluster_labels[is_at_edge])}) the response never varies, so the "
-                "cluster's own coefficient is infinite and the model cannot be refitted. Drop "
-                "those clusters and fit again: they say nothing of the other coefficients."
-            )
-        return (
-            "The fit shows separation: some fitted values are at the boundary, and a coefficient "
-            "is effectively infinite. The tests are unreliable. Merge or drop the levels concerned."
-        )
+        return _about_separation(fit)
     if not is_solved(fit, converged=converged):
         distance = distance_from_solution(fit)
         return (
@@ -128,7 +125,48 @@ def _caution_about_solution(fit: Fit, *, converged: bool) -> str | None:
             "edge of the response's range. The tests are unreliable. Use a link that keeps the "
             "means in range or, for a risk difference or ratio, the Gaussian or Poisson family."
         )
-    return ALL_BUT_SOLVED
+    return _ALL_BUT_SOLVED
+
+
+def _about_separation(fit: Fit) -> str:
+    boundary = _on_boundary(fit)
+    # Under separation the responses lie at the boundary too.
+    bound = np.where(fit.mean > 0.5, 1, 0) if fit.kind.law.form == "binomial" else 0
+    if not _rests_only_on(fit, boundary & (fit.response == bound)):
+        return (
+            "The fit diverged: some fitted values are at the boundary of their range, though their "
+            "responses are not. The tests are unreliable. Fit again with start_params, a simpler "
+            "working structure or another link."
+        )
+    is_at_edge = fit.clusters.sum(1.0 * ~boundary) == 0
+    if fit.has_fixed_effects and is_at_edge.any():
+        return (
+            f"The fit shows separation: in {counted(is_at_edge.sum(), 'cluster')} "
+            f"({a_few(fit.cluster_labels[is_at_edge])}) the response never varies, so the "
+            "cluster's own coefficient is infinite and the model cannot be refitted. Drop "
+            "those clusters and fit again: they say nothing of the other coefficients."
+        )
+    levels = _levels_within(fit, boundary)
+    return (
+        "The fit shows separation: some fitted values are at the boundary, and a coefficient is "
+        "effectively infinite. The tests are unreliable. Merge or drop the levels concerned"
+        f"{f' ({a_few(levels)})' if levels else ''}."
+    )
+
+
+def _levels_within(fit: Fit, rows: Array) -> list[str]:
+    """The levels of the model's variables that have no row outside `rows`."""
+    if not fit.outcome.is_scalar:
+        return []
+    try:
+        discrete = [each for each in fit.design.variables.values() if each.discrete]
+    except GofError:  # a changed frame matters only once a test asks for a variable
+        return []
+    return [
+        f"{each.name} = {each.describe(value)}"
+        for each in discrete
+        for value in each.distinct[np.bincount(each.codes, weights=~rows) == 0]
+    ]
 
 
 def lacks_intercept(fit: Fit) -> bool:

@@ -32,7 +32,7 @@ def has_fixed_totals(fit: Fit) -> bool:
     """Matched sets, choices or shares of a whole: each cluster has the same total, or mean."""
     sizes = fit.observations.sizes
     several_rows = sizes > 1
-    if not fit.outcome.is_scalar or several_rows.sum() < _ENOUGH:
+    if not fit.outcome.is_scalar or several_rows.sum() < _ENOUGH or np.ptp(fit.response) == 0:
         return False
 
     totals = fit.clusters.sum(fit.response)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -110,9 +111,15 @@ class Copies:
             *_still_missing(self.lead),
             *self._too_few(np.asarray(shares, dtype=float)),
             *notes,
-            *(f"In some copies: {each}" for each in others),
+            *(f"In {self._cautioned(each)}: {each}" for each in others),
         ]
-        return Source(f", pooled over {len(self.fits):,} imputed copies", every, "fits[0].gof")
+        words = f", pooled over {len(self.fits):,} imputed copies"
+        return Source(words, every, "fits[0].gof", self.fits[1:])
+
+    def _cautioned(self, caution: str) -> str:
+        """The copies that have it."""
+        places = compress(self.places, (caution in fit.cautions for fit in self.fits))
+        return a_few(f"fits[{at}]" for at in sorted(places))
 
     def _too_few(self, shares: Array) -> Iterator[str]:
         """A copy for each percent keeps the results of two analysts close.

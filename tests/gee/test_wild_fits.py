@@ -9,14 +9,18 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
 
-from gof_gee import fast_fit
+from gof_gee import GofAccessor, fast_fit
 from gof_gee.gee import solver
 from gof_gee.gee.read_gee import read_model
 from gof_gee.gee.soundness import notes_about
 from gof_gee.inference.spread import _log_linear_means
-from tests.helpers import Binomial, Poisson, links, study
+from tests.helpers import Binomial, Poisson, cov, links, study
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # on the links, and on convergence
+
+
+def text(result):
+    return " ".join(str(result).split())
 
 
 def bent_counts(n, bend, seed):
@@ -73,7 +77,55 @@ def test_an_event_at_a_mean_near_zero_does_not_pass_for_convergence():
 def test_a_refit_that_sticks_at_the_edge_is_named_and_not_shown(seed):
     effect = linear_risks(seed).gof.effect("arm")
     assert not effect.table.analysis.str.startswith("without").any()
-    assert "most influential cluster, the model gives no estimate" in " ".join(str(effect).split())
+    assert "most influential cluster gave no usable estimate" in " ".join(effect.notes)
+
+
+def test_an_effect_does_not_stand_if_it_cannot_do_without_one_cluster():
+    data = study(200).assign(rare=lambda d: 1 * d.id.isin([0, 2, 4, 6]))
+    data["y"] = data.y.where(data.rare == 0, 1 * (data.id == 0))  # the only events at that level
+    effect = smf.gee("y ~ rare + x", "id", data, family=Binomial()).fit().gof.effect("rare")
+    assert effect.verdict == "cannot tell" and "whether one cluster decides it" in text(effect)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_that_swing_are_shortened(seed):
+    """One cost lies far above its mean, at an extreme x."""
+    data = study(15, seed=seed)
+    data["cost"] = np.random.default_rng(seed).gamma(2, size=len(data))
+    data.loc[[0, 1], ["x", "cost"]] = [[-4, 60], [4, 60]]
+    family = sm.families.Gamma(links.Log())
+    glm = smf.glm("cost ~ x", data, family=family)
+    wanted = glm.fit(start_params=[1, 0], method="newton")
+    overshoot = np.linalg.solve(glm.exog.T @ glm.exog, -glm.hessian(wanted.params, scale=1))
+    assert np.linalg.eigvals(overshoot).max() > 2  # so full steps lead away from the solution
+    found = fast_fit(smf.gee("cost ~ x", "id", data, family=family))
+    assert found.converged and found.params.to_numpy() == approx(wanted.params.to_numpy(), abs=1e-6)
+
+
+def test_a_diverged_fit_is_not_taken_for_separation():
+    model = smf.gee("y ~ arm + x", "id", study(40), family=Binomial())
+    res = model.fit()
+    res._results.params = np.array([-40.0, 40.0, 0.5])  # the controls do have events
+    notes = " ".join(res.gof.effect("arm").notes)
+    assert "The fit diverged" in notes and "separation" not in notes
+
+
+def test_separation_names_its_level_and_is_the_one_fault_noted():
+    data = study(90)
+    data["y"] *= data.site != "south"
+    model = smf.gee("y ~ arm + site", "id", data, family=Binomial(), cov_struct=cov.Exchangeable())
+    (note,) = model.fit().gof.effect("arm").notes
+    assert "separation" in note and note.endswith("levels concerned (site = south).")
+
+
+def test_a_fit_that_stalled_is_not_blamed_on_the_models_shape():
+    data = study(200)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": data.id}, "disp": 0}
+    model = smf.logit("y ~ arm + age + x + t", data)
+    stalled = model.fit(start_params=np.zeros(5), method="bfgs", maxiter=1, **options)
+    effect = GofAccessor(stalled).effect("arm")
+    assert effect.table.shift_pvalue.min() < 0.001
+    assert effect.verdict == "cannot tell" and "does not solve its estimating" in text(effect)
 
 
 def test_the_effect_of_an_unfinished_fit_does_not_stand():

@@ -338,3 +338,15 @@ def test_values_by_row_need_the_rows_in_one_order():
     pooled = gof_gee.pool(fit(each, FORMULA) for each in copies)
     with pytest.raises(GofError, match="different orders"):
         pooled.effect("arm", among=copies[0].t.to_numpy() > 0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_one_unfinished_copy_is_named_and_leaves_no_verdict():
+    family = sm.families.Binomial()
+    models = [smf.gee("y ~ arm + age + x + t", "id", each, family=family) for each in copies_of()]
+    fits = [each.fit() for each in models]
+    assert gof_gee.pool(fits).effect("arm").verdict == "stands"
+    fits[2] = models[2].fit(start_params=-fits[2].params, maxiter=1)
+    effect = gof_gee.pool(fits).effect("arm")
+    assert effect.verdict == "cannot tell"
+    assert "In fits[2]: The parameters do not solve" in text(effect)
