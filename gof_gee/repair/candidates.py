@@ -1,40 +1,27 @@
 """The changes that an analyst would think of. A new shape replaces the old one in every term, and
-a product brings its parts."""
+a product brings its parts. A change's words name every term that it brings."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.genmod.families import links
 
-from gof_gee._arrays import skewness
-from gof_gee._kinds import ChangeKind
 from gof_gee._limits import MAX_DEFAULT_TERMS
 from gof_gee.gee.soundness import lacks_intercept
 from gof_gee.gee.time_varying import is_time, varying_covariates
 from gof_gee.models.cluster_mean import cluster_mean
 from gof_gee.repair import parts
-from gof_gee.repair.model import Change, Model, NewTerm, codes_of
+from gof_gee.repair.forms import Form, forms, reshaped
+from gof_gee.repair.model import Change, Model, NewTerm
 from gof_gee.repair.parts import Part
 from gof_gee.variables import shapes
 from gof_gee.variables.covariates import Covariate
-from gof_gee.variables.formula import Term, quote
+from gof_gee.variables.formula import quote
 from gof_gee.variables.levels import Variable
 
-SPLINE_DF = (3, 4, 6)
-_LOG_RANGE = 2  # less than a test asks for: a log replaces the line, and costs no coefficient
 _OFTEN = 0.05  # of the rows: noise may take a positive quantity below 0 in fewer
-
-
-@dataclass(frozen=True)
-class _Form:
-    """A new form for one variable."""
-
-    kind: ChangeKind
-    words: str
-    mains: tuple[Part, ...]  # its main effects
 
 
 def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
@@ -42,10 +29,11 @@ def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
     covariates = [each for each in model.fit.covariates if each.has_formula_form]
     found = [*joining(model, others), *_time(model), *_links(model)]
     for each in covariates:
-        found += [_reshaped(model, each, form) for form in _forms(model, each)]
+        found += [reshaped(model, each, form) for form in forms(model, each)]
+        found += _main_effect(model, each)
     pairs = shapes.pairs_earliest_first(covariates)
     for one, other in pairs[:MAX_DEFAULT_TERMS]:
-        found.append(_product(model, one, other))
+        found += _product(model, one, other)
         if len(pairs) <= MAX_DEFAULT_TERMS:  # only in a model small enough to try every pair
             found += [*_by_group(model, one, other), *_by_group(model, other, one)]
     found += [*_cluster_means(model), *_unequal_slopes(model)]
@@ -61,86 +49,27 @@ def _needs_no_intercept(change: Change) -> bool:
     return change.kind in ("curvature", "cubic", "log", "variable") and not has_factor
 
 
-def _mains(model: Model, name: str) -> list[Term]:
-    """The terms that read this variable and no other."""
-    return [term for term in model.terms if model.fit.design.reads(term) == {name}]
-
-
-def _forms(model: Model, covariate: Covariate) -> Iterator[_Form]:
-    if not shapes.can_curve(covariate.form):
-        return
-    known = model.fit.variables
-    variable = covariate.variable
-    name = variable.name
-    count = len(covariate.form.distinct)
-
-    # Powers build on the variable as the model has it. They do not go beside a spline.
-    if all(len(model.terms[term]) == 1 for term in _mains(model, name)):
-        is_transformed = covariate.form is not variable and variable.kind == "number"
-        base = covariate.code if is_transformed else name
-        yield _Form("curvature", f"a square in {base}", parts.powers(covariate, 2, known))
-        if count > 4 and abs(skewness(covariate.form.values)) <= shapes.SKEWED:
-            yield _Form("cubic", f"a cubic in {base}", parts.powers(covariate, 3, known))
-
-    # The others start again from the data's own column.
-    if variable.kind != "number" or not known.has(name):
-        return
-    log = variable.logarithm(_LOG_RANGE)
-    if log is not None:
-        words = f"the log of {name}" if log is np.log else f"the log of 1 + {name}"
-        yield _Form("log", words, (parts.logarithm(variable, log),))
-    for df in SPLINE_DF:
-        # With only df + 1 values, a spline is the same as a factor.
-        if count > df + 1 and parts.can_be_spline(name):
-            spline = parts.spline(variable, df, known)
-            yield _Form("spline", f"a spline in {name} ({df} df)", (spline,))
-    # Of three values, a square is the same as a factor.
-    if count > 3 and shapes.can_be_factor(variable, model.fit.observations):
-        factor = parts.levels(f"C({quote(name)})", variable, known)
-        yield _Form("factor", f"{name} as a factor", (factor,))
-    starts_at_zero = variable.distinct[0] == 0 and shapes.has_floor(variable)
-    if starts_at_zero and not variable.discrete:
-        yield _Form("step", f"a step in {name} at 0", (parts.step_at_zero(variable, known),))
-
-
-def _tidied(model: Model, change: Change) -> Change:
-    """Without terms that it would add twice, or that the model has and keeps."""
-    # The order of a term's factors does not matter.
-    wanted = {frozenset(codes_of(term)): term for term in change.add}
-    add = tuple(term for term in wanted.values() if not model.has(term))
-    remove = tuple(term for term in change.remove if frozenset(codes_of(term)) not in wanted)
-    return replace(change, add=add, remove=remove)
-
-
-def _reshaped(model: Model, covariate: Covariate, form: _Form) -> Change:
-    """Powers and steps join the line. Any other form replaces it, also in products."""
-    name = covariate.variable.name
-    add: list[NewTerm] = [(part,) for part in form.mains]
-    remove = []
-    if form.kind in ("log", "spline", "factor"):
-        for term in model.terms:
-            partners = [factor for factor in term if model.fit.design.reads((factor,)) != {name}]
-            if len(partners) == len(term) - 1:  # the variable is one of its factors
-                remove.append(term)
-                kept = [parts.of_model(factor, model.fit) for factor in partners]
-                add += [(part, *kept) for part in form.mains]
-    change = Change(form.kind, form.words, (name,), tuple(add), tuple(remove))
-    return _tidied(model, replace(change, opens_with_name=form.kind == "factor"))
-
-
 def _missing(model: Model, covariate: Covariate) -> list[NewTerm]:
     """The variable's main effect, if the model lacks it."""
-    if _mains(model, covariate.variable.name):
+    if model.mains(covariate.variable.name):
         return []
     return [(parts.as_it_is(covariate, model.fit.variables),)]
 
 
-def _product(model: Model, one: Covariate, other: Covariate) -> Change:
+def _main_effect(model: Model, covariate: Covariate) -> Iterator[Change]:
+    """Of a variable that the model has only in products."""
+    name = covariate.variable.name
+    for term in _missing(model, covariate):
+        yield Change("variable", f"a main effect of {name}", (name,), (term,))
+
+
+def _product(model: Model, one: Covariate, other: Covariate) -> Iterator[Change]:
     names = one.variable.name, other.variable.name
     term = tuple(parts.as_it_is(each, model.fit.variables) for each in (one, other))
-    add = (*_missing(model, one), *_missing(model, other), term)
-    words = f"the product of {' and '.join(names)}"
-    return _tidied(model, Change("interaction", words, names, add))
+    if not model.has(term):
+        mains = [*_missing(model, one), *_missing(model, other)]
+        words = f"the product of {' and '.join(names)}"
+        yield Change("interaction", words, names, (*mains, term)).naming(mains)
 
 
 def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[Change]:
@@ -153,28 +82,32 @@ def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[
     member = parts.as_it_is(group, fit.variables)
     yield from _slope_by_group(model, covariate, names, member)
 
-    mains = tuple(parts.of_model(term[0], fit) for term in _mains(model, name) if len(term) == 1)
+    mains = tuple(parts.of_model(term[0], fit) for term in model.mains(name) if len(term) == 1)
     has_curve = covariate.form.kind == "number" and sum(each.width for each in mains) > 1
     if has_curve:
-        forms = [_Form("spline", f"the curve in {name}", mains)]
+        curves = [Form("spline", f"the curve in {name}", mains)]
     else:
-        forms = [each for each in _forms(model, covariate) if each.kind in ("curvature", "factor")]
+        curves = [each for each in forms(model, covariate) if each.kind in ("curvature", "factor")]
     # A product of the two that the model has would repeat a part of the new one.
     old_products = [term for term in model.terms if fit.design.reads(term) == set(names)]
-    for form in forms:
-        # A curve that the model has stays as it is in its other products.
-        alone = Change(form.kind, form.words) if has_curve else _reshaped(model, covariate, form)
-        margins = [*((part,) for part in form.mains), *_missing(model, group)]
+    for form in curves:
         products = [(part, member) for part in form.mains]
+        if all(map(model.has, products)):
+            continue
+        # A curve that the model has stays as it is in its other products.
+        alone = Change(form.kind, form.words) if has_curve else reshaped(model, covariate, form)
+        own_mains = [(part,) for part in form.mains]
+        others = [term for term in alone.add if term[0] not in form.mains]
+        brought = [*others, *_missing(model, group)]
         change = Change(
             "shape by group",
             f"{form.words}, differing by {group.variable.name}",
             names,
-            add=(*alone.add, *margins, *products),
+            add=(*alone.add, *own_mains, *brought, *products),
             remove=tuple(dict.fromkeys([*alone.remove, *old_products])),
             opens_with_name=alone.opens_with_name,
         )
-        yield _tidied(model, change)
+        yield model.tidied(change).naming(brought)
 
 
 def _slope_by_group(
@@ -191,7 +124,7 @@ def _slope_by_group(
     if time.kind == "number":
         term = parts.number(quote(name), time.values), member
         words = f"a slope in {name}, differing by {group}"
-        yield _tidied(model, Change("shape by group", words, names, (term,)))
+        yield model.tidied(Change("shape by group", words, names, (term,)))
 
 
 def _entering(model: Model, variable: Variable) -> Part:
@@ -290,5 +223,5 @@ def _unequal_slopes(model: Model) -> Iterator[Change]:
     if not fit.outcome.extra_slopes or fit.dropout is not None:
         return
     for name in fit.design.variables:
-        if name not in model.unequal and fit.variables.has(name) and _mains(model, name):
+        if name not in model.unequal and fit.variables.has(name) and model.mains(name):
             yield Change("unequal slopes", f"slopes of {name} that differ by threshold", (name,))

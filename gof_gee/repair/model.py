@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from gof_gee.repair.parts import Part
 from gof_gee.variables import formula as formulas
 from gof_gee.variables import shapes
 from gof_gee.variables.formula import Term
+from gof_gee.variables.relations import linear_map
 
 NewTerm = tuple[Part, ...]
 Codes = tuple[str, ...]  # a term, as the text of its factors
@@ -42,6 +43,13 @@ class Change:
     @property
     def link_name(self) -> str | None:
         return None if self.link is None else type(self.link).__name__
+
+    def naming(self, brought: Sequence[NewTerm]) -> Change:
+        """With words for the terms that it brings besides."""
+        names = dict.fromkeys(":".join(codes_of(term)) for term in brought)
+        if not names:
+            return self
+        return replace(self, words=f"{self.words}, with a term for {' and '.join(names)}")
 
 
 def codes_of(term: Term | NewTerm) -> Codes:
@@ -79,6 +87,25 @@ class Model:
         """Whether the model has the term, with its factors in any order."""
         factors = set(codes_of(term))
         return any(factors == set(codes_of(each)) for each in self.terms)
+
+    def mains(self, name: str) -> list[Term]:
+        """The terms that read this variable and no other."""
+        return [term for term in self.terms if self.fit.design.reads(term) == {name}]
+
+    def tidied(self, change: Change) -> Change:
+        """Without terms that it would add twice, or that the model has and keeps."""
+        # The order of a term's factors does not matter.
+        wanted = {frozenset(codes_of(term)): term for term in change.add}
+        add = tuple(term for term in wanted.values() if not self.has(term))
+        remove = tuple(term for term in change.remove if frozenset(codes_of(term)) not in wanted)
+        return replace(change, add=add, remove=remove)
+
+    def implies(self, term: NewTerm, without: Container[Term]) -> bool:
+        """Whether the other terms span this one, as a coefficient for each subject does the arm."""
+        kept = [at for each, columns in self.terms.items() if each not in without for at in columns]
+        design = self.fit.variables.design[:, kept]
+        with_intercept = np.column_stack([np.ones(len(design)), design])
+        return linear_map(with_intercept, columns_of(term)) is not None
 
     def growth(self, change: Change) -> int:
         """How many coefficients the change adds."""

@@ -159,3 +159,44 @@ def test_a_curve_by_group_leaves_the_curves_other_products_alone():
     first = smf.gee(formula, "id", data).fit().gof().suggestions.iloc[0]
     assert first["change"] == "the curve in x, differing by arm"
     assert first["term"] == "x:arm + I(x ** 2):arm" and first["df"] == 2
+
+
+WAVY = study(120, 5).assign(
+    u=lambda d: d.normal + 2 * np.sin(d.t) + d.arm * d.t / 4, later=lambda d: d.t + 1
+)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "t + t:arm",
+        "t + t:site",
+        "t:site",
+        "later + later:arm",
+        "t * arm + t:arm:x",
+        "C(id) + t + t:arm",
+    ],
+)
+def test_a_spline_or_a_factor_can_say_all_that_the_line_said(right):
+    old = fast_fit(smf.gee(f"u ~ {right}", "id", WAVY))
+    table = old.gof().suggestions
+    table = table[table.kind.isin(["spline", "factor"])]
+    assert set(table.kind) == {"spline", "factor"}
+    for formula in table.formula:
+        design = smf.ols(formula, WAVY).exog
+        assert np.linalg.matrix_rank(design) == design.shape[1]
+        assert sm.OLS(old.fittedvalues, design).fit().ssr == approx(0, abs=1e-12), formula
+
+
+def test_a_change_names_the_main_effect_that_it_brings():
+    table = smf.gee("u ~ t + t:arm", "id", WAVY).fit().gof().suggestions
+    assert "a main effect of arm" in set(table.change)
+    assert "the product of t and arm" not in set(table.change)
+    for row in table.itertuples():
+        has_arm = "arm" in row.formula.split(" + ")
+        assert has_arm == row.change.endswith(("a term for arm", "a main effect of arm"))
+
+
+def test_no_form_is_offered_that_would_drop_the_first_levels_slope():
+    table = smf.gee("u ~ t + t:arm:site", "id", WAVY).fit().gof().suggestions
+    assert "cubic" in set(table.kind) and not {"spline", "factor", "log"} & set(table.kind)
