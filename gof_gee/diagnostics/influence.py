@@ -132,7 +132,7 @@ class Influence:
                 lines.append(
                     f"Without {self.level} {row.unit}, {row.coefficient} changes its "
                     f"{row.changes}: {row.estimate:.3g} (p = {row.pvalue:.2g}) becomes "
-                    f"{row.without:.3g} (p = {row.pvalue_without:.2g})."
+                    f"{row.without:.3g} (p = {row.pvalue_without:.2g}) after one scoring step."
                 )
         return "\n".join(lines)
 

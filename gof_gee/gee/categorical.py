@@ -51,7 +51,8 @@ class Categorical(Outcome):
             lost = np.array(self.labels)[vanishes]
             raise GofError(
                 f"The fit gives category {a_few(lost)} a probability of 0 for "
-                "some rows. Merge it with a neighbour, or drop the covariate that separates it."
+                "some rows. If a covariate has extreme values, take its log or cap it. Otherwise "
+                "merge the category with a neighbour, or drop the covariate that separates it."
             )
 
     def whitened(self, root: Array, residual: Array) -> Array:

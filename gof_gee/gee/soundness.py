@@ -111,10 +111,13 @@ def _caution_about_solution(fit: Fit, *, converged: bool) -> str | None:
         return _about_separation(fit)
     if not is_solved(fit, converged=converged):
         distance = distance_from_solution(fit)
+        remedy = "gof_gee.fast_fit, a larger maxiter or a simpler working structure"
+        if fit.is_regression:
+            remedy = "a larger maxiter, another method or rescaled covariates"
         return (
             "The parameters do not solve the estimating equations (they are "
             f"{distance:.2g} standard errors from a solution): the fit did not converge. The tests "
-            "are unreliable. Fit again with a larger maxiter or a simpler working structure."
+            f"are unreliable. Fit again with {remedy}."
         )
     if converged:
         return None

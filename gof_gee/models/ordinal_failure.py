@@ -145,7 +145,8 @@ def _separation(fit: Fit) -> str:
                 )
     return (
         "The fit did not converge, or shows separation: the covariates may tell the categories "
-        "apart without error. Drop terms, or merge rare categories."
+        "apart without error, or one may have values so extreme that a probability rounds to 0. "
+        "Take its log or cap it, drop terms, or merge rare categories."
     )
 
 
