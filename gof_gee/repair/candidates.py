@@ -1,5 +1,4 @@
-"""The changes that an analyst would think of. A new shape replaces the old one in every term, and
-a product brings its parts. A change's words name every term that it brings."""
+"""The changes that an analyst would think of. A product brings its parts, and its words say so."""
 
 from __future__ import annotations
 
@@ -13,7 +12,7 @@ from gof_gee.gee.soundness import lacks_intercept
 from gof_gee.gee.time_varying import is_time, varying_covariates
 from gof_gee.models.cluster_mean import cluster_mean
 from gof_gee.repair import parts
-from gof_gee.repair.forms import Form, forms, reshaped
+from gof_gee.repair.forms import Form, forms, reshaped, stands_alone, steps_to_keep
 from gof_gee.repair.model import Change, Model, NewTerm
 from gof_gee.repair.parts import Part
 from gof_gee.variables import shapes
@@ -66,10 +65,17 @@ def _main_effect(model: Model, covariate: Covariate) -> Iterator[Change]:
 def _product(model: Model, one: Covariate, other: Covariate) -> Iterator[Change]:
     names = one.variable.name, other.variable.name
     term = tuple(parts.as_it_is(each, model.fit.variables) for each in (one, other))
-    if not model.has(term):
-        mains = [*_missing(model, one), *_missing(model, other)]
-        words = f"the product of {' and '.join(names)}"
-        yield Change("interaction", words, names, (*mains, term)).naming(mains)
+    if model.has(term):
+        return
+    brought = [*_missing(model, one), *_missing(model, other)]
+    add = (*brought, term)
+    # An old product goes if the new one holds it, as C(t):arm holds t:arm.
+    mains = [*model.mains(names[0]), *model.mains(names[1])]
+    remove = (
+        old for old in model.products(*names) if model.spans(model.fitted_columns(old), mains, add)
+    )
+    words = f"the product of {' and '.join(names)}"
+    yield Change("interaction", words, names, add, tuple(remove)).naming(brought)
 
 
 def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[Change]:
@@ -88,22 +94,22 @@ def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[
         curves = [Form("spline", f"the curve in {name}", mains)]
     else:
         curves = [each for each in forms(model, covariate) if each.kind in ("curvature", "factor")]
-    # A product of the two that the model has would repeat a part of the new one.
-    old_products = [term for term in model.terms if fit.design.reads(term) == set(names)]
+    brought = _missing(model, group)
     for form in curves:
         products = [(part, member) for part in form.mains]
-        if all(map(model.has, products)):
+        if all(map(model.has, products)) or not stands_alone(model, name):
             continue
         # A curve that the model has stays as it is in its other products.
         alone = Change(form.kind, form.words) if has_curve else reshaped(model, covariate, form)
-        own_mains = [(part,) for part in form.mains]
-        others = [term for term in alone.add if term[0] not in form.mains]
-        brought = [*others, *_missing(model, group)]
+        elsewhere = [term for term in alone.add if model.variables_in(term) != set(names)]
+        # A product of the two that the model has would repeat a part of the new one.
+        steps = steps_to_keep(model, name, form)
+        old_products = [term for term in model.products(*names) if term not in steps]
         change = Change(
             "shape by group",
             f"{form.words}, differing by {group.variable.name}",
             names,
-            add=(*alone.add, *own_mains, *brought, *products),
+            add=(*elsewhere, *brought, *products),
             remove=tuple(dict.fromkeys([*alone.remove, *old_products])),
             opens_with_name=alone.opens_with_name,
         )
@@ -122,7 +128,10 @@ def _slope_by_group(
         return
     time = Variable.of(name, known.column(name))
     if time.kind == "number":
-        term = parts.number(quote(name), time.values), member
+        slope = parts.number(quote(name), time.values)
+        if not model.mains(group):  # the groups then agree where it is 0, which year 0 must not be
+            slope = parts.since_first(time, known)
+        term = slope, member
         words = f"a slope in {name}, differing by {group}"
         yield model.tidied(Change("shape by group", words, names, (term,)))
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from gof_gee._arrays import skewness
 from gof_gee._kinds import ChangeKind
 from gof_gee.repair import parts
-from gof_gee.repair.model import Change, Model, NewTerm, codes_of
+from gof_gee.repair.model import Change, Model, NewTerm, columns_of
 from gof_gee.repair.parts import Part
 from gof_gee.variables import shapes
 from gof_gee.variables.covariates import Covariate
-from gof_gee.variables.formula import Term, quote
+from gof_gee.variables.formula import Factor, Term, quote
 
 SPLINE_DF = (3, 4, 6)
 _LOG_RANGE = 2  # less than a test asks for: a log replaces the line, and costs no coefficient
@@ -29,6 +30,11 @@ class Form:
     words: str
     mains: tuple[Part, ...]  # its main effects
     keeps_zero: bool = False  # whether its columns are 0 where the variable is
+
+    @property
+    def joins(self) -> bool:
+        """Whether it goes beside the variable's old form, and not in its place."""
+        return self.kind not in ("log", "spline", "factor")
 
 
 def forms(model: Model, covariate: Covariate) -> Iterator[Form]:
@@ -68,51 +74,78 @@ def forms(model: Model, covariate: Covariate) -> Iterator[Form]:
         yield Form("step", f"a step in {name} at 0", (parts.step_at_zero(variable, known),))
 
 
+def _has_every_level(model: Model, term: Term) -> bool:
+    """Without a term for t, ``t:site`` has a column for the first site too."""
+    widths = (parts.of_model(factor, model.fit).width for factor in term)
+    return len(model.terms[term]) > math.prod(widths)
+
+
 def _would_lose_a_level(model: Model, name: str) -> bool:
-    """Alone, ``t:arm:site`` has a column for every site. A new term has none for the first."""
-    return any(
-        len(columns) > math.prod(parts.of_model(factor, model.fit).width for factor in term)
-        for term, columns in model.terms.items()
-        if len(term) > 2 and name in model.fit.design.reads(term)
-    )
+    """A new term has no column for the first site, and in ``t:arm:site`` no other term gives it."""
+    return any(len(term) > 2 and _has_every_level(model, term) for term in _holding(model, name))
+
+
+def _holding(model: Model, name: str) -> dict[Term, Factor]:
+    """Each term of which the variable is one factor, and that factor."""
+    found = {}
+    for term in model.terms:
+        own = [factor for factor in term if model.fit.design.reads((factor,)) == {name}]
+        if len(own) == 1:
+            found[term] = own[0]
+    return found
+
+
+def stands_alone(model: Model, name: str) -> bool:
+    """Whether it has an effect outside its products. In ``t + t:dose``, dose has none."""
+    if model.mains(name):
+        return True
+    return any(_has_every_level(model, term) for term in _holding(model, name))
+
+
+def steps_to_keep(model: Model, name: str, form: Form) -> list[Term]:
+    """A step or a hinge is often the study's question, and only a factor can stand in for it."""
+    if form.kind == "factor":
+        return []
+    holding = _holding(model, name).items()
+    return [term for term, factor in holding if model.fit.design.is_stepped(factor, name)]
 
 
 def reshaped(model: Model, covariate: Covariate, form: Form) -> Change:
     """Powers and steps join the line. Any other form replaces it, also in products."""
     name = covariate.variable.name
-    add: list[NewTerm] = [(part,) for part in form.mains]
-    replaced = _terms_to_replace(model, name, form)
-    for partners in replaced.values():
-        add += [(part, *partners) for part in form.mains]
-    margins = _margins(model, form, replaced)
-    change = Change(form.kind, form.words, (name,), (*add, *margins), tuple(replaced))
-    change = replace(change, opens_with_name=form.kind == "factor")
-    return model.tidied(change).naming(margins)
+    has_main = stands_alone(model, name)
+    steps = steps_to_keep(model, name, form)
+    add: list[NewTerm] = [(part,) for part in form.mains if has_main]
+    remove = []
+    for term, old in _holding(model, name).items():
+        if term in steps or (has_main and form.joins):
+            continue
+        partners = tuple(factor for factor in term if factor != old)
+        kept = [parts.of_model(factor, model.fit) for factor in partners]
+        if form.joins:  # where the line is
+            add += [(part, *kept) for part in form.mains]
+        elif _can_take_the_form(model, form, old, partners):
+            remove.append(term)
+            add += [(part, *kept) for part in form.mains]
+        elif any(part.categorical for part in kept):
+            # It stays, but spelled out: with no term for t, a formula would code t:arm otherwise.
+            remove.append(term)
+            line = parts.of_model(old, model.fit)
+            add += [(line, *each) for each in product(*map(parts.as_numbers, kept))]
+    change = Change(form.kind, form.words, (name,), tuple(add), tuple(remove))
+    return model.tidied(replace(change, opens_with_name=form.kind == "factor"))
 
 
-def _terms_to_replace(model: Model, name: str, form: Form) -> dict[Term, NewTerm]:
-    """Each term of which the variable is one factor, and its other factors."""
-    if form.kind not in ("log", "spline", "factor"):
-        return {}
-    found = {}
-    for term in model.terms:
-        partners = [factor for factor in term if model.fit.design.reads((factor,)) != {name}]
-        if len(partners) == len(term) - 1:
-            found[term] = tuple(parts.of_model(factor, model.fit) for factor in partners)
-    return found
-
-
-def _margins(model: Model, form: Form, replaced: Mapping[Term, NewTerm]) -> list[NewTerm]:
-    """The partners that need a term of their own, once the variable has its new form.
+def _can_take_the_form(model: Model, form: Form, old: Factor, partners: Term) -> bool:
+    """Whether the product of `old` and its `partners` keeps its meaning with the new form.
 
     ``t + t:arm`` says that the arms agree at t = 0. With a centred spline for t it would say that
-    they agree on average, and so rule the effect out.
+    they agree on average, and so rule the effect out. With a term for arm it says neither.
     """
-    margins = []
-    for term, partners in replaced.items():
-        if not partners or model.has(partners):
-            continue
-        (old,) = (factor for factor in term if factor.code not in codes_of(partners))
-        if not (form.keeps_zero and old.plain) and not model.implies(partners, without=replaced):
-            margins.append(partners)
-    return margins
+    if not partners or partners in model.terms or (form.keeps_zero and old.plain):
+        return True
+    # A coefficient for each subject spans the arm too, but it stays when the arm is set.
+    reads = model.fit.design.reads
+    own_terms = [term for term in model.terms if reads(term) <= reads(partners)]
+    margin = columns_of(tuple(parts.of_model(factor, model.fit) for factor in partners))
+    return model.spans(margin, own_terms)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -90,7 +90,7 @@ class Model:
 
     def mains(self, name: str) -> list[Term]:
         """The terms that read this variable and no other."""
-        return [term for term in self.terms if self.fit.design.reads(term) == {name}]
+        return self.products(name)
 
     def tidied(self, change: Change) -> Change:
         """Without terms that it would add twice, or that the model has and keeps."""
@@ -100,12 +100,17 @@ class Model:
         remove = tuple(term for term in change.remove if frozenset(codes_of(term)) not in wanted)
         return replace(change, add=add, remove=remove)
 
-    def implies(self, term: NewTerm, without: Container[Term]) -> bool:
-        """Whether the other terms span this one, as a coefficient for each subject does the arm."""
-        kept = [at for each, columns in self.terms.items() if each not in without for at in columns]
-        design = self.fit.variables.design[:, kept]
-        with_intercept = np.column_stack([np.ones(len(design)), design])
-        return linear_map(with_intercept, columns_of(term)) is not None
+    def spans(self, target: Array, terms: Iterable[Term], new: Iterable[NewTerm] = ()) -> bool:
+        """Whether a constant, these of the model's `terms` and the `new` ones span `target`."""
+        blocks = [*map(self.fitted_columns, terms), *map(self._columns_of, [(), *new])]
+        return linear_map(np.hstack(blocks), target) is not None
+
+    def fitted_columns(self, term: Term) -> Array:
+        return self.fit.variables.design[:, self.terms[term]]
+
+    def products(self, *names: str) -> list[Term]:
+        """The terms that read just these variables."""
+        return [term for term in self.terms if self.fit.design.reads(term) == set(names)]
 
     def growth(self, change: Change) -> int:
         """How many coefficients the change adds."""
@@ -145,12 +150,12 @@ class Model:
                 is_unequal.append(bool(term) and fit.design.reads(term) <= unequal)
         for new_term in change.add:
             blocks.append(self._columns_of(new_term))
-            is_unequal.append(bool(unequal) and self._variables_in(new_term) <= unequal)
+            is_unequal.append(bool(unequal) and self.variables_in(new_term) <= unequal)
         widths = [each.shape[1] for each in blocks]
         outcome = fit.outcome.for_columns(np.repeat(is_unequal, widths))
         return outcome.design(np.hstack(blocks)), outcome
 
-    def _variables_in(self, term: NewTerm) -> set[str]:
+    def variables_in(self, term: NewTerm) -> set[str]:
         names = {name for part in term for name in formulas.factor_of(part.code).names}
         return set(filter(self.fit.variables.has, names))  # which leaves out np, say
 

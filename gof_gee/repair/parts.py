@@ -61,6 +61,22 @@ def levels(code: str, variable: Variable, known: Variables) -> Part:
     return Part(code, shapes.levels(variable), categorical=True, indicators=tuple(indicators))
 
 
+def as_numbers(part: Part) -> list[Part]:
+    """A factor's indicators, each as a part of its own. Any other part stays as it is."""
+    if len(part.indicators) < part.width:
+        return [part]
+    return list(map(number, part.indicators, part.shape.columns().T))
+
+
+def since_first(time: Variable, known: Variables) -> Part:
+    """A number less its smallest value."""
+    first = float(time.distinct[0])
+    code = quote(time.name)
+    if first != 0:
+        code = arithmetic(f"{code} {'-' if first > 0 else '+'} {exact(abs(first))}", known)
+    return number(code, time.values - first)
+
+
 def _literal(value: str | float) -> str:
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
@@ -76,6 +92,11 @@ def as_it_is(covariate: Covariate, known: Variables) -> Part:
 
 def of_model(factor: Factor, fit: Fit) -> Part:
     """A factor that the model already has."""
+    known = fit.variables
+    if factor.plain and known.has(name := factor.names[0]) and known[name].kind == "label":
+        own = Variable.of(name, known.column(name))
+        if own.kind == "number":  # which the formula has inside C() too
+            return number(factor.code, own.values)
     for each in fit.variables.covariates:
         if each.code == factor.code and (factor.plain or factor.categorical):
             return as_it_is(each, fit.variables)

@@ -99,7 +99,7 @@ def _covariate(known: Variables, name: str, factors: list[Factor]) -> Covariate:
     variable = known[name]
     # A cluster's mean says nothing of the form in which the variable itself enters.
     factors = [each for each in factors if not each.grouping] or factors
-    for factor in factors:
+    for factor in sorted(factors, key=lambda each: not each.categorical):  # C() makes it labels
         if factor.plain or factor.categorical:
             return Covariate(variable, factor.code, variable)
     # If it enters only through one transform of itself alone, new terms build on that transform.

@@ -223,14 +223,18 @@ class Design:
 
     def has_steps(self, name: str) -> bool:
         """Whether some factor of the variable is flat between some of its values."""
+        factors = {factor for term in self.known.terms.columns for factor in term}
+        return any(
+            name in self.factor_reads(each) and self.is_stepped(each, name) for each in factors
+        )
+
+    def is_stepped(self, factor: Factor, name: str) -> bool:
+        """Whether this factor is flat between some of the variable's values."""
+        if factor.plain:
+            return False
         rows = relations.one_row_each(self.variable(name))  # in the order of its values
-        every_factor = {factor for term in self.known.terms.columns for factor in term}
-        factors = [factor for factor in every_factor if name in self.factor_reads(factor)]
-        for factor in factors:
-            changes = np.diff(self.columns_of(factor)[rows], axis=0)
-            if (changes == 0).all(axis=1).any():
-                return True
-        return False
+        changes = np.diff(self.columns_of(factor)[rows], axis=0)
+        return bool((changes == 0).all(axis=1).any())
 
     # ---- From factors to a term
 

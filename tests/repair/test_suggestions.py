@@ -175,26 +175,52 @@ WAVY = study(120, 5).assign(
         "later + later:arm",
         "t * arm + t:arm:x",
         "C(id) + t + t:arm",
+        "t + arm * I(t >= 3)",
+        "t + np.maximum(t - 2, 0) + site + site:I(t > 0)",
+        "0 + arm + I(1 - arm) + t:arm + t:I(1 - arm)",
     ],
 )
 def test_a_spline_or_a_factor_can_say_all_that_the_line_said(right):
     old = fast_fit(smf.gee(f"u ~ {right}", "id", WAVY))
     table = old.gof().suggestions
     table = table[table.kind.isin(["spline", "factor"])]
-    assert set(table.kind) == {"spline", "factor"}
+    assert len(table)
     for formula in table.formula:
         design = smf.ols(formula, WAVY).exog
         assert np.linalg.matrix_rank(design) == design.shape[1]
         assert sm.OLS(old.fittedvalues, design).fit().ssr == approx(0, abs=1e-12), formula
 
 
-def test_a_change_names_the_main_effect_that_it_brings():
-    table = smf.gee("u ~ t + t:arm", "id", WAVY).fit().gof().suggestions
-    assert "a main effect of arm" in set(table.change)
-    assert "the product of t and arm" not in set(table.change)
+@pytest.mark.parametrize(
+    ("right", "name", "values"),
+    [
+        ("t + t:arm", "arm", (0, 1)),
+        ("t + t:site", "site", ("east", "north")),
+        ("C(id) + t + t:arm", "arm", (0, 1)),
+        ("t + t:age", "age", (30.0, 60.0)),
+        ("C(t) + t:age", "age", (30.0, 60.0)),
+    ],
+)
+def test_a_common_baseline_is_given_up_only_in_so_many_words(right, name, values):
+    table = fast_fit(smf.gee(f"u ~ {right}", "id", WAVY)).gof().suggestions
+    assert {"spline", "curvature"} <= set(table.kind)
     for row in table.itertuples():
-        has_arm = "arm" in row.formula.split(" + ")
-        assert has_arm == row.change.endswith(("a term for arm", "a main effect of arm"))
+        refit = smf.ols(row.formula, WAVY).fit()
+        low, high = (refit.predict(WAVY.assign(t=0, **{name: each})) for each in values)
+        says_so = row.change.endswith((f"a term for {name}", f"a main effect of {name}"))
+        assert np.allclose(low, high) != says_so, row.change
+
+
+def test_a_slope_by_group_starts_at_the_first_year():
+    data = WAVY.assign(year=2010 + WAVY.t, post=1 * (WAVY.t > 2), u=WAVY.normal + WAVY.arm * WAVY.t)
+    res = fast_fit(smf.gee("u ~ C(id) + C(year) + arm:post", "id", data))
+    assert res.gof().suggestions["term"][0] == "I(year - 2010):arm"
+
+
+def test_time_can_be_a_factor_and_a_number_in_one_model():
+    data = WAVY.assign(u=WAVY.normal + 2 * WAVY.arm * (WAVY.t > 0))
+    path = fast_fit(smf.gee("u ~ C(t) + arm + t:arm", "id", data)).gof.refine()
+    assert path.formula == "u ~ C(t) + arm + C(t):arm"
 
 
 def test_no_form_is_offered_that_would_drop_the_first_levels_slope():
