@@ -28,7 +28,7 @@ def candidates(model: Model, others: Sequence[str] = ()) -> list[Change]:
     covariates = [each for each in model.fit.covariates if each.has_formula_form]
     found = [*joining(model, others), *_time(model), *_links(model)]
     for each in covariates:
-        found += [reshaped(model, each, form) for form in forms(model, each)]
+        found += filter(None, (reshaped(model, each, form) for form in forms(model, each)))
         found += _main_effect(model, each)
     pairs = shapes.pairs_earliest_first(covariates)
     for one, other in pairs[:MAX_DEFAULT_TERMS]:
@@ -101,6 +101,8 @@ def _by_group(model: Model, covariate: Covariate, group: Covariate) -> Iterator[
             continue
         # A curve that the model has stays as it is in its other products.
         alone = Change(form.kind, form.words) if has_curve else reshaped(model, covariate, form)
+        if alone is None:
+            continue
         elsewhere = [term for term in alone.add if model.variables_in(term) != set(names)]
         # A product of the two that the model has would repeat a part of the new one.
         steps = steps_to_keep(model, name, form)

@@ -110,8 +110,11 @@ def steps_to_keep(model: Model, name: str, form: Form) -> list[Term]:
     return [term for term, factor in holding if model.fit.design.is_stepped(factor, name)]
 
 
-def reshaped(model: Model, covariate: Covariate, form: Form) -> Change:
-    """Powers and steps join the line. Any other form replaces it, also in products."""
+def reshaped(model: Model, covariate: Covariate, form: Form) -> Change | None:
+    """Powers and steps join the line. Any other form replaces it, also in products.
+
+    None if no formula can say that.
+    """
     name = covariate.variable.name
     has_main = stands_alone(model, name)
     steps = steps_to_keep(model, name, form)
@@ -129,6 +132,8 @@ def reshaped(model: Model, covariate: Covariate, form: Form) -> Change:
             add += [(part, *kept) for part in form.mains]
         elif any(part.categorical for part in kept):
             # It stays, but spelled out: with no term for t, a formula would code t:arm otherwise.
+            if any(part.categorical and len(part.indicators) < part.width for part in kept):
+                return None
             remove.append(term)
             line = parts.of_model(old, model.fit)
             add += [(line, *each) for each in product(*map(parts.as_numbers, kept))]

@@ -63,7 +63,7 @@ def levels(code: str, variable: Variable, known: Variables) -> Part:
 
 def as_numbers(part: Part) -> list[Part]:
     """A factor's indicators, each as a part of its own. Any other part stays as it is."""
-    if len(part.indicators) < part.width:
+    if not part.categorical:
         return [part]
     return list(map(number, part.indicators, part.shape.columns().T))
 

@@ -223,6 +223,8 @@ def test_time_can_be_a_factor_and_a_number_in_one_model():
     assert path.formula == "u ~ C(t) + arm + C(t):arm"
 
 
-def test_no_form_is_offered_that_would_drop_the_first_levels_slope():
-    table = smf.gee("u ~ t + t:arm:site", "id", WAVY).fit().gof().suggestions
-    assert "cubic" in set(table.kind) and not {"spline", "factor", "log"} & set(table.kind)
+@pytest.mark.parametrize("product", ["t:arm:site", "t:I(age > 45)"])
+def test_no_spline_is_offered_that_would_lose_or_repeat_a_levels_slope(product):
+    table = smf.gee(f"u ~ t + {product}", "id", WAVY).fit().gof().suggestions
+    words = " ".join(table.change)
+    assert "a cubic in t" in words and "a spline in t" not in words
