@@ -198,8 +198,13 @@ class Design:
 
     def at(self, name: str, values: Array | float) -> Setting:
         """With one variable set, on the scale of its `values`, in all rows or row by row."""
-        self.variable(name)
+        variable = self.variable(name)
         moved = {name: np.atleast_1d(np.asarray(values, dtype=float))}
+        if self._is_spelled_factor(name) and relations.seen_codes(variable, moved[name]) is None:
+            raise GofError(
+                f"The model has an indicator for each value of {name!r}, and so says nothing of "
+                "other values. Compare values that are in the data."
+            )
         for each in self._moving(name):
             moved[each.name] = each.values(moved)
         terms = self.known.terms.columns
@@ -213,6 +218,13 @@ class Design:
             if columns and self.reads(term) & set(moved):
                 design[:, columns] = self._term_at(term, moved)
         return Setting(design, moved)
+
+    def _is_spelled_factor(self, name: str) -> bool:
+        """``I(dose == 1) + I(dose == 2)`` would take a dose of 1.5 for the reference."""
+        own = [each for each in self.known.terms.factors if name in each.names]
+        if not all("==" in each.code and self.factor_reads(each) == [name] for each in own):
+            return False
+        return len(own) >= len(self.variables[name].distinct) - 1
 
     def is_flat_between(self, name: str, values: Array) -> bool:
         """Whether the model makes no difference between two values of a variable that were seen."""
