@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from gof_gee._arrays import skewness
+from gof_gee._arrays import Array, skewness
 from gof_gee._kinds import ChangeKind
 from gof_gee.repair import parts
 from gof_gee.repair.model import Change, Model, NewTerm, columns_of
@@ -67,7 +67,8 @@ def forms(model: Model, covariate: Covariate) -> Iterator[Form]:
             yield Form("spline", f"a spline in {name} ({df} df)", (spline,))
     starts_at_zero = variable.distinct[0] == 0
     # Of three values, a square is the same as a factor.
-    if count > 3 and shapes.can_be_factor(variable, model.fit.observations):
+    can_be_factor = count > 3 and shapes.can_be_factor(variable, model.fit.observations)
+    if can_be_factor and not _would_absorb_a_step(model, name):
         factor = parts.levels(f"C({quote(name)})", variable, known)
         yield Form("factor", f"{name} as a factor", (factor,), keeps_zero=starts_at_zero)
     if starts_at_zero and shapes.has_floor(variable) and not variable.discrete:
@@ -83,6 +84,13 @@ def _has_every_level(model: Model, term: Term) -> bool:
 def _would_lose_a_level(model: Model, name: str) -> bool:
     """A new term has no column for the first site, and in ``t:arm:site`` no other term gives it."""
     return any(len(term) > 2 and _has_every_level(model, term) for term in _holding(model, name))
+
+
+def _would_absorb_a_step(model: Model, name: str) -> bool:
+    """``C(t)`` leaves nothing of ``t + I(t >= 6)``. In ``arm * I(t >= 6)`` the product remains."""
+    in_products = {factor for term, factor in _holding(model, name).items() if len(term) > 1}
+    alone = (factor for term in model.mains(name) for factor in term if factor not in in_products)
+    return any(_is_step(model, name, factor) for factor in alone)
 
 
 def _holding(model: Model, name: str) -> dict[Term, Factor]:
@@ -106,8 +114,12 @@ def steps_to_keep(model: Model, name: str, form: Form) -> list[Term]:
     """A step or a hinge is often the study's question, and only a factor can stand in for it."""
     if form.kind == "factor":
         return []
-    holding = _holding(model, name).items()
-    return [term for term, factor in holding if model.fit.design.is_stepped(factor, name)]
+    return [term for term in model.terms if any(_is_step(model, name, each) for each in term)]
+
+
+def _is_step(model: Model, name: str, factor: Factor) -> bool:
+    design = model.fit.design
+    return design.reads((factor,)) == {name} and design.is_stepped(factor, name)
 
 
 def reshaped(model: Model, covariate: Covariate, form: Form) -> Change | None:
@@ -118,39 +130,93 @@ def reshaped(model: Model, covariate: Covariate, form: Form) -> Change | None:
     name = covariate.variable.name
     has_main = stands_alone(model, name)
     steps = steps_to_keep(model, name, form)
+    holding = _holding(model, name)
     add: list[NewTerm] = [(part,) for part in form.mains if has_main]
-    remove = []
-    for term, old in _holding(model, name).items():
-        if term in steps or (has_main and form.joins):
-            continue
+    remove: list[Term] = []
+    # The shortest come first, so that a term's margins are settled before it.
+    affected = [] if has_main and form.joins else sorted(model.terms, key=len)
+    for term in affected:
+        old = None if term in steps else holding.get(term)
         partners = tuple(factor for factor in term if factor != old)
-        kept = [parts.of_model(factor, model.fit) for factor in partners]
-        if form.joins:  # where the line is
+        if old and (form.joins or _can_take_the_form(model, form, name, old, partners)):
+            kept = [parts.of_model(factor, model.fit) for factor in partners]
             add += [(part, *kept) for part in form.mains]
-        elif _can_take_the_form(model, form, old, partners):
-            remove.append(term)
-            add += [(part, *kept) for part in form.mains]
-        elif any(part.categorical for part in kept):
-            # It stays, but spelled out: with no term for t, a formula would code t:arm otherwise.
-            if any(part.categorical and len(part.indicators) < part.width for part in kept):
+            if not form.joins:
+                remove.append(term)
+            continue
+        # It stays, but spelled out: with no term for t, a formula would code t:arm otherwise.
+        loses_a_margin = _loses_a_margin(model, term, remove)
+        if loses_a_margin or (old and _has_every_level(model, term)):
+            spelled = _in_numbers(model, term, old)
+            if spelled:
+                remove.append(term)
+                add += spelled
+            elif loses_a_margin:
                 return None
-            remove.append(term)
-            line = parts.of_model(old, model.fit)
-            add += [(line, *each) for each in product(*map(parts.as_numbers, kept))]
     change = Change(form.kind, form.words, (name,), tuple(add), tuple(remove))
     return model.tidied(replace(change, opens_with_name=form.kind == "factor"))
 
 
-def _can_take_the_form(model: Model, form: Form, old: Factor, partners: Term) -> bool:
+def _loses_a_margin(model: Model, term: Term, remove: Sequence[Term]) -> bool:
+    """Whether the term without some of its labels is among those that go."""
+    rests = (set(term) - set(gone) for gone in remove if set(gone) < set(term))
+    return any(all(parts.of_model(each, model.fit).categorical for each in rest) for rest in rests)
+
+
+def _in_numbers(model: Model, term: Term, old: Factor | None) -> list[NewTerm]:
+    """The term with indicators for its labels. Empty if they cannot say all that it does.
+
+    The new form will stand in for `old`, and so gives the reference level its slope.
+    """
+    in_order = sorted(term, key=lambda factor: factor != old)
+    factors = [parts.of_model(factor, model.fit) for factor in in_order]
+    if any(part.categorical and len(part.indicators) < part.width for part in factors):
+        return []
+    spelled = list(product(*map(parts.as_numbers, factors)))
+    if not _has_every_level(model, term):
+        return spelled
+    margins = [each for each in model.terms if set(each) < set(term)]
+    new = [*spelled, (factors[0],)] if old else spelled
+    return spelled if model.spans(model.fitted_columns(term), margins, new) else []
+
+
+def _can_take_the_form(model: Model, form: Form, name: str, old: Factor, partners: Term) -> bool:
     """Whether the product of `old` and its `partners` keeps its meaning with the new form.
 
     ``t + t:arm`` says that the arms agree at t = 0. With a centred spline for t it would say that
     they agree on average, and so rule the effect out. With a term for arm it says neither.
     """
-    if not partners or partners in model.terms or (form.keeps_zero and old.plain):
+    if not partners:
+        return True
+    if _is_hinge(model, name, old, partners):
+        return False
+    if partners in model.terms or (form.keeps_zero and old.plain):
         return True
     # A coefficient for each subject spans the arm too, but it stays when the arm is set.
     reads = model.fit.design.reads
     own_terms = [term for term in model.terms if reads(term) <= reads(partners)]
     margin = columns_of(tuple(parts.of_model(factor, model.fit) for factor in partners))
     return model.spans(margin, own_terms)
+
+
+def _is_hinge(model: Model, name: str, old: Factor, partners: Term) -> bool:
+    """Whether the product is a change of slope, as in a segmented regression.
+
+    ``t + treated + treated:I(t - 6)`` has an origin of its own, at which treated is the jump.
+    ``t * post`` has a partner that only says whether t has passed a cut.
+    """
+    if model.mains(name) and (old,) not in model.terms:
+        return True
+    values = model.fit.design.variable(name).values
+    others = (parts.of_model(factor, model.fit) for factor in partners)
+    return any(_is_cut_of(values, part.shape.columns()[:, 0]) for part in others if part.width == 1)
+
+
+def _is_cut_of(values: Array, column: Array) -> bool:
+    """Whether the column has one value up to some point of `values`, and another beyond it."""
+    is_high = column == column.max()
+    if is_high.all() or not (is_high | (column == column.min())).all():
+        return False
+    one = values[is_high]
+    other = values[~is_high]
+    return bool(one.max() < other.min() or other.max() < one.min())

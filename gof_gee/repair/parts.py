@@ -12,7 +12,7 @@ from gof_gee._arrays import Array
 from gof_gee.gee.snapshot import Fit
 from gof_gee.variables import shapes
 from gof_gee.variables.covariates import Covariate
-from gof_gee.variables.formula import Factor, centred_code, engine, exact, quote
+from gof_gee.variables.formula import Factor, centred_code, engine, exact, quote, unwrapped
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.lookup import Variables
 from gof_gee.variables.relations import one_row_each
@@ -24,7 +24,7 @@ _SECONDS_PER_DAY = 86_400
 
 @dataclass(frozen=True)
 class Part:
-    """A categorical one has `indicators`: its levels but the first, each written as a number."""
+    """A categorical one has `indicators`: its levels but the reference, each as a number."""
 
     code: str
     shape: Shape = field(compare=False)
@@ -48,17 +48,28 @@ def arithmetic(text: str, known: Variables) -> str:
 def levels(code: str, variable: Variable, known: Variables) -> Part:
     """A factor. A level that is neither text nor a number, such as a date, gets no indicator."""
     name = variable.name
-    later_levels = []
+    reference = _reference(code, variable, known)
+    other_levels = []
     if known.has(name):
-        rows = one_row_each(variable)[1:]
-        later_levels = pd.Series(known.column(name)).iloc[rows].tolist()
+        rows = np.delete(one_row_each(variable), reference)
+        other_levels = pd.Series(known.column(name)).iloc[rows].tolist()
     # Without "1 *" a formula engine would take the comparison for a factor again.
     indicators = [
         arithmetic(f"1 * ({quote(name)} == {_literal(level)})", known)
-        for level in later_levels
+        for level in other_levels
         if isinstance(level, str | int | float)
     ]
-    return Part(code, shapes.levels(variable), categorical=True, indicators=tuple(indicators))
+    shape = shapes.indicators(variable, np.delete(variable.distinct, reference))
+    return Part(code, shape, categorical=True, indicators=tuple(indicators))
+
+
+def _reference(code: str, variable: Variable, known: Variables) -> int:
+    """The place of the level that has no column in the model, or else of the first."""
+    has_column = np.zeros(len(variable.distinct), dtype=bool)
+    for term, columns in known.terms.columns.items():
+        if any(factor.code == code for factor in term):
+            has_column[variable.codes[known.design[:, columns].any(axis=1)]] = True
+    return int(has_column.argmin())
 
 
 def as_numbers(part: Part) -> list[Part]:
@@ -101,10 +112,21 @@ def of_model(factor: Factor, fit: Fit) -> Part:
         if each.code == factor.code and (factor.plain or factor.categorical):
             return as_it_is(each, fit.variables)
     columns = fit.design.columns_of(factor)
+    if (condition := _condition(factor, known)) is not None:
+        main_effect = known.terms.columns.get((factor,))
+        is_met = known.design[:, main_effect[-1:]] if main_effect else columns[:, -1:]
+        indicator = arithmetic(f"1 * ({condition})", known)
+        return Part(factor.code, shapes.given(is_met), categorical=True, indicators=(indicator,))
     categorical = columns.shape[1] > 1 and bool(np.isin(columns, (0, 1)).all())
     if categorical:  # `columns_of` gives an indicator for every level, the first too
         columns = columns[:, 1:]
     return Part(factor.code, shapes.given(columns), categorical)
+
+
+def _condition(factor: Factor, known: Variables) -> str | None:
+    """``t >= 6``, where the engine took ``I(t >= 6)`` for a factor."""
+    found = [] if known.layout is None else known.layout.levels.get(factor.code, [])
+    return unwrapped(factor) if list(map(str, found)) == ["False", "True"] else None
 
 
 def powers(covariate: Covariate, degree: int, known: Variables) -> tuple[Part, ...]:

@@ -152,6 +152,8 @@ class Refiner:
         fit = read_fit(results, self.weights)
         if not soundness.is_solved(fit, converged=True):
             raise FitFailedError("the fit did not converge")
+        if len(fit.param_names) - fit.rank > len(self.fit.param_names) - self.fit.rank:
+            raise FitFailedError("the formula gives a redundant column")
         return results, fit.relabelled(occasions=self.fit.occasions)
 
     def _path(self, stages: list[_Stage], stopped: Stop, *, exhausted: bool) -> RefinementPath:

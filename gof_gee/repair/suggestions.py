@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gof_gee._kinds import ChangeKind
+from gof_gee.gee.basis import orthogonal_basis
 from gof_gee.models.refit import Refit
 from gof_gee.repair.model import Change
 from gof_gee.repair.search import ChangeSearch, Scored
@@ -95,7 +96,16 @@ class Suggestions:
         if scored.growth > min(self.search.room, scored.df):
             return False
         is_swap = bool(scored.change.remove) and scored.growth <= 0
-        return scored.clear or not is_swap  # a shape that is no richer needs evidence
+        if is_swap and not scored.clear:  # a shape that is no richer needs evidence
+            return False
+        # The df say nothing of that where columns go, as they were counted beside those.
+        return not scored.change.remove or not self._is_redundant(scored.change)
+
+    def _is_redundant(self, change: Change) -> bool:
+        fit = self.search.fit
+        design, _ = self.search.model.design(change)
+        basis, _ = orthogonal_basis(design)
+        return bool(design.shape[1] - basis.shape[1] > len(fit.param_names) - fit.rank)
 
     def _model_after(self, change: Change) -> object:
         """Equal for two changes that lead to the same model."""

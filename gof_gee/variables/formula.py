@@ -238,6 +238,14 @@ def inside_c(factor: Factor) -> tuple[str, str | None]:
     return ast.unparse(root.args[0]), ast.unparse(levels[0]) if levels else None
 
 
+def unwrapped(factor: Factor) -> str | None:
+    """The code without ``I()`` or ``C()`` around it. None if that has further arguments."""
+    root = ast.parse(factor.code, mode="eval").body
+    if not isinstance(root, ast.Call) or not (_calls(root, "I") or _calls(root, "C")):
+        return factor.code
+    return None if root.args[1:] or root.keywords else ast.unparse(root.args[0])
+
+
 def columns_by_term(terms: Sequence[Term], columns: Sequence[str]) -> dict[str, list[int]]:
     """Assign design columns to terms. A column that matches none is a term of its own."""
     # The pattern for a level matches any text, so that of a would also claim a[T.1]:b[T.2].

@@ -79,7 +79,10 @@ def step_at_floor(variable: Variable) -> Shape:
 
 def levels(variable: Variable, *, with_first: bool = False) -> Shape:
     """An indicator for each value. Beside an intercept the first needs none."""
-    shown = variable.distinct if with_first else variable.distinct[1:]
+    return indicators(variable, variable.distinct if with_first else variable.distinct[1:])
+
+
+def indicators(variable: Variable, shown: Array) -> Shape:
     return Shape(len(shown), lambda moved: 1.0 * (_values(variable, moved)[:, None] == shown))
 
 
