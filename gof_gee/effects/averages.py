@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -45,6 +46,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     """
     prefixes = before.outcome.slope_prefixes()
     rows: dict[str, list[float]] = {}
+    extrapolated: dict[str | None, None] = {}  # each note once
     for name, variable in _shared_variables(before).items():
         try:
             for label, low, high, size in _changes(before, after, variable):
@@ -55,6 +57,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
                 new = effect(after)
                 for prefix, old_row, new_row in zip(prefixes, old, new, strict=True):
                     rows[prefix + label] = [*old_row, *new_row]
+                extrapolated.setdefault(_extrapolation(before, name, (low, high)))
         except GofError as reason:
             warn(f"The average effect of {name} is left out. {reason}")
     columns = ["before", "before_se", "after", "after_se"]
@@ -62,7 +65,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     moved = _moved(before, _shared_variables(before))
     note = f"As their values show that they belong together, these move: {a_few(moved)}."
     table = table.rename_axis("variable")
-    table.attrs["notes"] = [note] if moved else []
+    table.attrs["notes"] = [note, *filter(None, extrapolated)] if moved else []
     return table
 
 
@@ -74,6 +77,23 @@ def _shared_variables(fit: Fit) -> dict[str, Variable]:
 def _moved(fit: Fit, names: Iterable[str]) -> list[str]:
     """Each column that moves with one of these variables, as "age2 with age"."""
     return [f"{each.name} with {name}" for name in names for each in fit.design.followers(name)]
+
+
+def _extrapolation(fit: Fit, name: str, settings: Iterable[Any]) -> str | None:
+    """Were the first months treated too, the months since treatment would be negative."""
+    if not fit.design.followers(name):
+        return None
+    for setting in settings:
+        moved = fit.design.at(name, setting).values
+        for follower in fit.design.followers(name):
+            seen = fit.design.variable(follower.name).values
+            rounding = 1e-9 * np.ptp(seen)
+            if seen.min() >= 0 and moved[follower.name].min() < -rounding:
+                return (
+                    f"The effect of {name} is extrapolated, as it makes {follower.name} negative, "
+                    "which it never is. Ask effect() for the rows that matter, with among=."
+                )
+    return None
 
 
 def _changes(before: Fit, after: Fit, variable: Variable) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -192,24 +212,34 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
     Of a categorical response's probabilities, each contrast shows the one that it changes most.
     One that rests on one cluster has NaN for its error and margin, and ``attrs["notes"]`` says so.
     """
+    variables = _shared_variables(before)
     shown: list[_Shown] = []
     withheld = []
+    extrapolated = []
     scale = ""
     ratios = False
-    for name in _shared_variables(before):
+    # Those with the fewest contrasts get their rows first, or the months would crowd out the arm.
+    for name in sorted(variables, key=lambda each: _n_contrasts(variables[each])):
+        if len(shown) >= _MOST_SHOWN:
+            break
         try:
             comparison = Comparison.of(before, name)
-            shown += _in_both_models(before, after, comparison)
+            shown += _in_both_models(before, after, comparison)[: _MOST_SHOWN - len(shown)]
+            extrapolated.append(_extrapolation(before, name, comparison.values))
             # The default scale follows from the link, and so is the same for every variable.
             scale = comparison.scale_in_words(before)
             ratios = comparison.scale != "difference"
         except UnknownOriginError:
             withheld.append(name)
-        except GofError:  # `average_effects` names what cannot be worked out
+        except GofError:  # it is named below, and `average_effects` gives the reason
             continue
-        if len(shown) >= _MOST_SHOWN:
-            break
-    shown = shown[:_MOST_SHOWN]
+    shown.sort(key=lambda each: list(variables).index(each.variable))
+    n_rows = Counter(each.variable for each in shown)
+    left_out = [
+        f"some levels of {name}" if n_rows[name] else name
+        for name, variable in variables.items()
+        if n_rows[name] < _n_contrasts(variable) and name not in withheld
+    ]
 
     table = pd.DataFrame(index=[each.label for each in shown])
     notes: dict[str, list[str]] = {"before": [], "after": []}
@@ -224,9 +254,15 @@ def usual_contrasts(before: Fit, after: Fit, alpha: float) -> pd.DataFrame:
             table[f"{side}_margin"] = spread.margin(alpha)
     table["variable"] = [each.variable for each in shown]
     table.attrs |= {"scale": scale, "ratios": ratios, "withheld": withheld}
-    table.attrs["notes"] = _by_side(notes["before"], notes["after"])
+    table.attrs["notes"] = [*filter(None, extrapolated), *_by_side(notes["before"], notes["after"])]
+    if left_out:
+        table.attrs["notes"].append(f"Not compared here: {a_few(left_out)}.")
     table.attrs["moved"] = _moved(before, table["variable"].unique())
     return table
+
+
+def _n_contrasts(variable: Variable) -> int:
+    return len(variable.distinct) - 1 if variable.kind == "label" else 1
 
 
 def _by_side(before: list[str], after: list[str]) -> list[str]:

@@ -129,6 +129,10 @@ def reshaped(model: Model, covariate: Covariate, form: Form) -> Change | None:
     """
     name = covariate.variable.name
     has_main = stands_alone(model, name)
+    if form.kind == "log" and has_main and _keeps_a_line(model, name, form):
+        # Without t, t:arm would give one arm a slope, and its coding would say which.
+        words = f"{form.words}, beside its present form"
+        return model.tidied(Change(form.kind, words, (name,), (form.mains,)))
     steps = steps_to_keep(model, name, form)
     holding = _holding(model, name)
     add: list[NewTerm] = [(part,) for part in form.mains if has_main]
@@ -155,6 +159,21 @@ def reshaped(model: Model, covariate: Covariate, form: Form) -> Change | None:
                 return None
     change = Change(form.kind, form.words, (name,), tuple(add), tuple(remove))
     return model.tidied(replace(change, opens_with_name=form.kind == "factor"))
+
+
+def _keeps_a_line(model: Model, name: str, form: Form) -> bool:
+    """Whether the variable is, other than as a step, in a product that cannot take the form."""
+    holding = _holding(model, name)
+    for term in model.terms:
+        own = [factor for factor in term if model.fit.design.reads((factor,)) == {name}]
+        if len(term) == 1 or all(_is_step(model, name, factor) for factor in own):
+            continue
+        if term not in holding:  # as in t:I(t >= 6)
+            return True
+        partners = tuple(factor for factor in term if factor != holding[term])
+        if not _can_take_the_form(model, form, name, holding[term], partners):
+            return True
+    return False
 
 
 def _loses_a_margin(model: Model, term: Term, remove: Sequence[Term]) -> bool:

@@ -104,10 +104,8 @@ def as_it_is(covariate: Covariate, known: Variables) -> Part:
 def of_model(factor: Factor, fit: Fit) -> Part:
     """A factor that the model already has."""
     known = fit.variables
-    if factor.plain and known.has(name := factor.names[0]) and known[name].kind == "label":
-        own = Variable.of(name, known.column(name))
-        if own.kind == "number":  # which the formula has inside C() too
-            return number(factor.code, own.values)
+    if (own := known.number_beside_labels(factor)) is not None:
+        return number(factor.code, own.values)
     for each in fit.variables.covariates:
         if each.code == factor.code and (factor.plain or factor.categorical):
             return as_it_is(each, fit.variables)

@@ -389,6 +389,7 @@ class Design:
         variable = self.variables.get(factor.code)
         if variable is None and (factor.plain or factor.categorical):
             variable = self.variables.get(factor.names[0])
+        variable = self.known.number_beside_labels(factor) or variable
         if variable is not None:
             if variable.kind == "label":
                 return np.eye(len(variable.distinct))[variable.codes]

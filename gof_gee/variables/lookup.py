@@ -19,7 +19,7 @@ from gof_gee._arrays import Array
 from gof_gee._errors import GofError, close_matches
 from gof_gee.variables import formula as formulas
 from gof_gee.variables.covariates import Covariate, covariates_of
-from gof_gee.variables.formula import Layout
+from gof_gee.variables.formula import Factor, Layout
 from gof_gee.variables.frames import as_column, column_of
 from gof_gee.variables.levels import Variable
 from gof_gee.variables.matching import FittedRows
@@ -86,10 +86,18 @@ class Variables:
     def __getitem__(self, name: str) -> Variable:
         if name not in self._read:
             variable = Variable.of(name, self.column(name))
-            if any(each.categorical and each.names[0] == name for each in self.terms.factors):
-                variable = variable.as_labels()  # as C() makes it
-            self._read[name] = variable
+            self._read[name] = variable.as_labels() if self._is_inside_c(name) else variable
         return self._read[name]
+
+    def _is_inside_c(self, name: str) -> bool:
+        return any(each.categorical and each.names[0] == name for each in self.terms.factors)
+
+    def number_beside_labels(self, factor: Factor) -> Variable | None:
+        """In ``C(t) + t:arm`` the variable is labels, and yet the second t is a number."""
+        if not (factor.plain and self._is_inside_c(name := factor.names[0]) and self.has(name)):
+            return None
+        own = Variable.of(name, self.column(name))
+        return own if own.kind == "number" else None
 
     def resolve(self, given: Any, argument: str) -> Variable:
         """A variable from its name, or from one value per row."""

@@ -170,3 +170,37 @@ def test_a_refit_with_a_column_too_many_is_passed_over(monkeypatch):
     monkeypatch.setattr(Model, "formula", lambda *given: written(*given) + " + I(2 * arm)")
     path = res.gof.refine()
     assert path.formula == "u ~ t + arm" and "Passed over" in str(path)
+
+
+def test_the_labels_of_the_periods_do_not_change_the_refined_fit():
+    data = monthly(lambda d: 3 * np.log1p(d.t) + d.post * (d.t - 4) / 5)
+    fitted = []
+    for labels in (["a", "b"], ["pre", "post"]):
+        labelled = data.assign(phase=np.array(labels)[data.post])
+        path = fast_fit(smf.gee("y ~ t * phase", "id", labelled)).gof.refine(max_steps=1)
+        assert "log" in path.formula
+        fitted.append(np.asarray(path.result.fittedvalues))
+    assert fitted[0] == approx(fitted[1])
+
+
+def test_an_effect_that_grows_beside_a_factor_of_time_is_compared():
+    data = monthly(lambda d: d.t / 10 + d.treated * (d.t - 6) / 2)
+    path = fast_fit(smf.gee("y ~ C(t) + arm + treated", "id", data)).gof.refine()
+    assert path.formula == "y ~ C(t) + arm + treated + t:treated"
+    treated = data[data.treated == 1]
+    by_hand = path.result.predict(treated) - path.result.predict(treated.assign(treated=0))
+    effect = path.result.gof.effect("treated", among="treated == 1")
+    assert effect.table.estimate.iloc[0] == approx(by_hand.mean())
+    # The months would fill the table.
+    assert "treated: 1 against 0" in str(path)
+    assert "Not compared here: some levels of t." in str(path)
+
+
+def test_a_path_says_when_an_effect_needs_a_negative_time_since_treatment():
+    data = monthly(lambda d: d.t / 10 + 3 * d.post * (1 - np.exp(5 - d.t)))
+    data["since"] = np.maximum(data.t - 5, 0)
+    path = fast_fit(smf.gee("y ~ t + post + post:since", "id", data)).gof.refine()
+    note = "The effect of post is extrapolated, as it makes since negative"
+    assert note in str(path)
+    with pytest.warns(match="left out"):
+        assert any(each.startswith(note) for each in path.effects.attrs["notes"])
