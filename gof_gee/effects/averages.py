@@ -46,7 +46,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     """
     prefixes = before.outcome.slope_prefixes()
     rows: dict[str, list[float]] = {}
-    extrapolated: dict[str | None, None] = {}  # each note once
+    extrapolated = []
     for name, variable in _shared_variables(before).items():
         try:
             for label, low, high, size in _changes(before, after, variable):
@@ -57,7 +57,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
                 new = effect(after)
                 for prefix, old_row, new_row in zip(prefixes, old, new, strict=True):
                     rows[prefix + label] = [*old_row, *new_row]
-                extrapolated.setdefault(_extrapolation(before, name, (low, high)))
+                extrapolated.append(_extrapolation(before, name, (low, high)))
         except GofError as reason:
             warn(f"The average effect of {name} is left out. {reason}")
     columns = ["before", "before_se", "after", "after_se"]
@@ -65,7 +65,7 @@ def average_effects(before: Fit, after: Fit) -> pd.DataFrame:
     moved = _moved(before, _shared_variables(before))
     note = f"As their values show that they belong together, these move: {a_few(moved)}."
     table = table.rename_axis("variable")
-    table.attrs["notes"] = [note, *filter(None, extrapolated)] if moved else []
+    table.attrs["notes"] = [note, *filter(None, dict.fromkeys(extrapolated))] if moved else []
     return table
 
 

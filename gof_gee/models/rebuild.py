@@ -30,6 +30,7 @@ from gof_gee.models.fast import fast_fit
 from gof_gee.models.ordinal import OrdinalGEE
 from gof_gee.models.rebuild_response import keep_categories, response_columns
 from gof_gee.variables import evaluation
+from gof_gee.variables.formula import parse
 from gof_gee.variables.relations import linear_map
 
 
@@ -116,6 +117,9 @@ def _frame(old: Any, fit: Fit, wanted: Specification) -> tuple[pd.DataFrame, Arr
     _, snapshot_rows = variables.source
 
     frame = frame.copy(deep=False)
+    for name in _whole_levels(fit, wanted.formula):
+        if frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
+            frame[name] = frame[name].astype(np.int64)
     for name, values in wanted.columns.items():
         frame[name] = _spread(values, snapshot_rows, len(frame))
     if not variables.terms.response:  # a fit from arrays gets a formula in its columns' names
@@ -123,6 +127,15 @@ def _frame(old: Any, fit: Fit, wanted: Specification) -> tuple[pd.DataFrame, Arr
         for name, response in response_columns(old, fit).items():
             frame[name] = response[sources]
     return frame, model_rows
+
+
+def _whole_levels(fit: Fit, formula: str) -> list[str]:
+    """The user's integer columns inside C(). As floats from the design, 1 would be named 1.0."""
+    given = fit.variables.frame
+    integers = [] if given is None else given.select_dtypes("integer").columns
+    _, terms = parse(formula)
+    names = (factor.names[0] for term in terms for factor in term if factor.categorical)
+    return [name for name in names if name in integers]
 
 
 def _coefficients(model: Any, fit: Fit, solved: Fit) -> Array:

@@ -204,3 +204,11 @@ def test_a_path_says_when_an_effect_needs_a_negative_time_since_treatment():
     assert note in str(path)
     with pytest.warns(match="left out"):
         assert any(each.startswith(note) for each in path.effects.attrs["notes"])
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_new_factors_levels_are_named_as_in_the_users_own_refit(dtype):
+    data = WAVY.astype({"t": dtype}).assign(u=WAVY.normal + 2 * (WAVY.t % 2))
+    path = fast_fit(smf.gee("u ~ t + arm", "id", data)).gof.refine()
+    assert "C(t)" in path.formula
+    assert list(path.result.params.index) == smf.gee(path.formula, "id", data).exog_names
