@@ -430,7 +430,7 @@ def _about_speed():
         f"are {usual:.1f} times as fast as R's fit and effect alone. `fast_fit` is {few:.1f} "
         f"times as fast as statsmodels' fit with 40 clusters of 500, {some:.0f} times with 300 "
         f"clusters of 4, and {many:.0f} times with 30,000. These depend on the machine, and "
-        "can differ by a third from run to run."
+        "can differ by a third or more from run to run."
     )
 
 
